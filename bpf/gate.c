@@ -5,6 +5,7 @@
 // Every PASS lets a packet out as it is, so each one says why it may.
 
 #include "classify.h"
+#include "divert.h"
 
 enum pfs_mode {
 	PFS_MODE_BLOCKED, // zero, so that an entry that was never written drops
@@ -25,12 +26,14 @@ struct pfs_flow {
 
 struct pfs_config {
 	__u64 byte_ns_q10; // the time of a byte at the full rate, in 1/1024 ns
-	__u32 helper;      // the index of the helper device
+	__u32 helper;      // the index of the helper's outer end
 	__u32 cookie;
 	__u32 seed;
 	__u32 least_bytes; // the least that a packet is charged
 	__u32 layer3;
 	__u32 version;     // of what stays in the kernel; for whoever finds this gate
+	__u32 bulk;        // the index of the helper's inner end, or 0
+	__u32 unused;
 };
 
 volatile const struct pfs_config config;
@@ -184,6 +187,7 @@ int pfs_gate(struct __sk_buff *skb)
 	struct pfs_tag tag = { .arrived_ns = now, .cookie = config.cookie, .conn = hash_connection(&p), .id = flow->id };
 	if (!admit(packets, skb->len, flow, tag.conn, now))
 		return drop(packets, shared, flow, PFS_REASON_FLOOD);
-	int verdict = divert(skb, &tag, config.helper);
+	struct pfs_helper helper = { config.helper, config.bulk };
+	int verdict = divert(skb, &p, &tag, helper, config.layer3, p.head.proto == IPPROTO_TCP);
 	return verdict == DROP ? drop(packets, shared, flow, PFS_REASON_NO_MEMORY) : verdict;
 }

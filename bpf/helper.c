@@ -3,7 +3,7 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
 // The two ends of the helper veth pair. Neither lets a packet reach the host's stack from there.
 
-#include "base.h"
+#include "tag.h"
 
 // The daemon puts an Ethernet header on what it sends, with one of these as the source's last byte.
 enum pfs_action {
@@ -12,7 +12,14 @@ enum pfs_action {
 	PFS_ACTION_DELIVER, // to the stack, as if it had arrived on the tunnel
 };
 
-#define ACTION_OFFSET 11
+struct pfs_order {
+	__u8 unused[8];
+	__u8 zero; // where a tag has the low byte of its cookie, which is odd
+	__u8 unused_too[2];
+	__u8 action;
+};
+
+_Static_assert(__builtin_offsetof(struct pfs_order, zero) == __builtin_offsetof(struct pfs_tag, cookie), "a tag would pass for an order");
 
 EXPORT(enum, pfs_action);
 
@@ -34,13 +41,14 @@ int pfs_collect(struct xdp_md *ctx)
 SEC("tc")
 int pfs_inject(struct __sk_buff *skb)
 {
-	__u8 action = 0;
+	struct pfs_order order = {};
 
-	if (!tunnel || bpf_skb_load_bytes(skb, ACTION_OFFSET, &action, 1))
+	// What went to the daemon in bulk arrives here too, and is not shaped yet.
+	if (!tunnel || bpf_skb_load_bytes(skb, 0, &order, sizeof(order)) || order.zero)
 		return DROP;
-	if (action == PFS_ACTION_DELIVER)
+	if (order.action == PFS_ACTION_DELIVER)
 		return bpf_redirect(tunnel, BPF_F_INGRESS);
-	if (action != PFS_ACTION_SEND)
+	if (order.action != PFS_ACTION_SEND)
 		return DROP;
 	// WireGuard keeps the inner hash, and it picks the NIC's queue: it must not tell packets apart.
 	bpf_set_hash(skb, tunnel);

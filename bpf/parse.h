@@ -40,7 +40,7 @@ struct pfs_datagram {
 struct packet {
 	struct pfs_datagram datagram;
 	struct pfs_head head;
-	__u32 transport; // where the transport header starts
+	__u32 network, transport; // where these headers start
 	__be16 ethertype;
 	bool more;  // more fragments follow
 	bool later; // a fragment, and not the first
@@ -150,6 +150,7 @@ __attribute__((noinline)) int pfs_parse(struct __sk_buff *skb, struct packet *p,
 		at += sizeof(type);
 	}
 	p->ethertype = type;
+	p->network = at;
 	if (type == bpf_htons(ETH_P_IP))
 		parse_ipv4(skb, at, p);
 	else if (type == bpf_htons(ETH_P_IPV6))

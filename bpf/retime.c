@@ -5,7 +5,7 @@
 // the tunnel's data messages to the daemon. They are shaped and encrypted already, so in any
 // doubt, and whenever the daemon is not running, a packet passes.
 
-#include "parse.h"
+#include "divert.h"
 
 #define UDP_HEADER 8
 #define WIREGUARD_DATA 4
@@ -16,7 +16,7 @@ struct pfs_retime_config {
 	__u32 helper;
 	__u32 cookie;
 	__u32 layer3;
-	__u32 unused;
+	__u32 bulk;
 };
 
 volatile const struct pfs_retime_config config;
@@ -82,5 +82,6 @@ int pfs_retime(struct __sk_buff *skb)
 		.id = *lane,
 		.flags = PFS_TAG_CIPHERTEXT | (p.more ? PFS_TAG_MORE : 0),
 	};
-	return divert(skb, &tag, config.helper);
+	struct pfs_helper helper = { config.helper, config.bulk };
+	return divert(skb, &p, &tag, helper, config.layer3, true);
 }

@@ -112,6 +112,7 @@ func (p *Path) gateConfig(plan *policy.Plan) bpfobj.GatePfsConfig {
 	return bpfobj.GatePfsConfig{
 		ByteNsQ10:  uint64(math.Ceil(plan.SlotNS * 1024 / float64(plan.FrameSize))),
 		Helper:     uint32(p.helper.outer),
+		Bulk:       p.bulk.ifindex(),
 		Cookie:     p.cookie,
 		Seed:       p.seed,
 		LeastBytes: uint32(least * float64(plan.FrameSize)),

@@ -6,6 +6,7 @@ import (
 	"hash/fnv"
 	"net"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/cilium/ebpf"
@@ -20,6 +21,7 @@ import (
 // A helper is a veth pair. The gate sends packets into the outer end, which has no offloads, so the
 // kernel segments and checksums them there; XDP on the inner end hands them to the daemon. What the
 // daemon sends on the inner end arrives at the outer end's ingress, and goes on into the tunnel.
+// Packets in bulk are sent into the inner end, where a filter copies them; the outer end drops them.
 type helper struct {
 	outer, inner int
 	sockets      *ebpf.Map
@@ -79,7 +81,7 @@ func newHelper(d Device) (_ *helper, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := turnOffloadsOff(outerName); err != nil {
+	if err := errors.Join(turnOffloadsOff(outerName, nil), turnOffloadsOff(innerName, bulkOffloads)); err != nil {
 		return nil, fmt.Errorf("turn off the offloads of %s: %w", outerName, err)
 	}
 	sockets, err := attachHelperPrograms(d, outer, inner)
@@ -113,9 +115,13 @@ func quieten(name, iface string) (netlink.Link, error) {
 // copies and sums each segment in one pass.
 var offloads = regexp.MustCompile(`^tx-(checksum|scatter-gather|gso-|.*-segmentation$)`)
 
+// bulkOffloads are those that internal/offload stands in for.
+var bulkOffloads = []string{"tx-checksum-ip-generic", "tx-scatter-gather", "tx-scatter-gather-fraglist",
+	"tx-tcp-segmentation", "tx-tcp6-segmentation", "tx-udp-segmentation"}
+
 // turnOffloadsOff leaves VLAN offload on: a tag that the kernel holds beside the frame must stay
 // there, since it would be inserted into our own tag. The gate has copied it.
-func turnOffloadsOff(name string) error {
+func turnOffloadsOff(name string, keep []string) error {
 	tool, err := ethtool.NewEthtool()
 	if err != nil {
 		return err
@@ -127,7 +133,7 @@ func turnOffloadsOff(name string) error {
 	}
 	off := map[string]bool{}
 	for feature, on := range features {
-		if on && offloads.MatchString(feature) {
+		if on && offloads.MatchString(feature) && !slices.Contains(keep, feature) {
 			off[feature] = false
 		}
 	}

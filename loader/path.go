@@ -41,6 +41,7 @@ type Path struct {
 
 	gate    *Gate // the one that is attached
 	retimer *retimer
+	bulk    *bulk
 }
 
 // Open makes the helper devices, in place of any that an earlier daemon left. It does not touch the device itself.
@@ -100,7 +101,7 @@ func (p *Path) FlowDrops(id uint16) uint64 { return atomic.LoadUint64(&p.shared.
 
 // Drops counts, by reason, the packets that were lost on the way to the daemon.
 func (p *Path) Drops() map[string]uint64 {
-	drops := map[string]uint64{"helper": p.helper.drops()}
+	drops := map[string]uint64{"helper": p.helper.drops(), "bulk": p.bulk.drops()}
 	for name, reason := range map[string]bpfobj.GatePfsReason{
 		"flood":     bpfobj.GatePfsReasonPFS_REASON_FLOOD,
 		"blocked":   bpfobj.GatePfsReasonPFS_REASON_BLOCKED,
@@ -118,6 +119,7 @@ func (p *Path) CheckHelper() error { return p.helper.check() }
 // Close removes the re-timer and lets go of the kernel's objects. The gate and the helper devices stay.
 func (p *Path) Close() {
 	p.retimer.close()
+	p.bulk.close()
 	p.gate.Close()
 	if p.helper != nil {
 		p.helper.sockets.Close()

@@ -99,7 +99,7 @@ func (p *Path) catchOn(o Outlet, socket uint64) error {
 	}
 	if err == nil {
 		err = spec.Variables[bpfobj.RetimeVarConfig].Set(bpfobj.RetimePfsRetimeConfig{
-			OwnSocket: socket, Helper: uint32(p.helper.outer), Cookie: p.cookie, Layer3: flag(o.Layer3),
+			OwnSocket: socket, Helper: uint32(p.helper.outer), Bulk: p.bulk.ifindex(), Cookie: p.cookie, Layer3: flag(o.Layer3),
 		})
 	}
 	var programs bpfobj.RetimePrograms

@@ -2,9 +2,9 @@ package loader
 
 import (
 	"errors"
-	"fmt"
 	"os"
 
+	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 
 	"pfshaper/internal/afpacket"
@@ -19,18 +19,26 @@ func (p *Path) Tap() (*os.File, error) {
 		return nil, explain("load the tunnel's tap", err)
 	}
 	defer objects.Close()
-	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+	fd, err := filterOn(p.device.Index, objects.PfsTap, false)
 	if err != nil {
-		return nil, explain("open a packet socket", err)
+		return nil, explain("listen on "+p.device.Name, err)
 	}
 	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 4<<20) // the default serves lower rates
+	return os.NewFile(uintptr(fd), "tap on "+p.device.Name), nil
+}
+
+// filterOn returns a packet socket whose filter sees what arrives on a device and, if asked, what leaves by it.
+func filterOn(ifindex int, filter *ebpf.Program, outgoing bool) (fd int, err error) {
+	if fd, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0); err != nil {
+		return -1, err
+	}
 	if err := errors.Join(
-		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_ATTACH_BPF, objects.PfsTap.FD()),
-		unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1),
-		unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: afpacket.NetworkOrder(unix.ETH_P_ALL), Ifindex: p.device.Index}),
+		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_ATTACH_BPF, filter.FD()),
+		unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, int(flag(!outgoing))),
+		unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: afpacket.NetworkOrder(unix.ETH_P_ALL), Ifindex: ifindex}),
 	); err != nil {
 		unix.Close(fd)
-		return nil, fmt.Errorf("listen on %s: %w", p.device.Name, err)
+		return -1, err
 	}
-	return os.NewFile(uintptr(fd), "tap on "+p.device.Name), nil
+	return fd, nil
 }

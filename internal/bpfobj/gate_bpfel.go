@@ -22,6 +22,8 @@ type GatePfsConfig struct {
 	LeastBytes uint32
 	Layer3     uint32
 	Version    uint32
+	Bulk       uint32
+	Unused     uint32
 }
 
 type GatePfsDatagram struct {
@@ -114,7 +116,8 @@ type GatePfsTag struct {
 	VlanProto uint16
 	VlanTci   uint16
 	Protocol  uint16
-	Unused    [3]uint16
+	Network   uint16
+	Unused    [2]uint16
 }
 
 type GatePfsTagFlag uint32

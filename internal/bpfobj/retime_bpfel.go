@@ -48,7 +48,7 @@ type RetimePfsRetimeConfig struct {
 	Helper    uint32
 	Cookie    uint32
 	Layer3    uint32
-	Unused    uint32
+	Bulk      uint32
 }
 
 type RetimePfsShared struct {

@@ -1,8 +1,8 @@
 // Package engine is the daemon's data path. One real-time thread runs the slot clock over it:
 //
-//	helper's AF_XDP socket -> intake -> a stream per flow -> slot -> NIC
-//	                                                              -> helper -> tunnel
-//	                       -> a lane per WireGuard peer   -> slot -> NIC   (the re-timer)
+//	helper's ring and AF_XDP socket -> intake -> a stream per flow -> slot -> NIC
+//	                                                                       -> helper -> tunnel
+//	                                -> a lane per WireGuard peer   -> slot -> NIC   (the re-timer)
 //
 // The supervisor hands it whole policies, and reads counters. Nothing else crosses threads.
 package engine
@@ -104,6 +104,9 @@ func (e *Engine) open() (err error) {
 	if err := e.path.Collect(l.helper.FD()); err != nil {
 		return err
 	}
+	if l.bulk.ring, err = e.path.CollectBulk(); err != nil {
+		return err
+	}
 	if o.Layer3 {
 		return e.openTunnel(maxFrame)
 	}
@@ -176,6 +179,9 @@ func (e *Engine) Stop() {
 	if l.helper != nil {
 		l.helper.Close()
 	}
+	if l.bulk.ring != nil {
+		l.bulk.ring.Close()
+	}
 	if e.pool != nil {
 		e.pool.Close()
 	}
@@ -196,7 +202,7 @@ func (e *Engine) Counts() (slots, missed uint64) { return e.clock.Counts() }
 
 // Drops counts, by reason, the packets that were lost outside the flows' queues.
 func (e *Engine) Drops() map[string]uint64 {
-	drops := map[string]uint64{"ring": e.line.helper.Overruns(), "stray": e.line.strays.Load()}
+	drops := map[string]uint64{"ring": e.line.helper.Overruns(), "stray": e.line.strays.Load() + e.line.bulk.malformed.Load()}
 	if e.inbound != nil {
 		drops["retimer"] = e.line.overdue.Load()
 		drops["unpack_refused"] = e.inbound.refused()

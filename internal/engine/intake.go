@@ -22,30 +22,51 @@ const (
 
 // Receive implements slotclock.Source.
 func (l *line) Receive(until int64) {
-	for {
-		n := min(l.helper.Waiting(), intakeBatch)
-		if n == 0 {
-			return
-		}
-		for i := range n {
-			if !l.take(l.helper.Received(i)) {
-				l.strays.Add(1)
-			}
-		}
-		l.helper.Release(n)
-		if mono.Now() >= until {
-			return
-		}
+	for l.receiveBatch() && mono.Now() < until {
 	}
 }
 
+// receiveBatch merges the two ways from the gate by time of arrival, since a connection may use both.
+// It reports whether more may be waiting.
+func (l *line) receiveBatch() (more bool) {
+	waiting, taken := 0, 0
+	for range intakeBatch {
+		b := l.bulk.peek()
+		if taken == waiting { // after the peek, so that nothing older than b is overlooked
+			waiting = l.helper.Waiting()
+		}
+		if taken < waiting && (b == nil || arrival(l.helper.Received(taken)) <= arrival(b)) {
+			b = l.helper.Received(taken)
+			taken++
+		} else {
+			l.bulk.pop()
+		}
+		if more = b != nil; !more {
+			break
+		}
+		if !l.take(b) {
+			l.strays.Add(1)
+		}
+	}
+	if taken > 0 {
+		l.helper.Release(taken)
+	}
+	return more
+}
+
+// tagOf returns the tag in front of a packet, or zeros if there is no room for one.
+func tagOf(b []byte) (tag bpfobj.GatePfsTag) {
+	if len(b) > tagSize {
+		copy(unsafe.Slice((*byte)(unsafe.Pointer(&tag)), tagSize), b[:tagSize])
+	}
+	return tag
+}
+
+func arrival(b []byte) uint64 { return tagOf(b).ArrivedNs }
+
 // take queues one tagged packet, and reports whether it was anyone's.
 func (l *line) take(b []byte) bool {
-	var tag bpfobj.GatePfsTag
-	if len(b) <= tagSize {
-		return false
-	}
-	copy(unsafe.Slice((*byte)(unsafe.Pointer(&tag)), tagSize), b)
+	tag := tagOf(b)
 	if tag.Cookie != l.cookie {
 		return false
 	}

@@ -30,6 +30,7 @@ type line struct {
 	untaggedMax int
 
 	helper  *xsk.Socket
+	bulk    bulk
 	packets *afpacket.Sender // on a tunnel, the re-timer's; otherwise direct, or nil
 	direct  output           // where a flow's frames go
 	cells   *cells

@@ -1,0 +1,47 @@
+package engine
+
+import (
+	"sync/atomic"
+	"unsafe"
+
+	"pfshaper/internal/bpfobj"
+	"pfshaper/internal/bpfring"
+	"pfshaper/internal/offload"
+)
+
+const recordHeader = int(unsafe.Sizeof(bpfobj.BulkPfsRecord{}))
+
+// bulk turns the records of bpf/bulk.c into tagged packets like those that come by AF_XDP.
+type bulk struct {
+	ring      *bpfring.Reader
+	cutter    offload.Cutter
+	cutting   bool   // the ring's oldest record
+	head      []byte // the packet that peek returned
+	malformed atomic.Uint64
+}
+
+// peek returns the oldest packet, or nil. The caller may change it once it has called pop.
+func (b *bulk) peek() []byte {
+	for b.head == nil {
+		if b.cutting {
+			if b.head = b.cutter.Next(); b.head != nil {
+				break
+			}
+			b.ring.Release()
+			b.cutting = false
+		}
+		raw := b.ring.Peek()
+		if raw == nil {
+			break
+		}
+		record := (*bpfobj.BulkPfsRecord)(unsafe.Pointer(&raw[0]))
+		tagged := raw[recordHeader:][:record.Length]
+		b.cutting = true
+		if !b.cutter.Begin(tagged, tagSize+int(tagOf(tagged).Network), int(record.Segment)) {
+			b.malformed.Add(1)
+		}
+	}
+	return b.head
+}
+
+func (b *bulk) pop() { b.head = nil }
