@@ -26,8 +26,8 @@ type part struct {
 }
 
 var parts = []part{
-	{"link", (*rig).link}, {"dummies", (*rig).dummies}, {"flows", (*rig).flows}, {"wireguard", (*rig).wireGuard},
-	{"cost", (*rig).cost}, {"reload", (*rig).reload}, {"clock", (*rig).clock},
+	{"link", (*rig).link}, {"dummies", (*rig).dummies}, {"flows", (*rig).flows}, {"connections", (*rig).connections},
+	{"wireguard", (*rig).wireGuard}, {"cost", (*rig).cost}, {"reload", (*rig).reload}, {"clock", (*rig).clock},
 }
 
 func main() {

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
 
 	"pfshaper/internal/netlab"
 )
@@ -82,6 +83,11 @@ type load struct {
 	port, connections int
 }
 
+// cubic makes the figures independent of the machine's default congestion control.
+func cubic(fd int) error {
+	return unix.SetsockoptString(fd, unix.IPPROTO_TCP, unix.TCP_CONGESTION, "cubic")
+}
+
 // transfer returns a load's goodput in bit/s, and the frame rate meanwhile.
 func (r *rig) transfer(l load) (goodput, frames float64, err error) {
 	conns := make([]netlab.Conn, l.connections)
@@ -99,7 +105,7 @@ func (r *rig) transfer(l load) (goodput, frames float64, err error) {
 	dialling.SetLimit(64)
 	for i := range conns {
 		dialling.Go(func() (err error) {
-			conns[i], err = netlab.Dial(r.ctx, r.Near, r.Far, netlab.At(l.address, uint16(l.port+i)))
+			conns[i], err = netlab.Dial(r.ctx, r.Near, r.Far, netlab.At(l.address, uint16(l.port+i)), cubic)
 			return err
 		})
 	}

@@ -112,7 +112,7 @@ func manyFlows(n int, deadline string) string {
 }
 
 // flows sets one flow against a thousand. The last of them has nearly all the weight, so that one connection can fill
-// the link through it. Then a thousand connections run through a flow each, at a fixed rate.
+// the link through it.
 func (r *rig) flows() error {
 	one, err := r.top(netlab.Eth, "", 2000*mbit, 6000*mbit, oneConnection)
 	if err != nil {
@@ -127,11 +127,24 @@ func (r *rig) flows() error {
 	r.add("one flow: top rate, Mbit/s", one.rate/mbit)
 	r.addTop("1000 flows, TCP in the last", last)
 	r.add("1000 flows over one (target 0.8)", last.rate/one.rate)
-	all, err := r.try(netlab.Eth, manyFlows(n, "100ms"), 1000*mbit, load{netlab.Far4, firstPort, n})
-	r.add("1000 flows at 1gbit, TCP in each: % of the slots sent", 100*all.sent)
-	r.add("1000 flows at 1gbit, TCP in each: goodput, Mbit/s", all.goodput/mbit)
-	r.add("1000 flows at 1gbit, TCP in each: resident, MiB", all.resident/mib)
-	return err
+	return nil
+}
+
+// connections runs a thousand greedy connections through a flow each. Every frame then wakes a receiver and draws an
+// acknowledgement, which a veth makes the clock's thread pay for.
+func (r *rig) connections() error {
+	const n = 1000
+	for _, rate := range []float64{250 * mbit, 500 * mbit, 1000 * mbit} {
+		t, err := r.try(netlab.Eth, manyFlows(n, "100ms"), rate, load{netlab.Far4, firstPort, n})
+		if err != nil {
+			return err
+		}
+		name := fmt.Sprintf("1000 connections at %.0fmbit: ", rate/mbit)
+		r.add(name+"% of the slots sent", 100*t.sent)
+		r.add(name+"goodput, Mbit/s", t.goodput/mbit)
+		r.add(name+"% of a core", 100*t.cores)
+	}
+	return nil
 }
 
 func (r *rig) wireGuard() error {
