@@ -57,6 +57,8 @@ type Lane struct {
 	reviewAt  int64
 	shortfall int  // the least of awaited - held since the last review: what is not merely on its way
 	heard     bool // ciphertext has arrived since then
+
+	window window
 }
 
 // Lead implements slotclock.Source.
@@ -79,19 +81,26 @@ func (l *line) Lead(slots []slotclock.Slot) {
 			l.review(f, s.At)
 		}
 		s.Note, s.Frames = f.laneNote, 1
-		if lane.held <= lane.awaited {
-			s.Frames = max(l.stage(f, s.At), 0)
+		if lane.held <= lane.awaited && lane.window.open(s.At, lane.awaited-lane.held) {
+			s.Frames = l.inject(f, s.At)
 		}
 		lane.awaited += int(s.Frames)
 	}
 	l.direct.Send(l.direct.Unsent())
 }
 
+// inject lines up a slot's frames for the tunnel, and returns their number.
+func (l *line) inject(f *flow, at int64) int32 {
+	frames := max(l.stage(f, at), 0)
+	f.lane.window.enter(int(frames))
+	return frames
+}
+
 // review makes up for lost ciphertext. If none came back at all, more would not either.
 func (l *line) review(f *flow, at int64) {
 	lane := f.lane
-	for n := 0; lane.heard && n < min(lane.shortfall, mostMadeUp); n++ {
-		l.stage(f, at)
+	for n := 0; lane.heard && n < min(lane.shortfall, mostMadeUp) && lane.window.open(at, lane.awaited-lane.held); n++ {
+		l.inject(f, at)
 	}
 	lane.reviewAt = at + int64(max(reviewNS, reviewSlots*f.config.IntervalNS))
 	lane.shortfall, lane.heard = math.MaxInt, false
@@ -116,6 +125,9 @@ func (l *line) notedLane(s *slotclock.Slot) *Lane {
 
 // hold puts one packet of ciphertext, or a fragment, at the end of its lane.
 func (l *line) hold(lane *Lane, packet []byte, route afpacket.Route, whole bool) {
+	if whole {
+		lane.window.leave()
+	}
 	if lane.held >= lane.awaited+max(lane.surplus, leastSurplus) {
 		lane.release(l.cells, nil)
 		l.overdue.Add(1)
@@ -148,6 +160,7 @@ func (l *line) stageHeld(s *slotclock.Slot) {
 	lane.Released.Add(uint64(ready))
 	if ready < wanted {
 		lane.Empty.Add(1)
+		lane.window.starved = true
 	}
 	for range ready {
 		s.Frames += lane.release(l.cells, l.packets)
