@@ -17,26 +17,20 @@ const (
 	yieldAfter = 7.5e6
 	yieldBy    = 8.5e6
 	yieldTime  = 100e3
-
-	// A real-time thread that never sleeps would starve the kernel's own, and then be throttled for 50 ms at a time.
-	dutyWindow  = 100e6
-	demoteAbove = 0.90
-	restoreAt   = 0.75
 )
 
 // A Thread is a slotclock.Timer. Only the goroutine that called Enter may use it.
 type Thread struct {
-	realTime, demoted bool
-	yielded           int64
-	windowStart       int64
-	slept             int64
+	realTime bool
+	yielded  int64
+	duty     duty
 }
 
 // Enter locks the calling goroutine to its thread for good, and makes the thread real-time if it may.
 func Enter() *Thread {
 	runtime.LockOSThread()
 	_ = unix.Prctl(unix.PR_SET_TIMERSLACK, 1, 0, 0, 0) // cannot fail
-	t := &Thread{windowStart: mono.Now()}
+	t := &Thread{duty: duty{since: mono.Now()}}
 	t.realTime = promoteProcess() && setPriority(0, clockPriority()) == nil
 	if !t.realTime {
 		_ = setPriority(0, 0) // the best that is left, if that is allowed
@@ -75,7 +69,7 @@ func (t *Thread) Sleep(until int64) {
 		}
 		runtime.Gosched() // the signal may be the collector's, which stops every other thread until we answer
 	}
-	t.slept += until - from
+	t.duty.slept += until - from
 }
 
 // Spin waits without giving up the CPU.
@@ -91,14 +85,11 @@ func (t *Thread) Rest(until int64) {
 		runtime.Gosched()
 		t.yielded = now
 	}
-	if span := now - t.windowStart; span > dutyWindow {
-		duty := 1 - float64(t.slept)/float64(span)
-		t.windowStart, t.slept = now, 0
-		switch {
-		case t.realTime && !t.demoted && duty > demoteAbove:
-			t.demoted = setPriority(0, 0) == nil
-		case t.demoted && duty < restoreAt:
-			t.demoted = setPriority(0, clockPriority()) != nil
+	if t.realTime && t.duty.review(now) {
+		priority := clockPriority()
+		if t.duty.excessive {
+			priority = 0
 		}
+		_ = setPriority(0, priority) // Enter has shown that it is allowed
 	}
 }
