@@ -241,6 +241,22 @@ func TestACPUOfItsOwnSpacesTheFramesOfAFastLink(t *testing.T) {
 	}
 }
 
+func TestNarrowGapsHaveDecoyStalls(t *testing.T) {
+	const slot, perTick = 12.5e3, 80
+	b := &bench{}
+	b.run(b.start(whole, Timing{SlotNS: slot, OwnCPU: true}), 1e9)
+	stalls := 0
+	for i := 1; i < len(b.sent); i++ {
+		if gap := b.sent[i].At - b.sent[i-1].At; i%perTick > 4 && gap > 50e3 {
+			stalls++
+		}
+	}
+	// Of two a tick, with a mean of 50 µs, about two in five are that long.
+	if stalls < 600 || stalls > 900 {
+		t.Errorf("%d gaps of over 50 µs in the body of 1000 ticks, want about 750", stalls)
+	}
+}
+
 // interrupted is a bench whose spins sometimes end late.
 type interrupted struct{ *bench }
 

@@ -22,6 +22,7 @@ type Timetable struct {
 	preparation int64
 	paced       bool
 	gap         float64 // between the frames of a paced tick
+	decoyChance float64 // for each of them
 	spin        bool
 }
 
@@ -50,6 +51,9 @@ func NewTimetable(shares []Share, timing Timing) *Timetable {
 	t.tickSlots = max(int64(longest/timing.SlotNS), 1)
 	t.tick = int64(min(float64(t.tickSlots)*timing.SlotNS, longest))
 	t.preparation = int64(preparation + fillTime*float64(t.tick)/interval)
+	if t.paced && interval < 1e9/pacedRate {
+		t.decoyChance = decoys * interval / float64(t.tick)
+	}
 	t.idle = max(int64(min(8*interval, longestIdle)), 2*t.tick)
 	return t
 }
@@ -115,6 +119,9 @@ func (c *Clock) space(s *Slot, i int) (place int64) {
 	place = s.At + int64(mean)
 	s.leastGap = int32(sendTime + leastGap*play + c.gaussian(leastGapDither*play, tickCut))
 	s.At = max(place+int64(c.gaussian(gapDither*play, tickCut)), before+int64(s.leastGap))
+	if t.decoyChance > 0 && c.random.Float64() < t.decoyChance {
+		s.At += int64(c.exponential(decoyLength*float64(t.tick), decoyCut))
+	}
 	return place
 }
 
@@ -123,6 +130,14 @@ func (c *Clock) gaussian(sigma, cut float64) float64 {
 	for {
 		if x := c.random.NormFloat64(); math.Abs(x) <= cut {
 			return sigma * x
+		}
+	}
+}
+
+func (c *Clock) exponential(mean, cut float64) float64 {
+	for {
+		if x := c.random.ExpFloat64(); x <= cut {
+			return mean * x
 		}
 	}
 }

@@ -21,7 +21,12 @@ const (
 	gapCut         = 2
 	leastGap       = 0.33
 	leastGapDither = 0.1
-	// Above those rates a tick leaves as a batch, of at most this many slots if the tick is long enough.
+	// Above pacedRate the gaps are too narrow to hide an interrupt, so it hides among decoys: frames that are held
+	// back at random, after which the next ones catch up just as they would after a real one.
+	decoys      = 2    // in a tick, on average
+	decoyLength = 0.05 // of a tick: the mean, cut at decoyCut of them
+	decoyCut    = 4
+	// Where frames are not spaced, a tick leaves as a batch, of at most this many slots if the tick is long enough.
 	batchSlots = 64
 
 	catchUp     = 2e6 // how late a slot may still be sent
