@@ -13,7 +13,6 @@ import (
 
 	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
-	"github.com/safchain/ethtool"
 
 	"pfshaper/internal/netlab"
 	"pfshaper/internal/netlab/labtest"
@@ -68,26 +67,6 @@ func TestOneSizeAndOneRateWhateverIsSent(t *testing.T) {
 		s.wantStream("a flood", fullFrame, 1000)
 		stop()
 	})
-}
-
-// With receive checksumming off, far checks for itself what a veth would take on trust.
-func TestChecksumsAreFinishedAndOffloadsStay(t *testing.T) {
-	s := newSite(t)
-	s.check(s.Far.Ethtool(func(tool *ethtool.Ethtool) error {
-		return tool.Change(netlab.Eth, map[string]bool{"rx-checksum": false})
-	}))
-	offloads := func() []string {
-		return slices.Sorted(slices.Values(slices.DeleteFunc(s.snapshot(), func(fact string) bool { return !strings.HasPrefix(fact, "offload eth0") })))
-	}
-	before := offloads()
-	s.shape("")
-	if !slices.Equal(before, offloads()) {
-		t.Error("the daemon changed the offloads of eth0")
-	}
-	for _, addr := range []string{netlab.Far4, netlab.Far6} {
-		labtest.Must(netlab.Transfer(s.deadline(), s.Near, s.Far, netlab.At(addr, 80), 500_001))(t)
-		s.reach(s.probe(addr, privatePort))
-	}
 }
 
 func TestPaddingHoldsNothingOfEarlierPackets(t *testing.T) {

@@ -59,7 +59,8 @@ type feature struct {
 
 var features = []feature{
 	{"bpf", "the gate classifies and diverts packets in BPF", []string{"BPF_SYSCALL"}, Fail, tryPrograms},
-	{"af_xdp", "the daemon takes packets from the kernel through it", []string{"XDP_SOCKETS"}, Fail, tryXDPSocket},
+	{"af_xdp", "the daemon takes packets from the kernel through it", []string{"XDP_SOCKETS"}, Fail, trySocket(unix.AF_XDP)},
+	{"af_packet", "the daemon takes TCP in bulk and sends on some devices through it", []string{"PACKET"}, Fail, trySocket(unix.AF_PACKET)},
 	{"veth", "a helper pair carries packets from the gate to the daemon", []string{"VETH"}, Fail, inScratchNamespace(tryVeth)},
 	{"clsact", "the programs attach there before Linux 6.6", []string{"NET_SCH_INGRESS", "NET_CLS_BPF"}, Warn, inScratchNamespace(tryClsact)},
 	{"nftables", "--lockdown guards a recreated device with it", []string{"NF_TABLES", "NF_TABLES_INET"}, Warn, tryNftables},
@@ -134,7 +135,7 @@ func kernelConfig(release string) string {
 
 // tryPrograms puts the daemon's own programs through the verifier, and attaches none.
 func tryPrograms() error {
-	for _, load := range []func() (*ebpf.CollectionSpec, error){bpfobj.LoadHelper, bpfobj.LoadGate, bpfobj.LoadRetime} {
+	for _, load := range []func() (*ebpf.CollectionSpec, error){bpfobj.LoadHelper, bpfobj.LoadGate, bpfobj.LoadRetime, bpfobj.LoadBulk} {
 		spec, err := load()
 		if err != nil {
 			return err
@@ -148,12 +149,14 @@ func tryPrograms() error {
 	return nil
 }
 
-func tryXDPSocket() error {
-	fd, err := unix.Socket(unix.AF_XDP, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
-	if err != nil {
-		return fmt.Errorf("open a socket: %w", err)
+func trySocket(family int) func() error {
+	return func() error {
+		fd, err := unix.Socket(family, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
+		if err != nil {
+			return fmt.Errorf("open a socket: %w", err)
+		}
+		return unix.Close(fd)
 	}
-	return unix.Close(fd)
 }
 
 func tryNftables() error {

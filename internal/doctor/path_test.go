@@ -90,7 +90,7 @@ func TestHealthyHostIsLeftAlone(t *testing.T) {
 	frames := labtest.Record(t, p.Far, netlab.Tap{Iface: netlab.Eth}, func() {
 		path, checks = diagnose(t, p.Near, "--iface", netlab.Eth, "--path", netlab.Far4, "--rate", "2mbit")
 	}).Traffic()
-	for _, name := range []string{"bpf", "af_xdp", "veth", "clsact", "device", "hook", "state", "plan", "path", "path MTU", "path capacity"} {
+	for _, name := range []string{"bpf", "af_xdp", "af_packet", "veth", "clsact", "device", "hook", "state", "plan", "path", "path MTU", "path capacity"} {
 		wantCheck(t, checks, name, OK, "")
 	}
 	strays := frames.Where(func(f netlab.Frame) bool { return f.Headers().Dst.String() != netlab.Far4 })

@@ -32,8 +32,10 @@ func (l *line) receiveBatch() (more bool) {
 	waiting, taken := 0, 0
 	for range intakeBatch {
 		b := l.bulk.peek()
-		if taken == waiting { // after the peek, so that nothing older than b is overlooked
-			waiting = l.helper.Waiting()
+		if taken == waiting { // an empty way is looked at again after the other, so that nothing older is overlooked
+			if waiting = l.helper.Waiting(); taken < waiting {
+				b = l.bulk.peek()
+			}
 		}
 		if taken < waiting && (b == nil || arrival(l.helper.Received(taken)) <= arrival(b)) {
 			b = l.helper.Received(taken)
