@@ -16,6 +16,7 @@ import (
 
 	"pfshaper/internal/bpfobj"
 	"pfshaper/internal/nlx"
+	"pfshaper/internal/state"
 )
 
 // A helper is a veth pair. The gate sends packets into the outer end, which has no offloads, so the
@@ -26,8 +27,6 @@ type helper struct {
 	outer, inner int
 	sockets      *ebpf.Map
 }
-
-const aliasPrefix = "pfshaper v"
 
 // helperMTU leaves room for the tag, VLAN tags and, for the re-timer, WireGuard's outer headers.
 func helperMTU(d Device) int {
@@ -49,7 +48,7 @@ func helperNames(iface string) (outer, inner string) {
 // helperOwner returns the interface that a helper device serves.
 func helperOwner(link netlink.Link) (string, bool) {
 	words := strings.Fields(link.Attrs().Alias)
-	if link.Type() != "veth" || !strings.HasPrefix(link.Attrs().Alias, aliasPrefix) {
+	if link.Type() != "veth" || !strings.HasPrefix(link.Attrs().Alias, state.HelperAlias) {
 		return "", false
 	}
 	return words[len(words)-1], true
@@ -100,7 +99,7 @@ func quieten(name, iface string) (netlink.Link, error) {
 	link, err := netlink.LinkByName(name)
 	if err == nil {
 		err = errors.Join(
-			netlink.LinkSetAlias(link, fmt.Sprint(aliasPrefix, layoutVersion, " helper for ", iface)),
+			netlink.LinkSetAlias(link, fmt.Sprint(state.HelperAlias, layoutVersion, " helper for ", iface)),
 			netlink.LinkSetARPOff(link),
 			netlink.LinkSetMulticastOff(link))
 	}

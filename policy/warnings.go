@@ -6,14 +6,15 @@ import (
 	"slices"
 	"time"
 
+	"pfshaper/internal/pace"
 	"pfshaper/internal/units"
 )
 
 // What the clock adds to a packet's delay.
 const (
-	longestTick  = time.Millisecond
-	shortestTick = 100 * time.Microsecond
-	retimeSpread = 1300 * time.Microsecond // on top of the lag
+	longestTick  time.Duration = pace.LongestTick
+	shortestTick time.Duration = pace.ShortestTick
+	retimeSpread time.Duration = pace.EarlyLead * pace.LongestTick // on top of the lag
 )
 
 func (p *planner) addWarnings(drafts []draft) {
@@ -31,7 +32,6 @@ func (p *planner) addWarnings(drafts []draft) {
 
 // warnOfBatches warns of a rate at which frames no longer leave well apart.
 func (p *planner) warnOfBatches(drafts []draft) {
-	const mostSpacedFrames, mostNarrowFrames = 12_500, 100_000 // a second; the latter with a CPU of the clock's own
 	frames := 0.0
 	for _, d := range drafts {
 		if !d.Elsewhere { // open flows' slots crowd the ticks too
@@ -41,14 +41,14 @@ func (p *planner) warnOfBatches(drafts []draft) {
 	asRate := func(frames float64) string { return units.FormatRate(frames * 8 * float64(p.plan.FrameSize)) }
 	const risk = "an observer next to this host may learn when it is busy; 'pfshaper selftest' measures how much"
 	switch {
-	case frames <= mostSpacedFrames:
-	case frames > mostNarrowFrames:
-		p.warn("above %s frames leave in batches, whose spacing follows the CPU's load: %s", asRate(mostNarrowFrames), risk)
+	case frames <= pace.SpacedRate:
+	case frames > pace.OwnCPURate:
+		p.warn("above %s frames leave in batches, whose spacing follows the CPU's load: %s", asRate(pace.OwnCPURate), risk)
 	case p.clockCPU < 0 || p.powerSave:
 		p.warn("above %s frames leave in batches, whose spacing follows the CPU's load: %s. With clock_cpu set (and no power_save) they are spaced up to %s, which leaks far less and takes most of that CPU",
-			asRate(mostSpacedFrames), risk, asRate(mostNarrowFrames))
+			asRate(pace.SpacedRate), risk, asRate(pace.OwnCPURate))
 	default:
-		p.warn("above %s the gaps between frames are too narrow to hide the CPU's load entirely: %s", asRate(mostSpacedFrames), risk)
+		p.warn("above %s the gaps between frames are too narrow to hide the CPU's load entirely: %s", asRate(pace.SpacedRate), risk)
 	}
 }
 
@@ -58,7 +58,7 @@ func (p *planner) warnOfDeadlines(drafts []draft) {
 	tick := longestTick
 	for _, d := range drafts {
 		if d.Mode == Private && !d.Elsewhere {
-			tick = max(shortestTick, min(tick, d.MaxDelay/4))
+			tick = max(shortestTick, min(tick, d.MaxDelay/pace.TicksPerDeadline))
 		}
 	}
 	own, cause := tick, "the clock's tick"

@@ -11,6 +11,8 @@ package slotclock
 import (
 	"math/rand/v2"
 	"sync/atomic"
+
+	"pfshaper/internal/pace"
 )
 
 // A Timer is the passage of time.
@@ -150,7 +152,7 @@ func (c *Clock) nextTick() []Slot {
 func (c *Clock) lead(now int64) (next int64) {
 	t := c.table
 	from := c.led
-	for c.led < len(c.pending) && c.pending[c.led].At-t.lag <= now+t.tick*13/10 {
+	for c.led < len(c.pending) && c.pending[c.led].At-t.lag <= now+int64(pace.EarlyLead*float64(t.tick)) {
 		c.led++
 	}
 	if c.led > from {

@@ -1,6 +1,10 @@
 package slotclock
 
-import "math"
+import (
+	"math"
+
+	"pfshaper/internal/pace"
+)
 
 // Timing is what a Timetable needs beside the shares.
 type Timing struct {
@@ -45,7 +49,7 @@ func NewTimetable(shares []Share, timing Timing) *Timetable {
 		longest = min(longest, batchSlots*interval)
 	}
 	if timing.DeadlineNS > 0 {
-		longest = min(longest, float64(timing.DeadlineNS)/4)
+		longest = min(longest, float64(timing.DeadlineNS)/pace.TicksPerDeadline)
 	}
 	longest = max(longest, shortestTick)
 	t.tickSlots = max(int64(longest/timing.SlotNS), 1)

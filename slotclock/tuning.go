@@ -1,16 +1,18 @@
 package slotclock
 
+import "pfshaper/internal/pace"
+
 // These are tuned by measurement, in nanoseconds; docs/architecture.md gives the reasons.
 const (
-	longestTick  = 1e6
-	shortestTick = 100e3
+	longestTick  = pace.LongestTick
+	shortestTick = pace.ShortestTick
 	tickDither   = 0.1 // of a tick: the standard deviation, cut at tickCut of them
 	tickCut      = 3
 
 	// Up to pacedRate frames a second each frame of a tick has an instant of its own, and with a CPU of the
 	// clock's own up to ownCPURate. The gaps narrow so that they never fill more than occupancy of the time.
-	pacedRate  = 12500
-	ownCPURate = 100000
+	pacedRate  = pace.SpacedRate
+	ownCPURate = pace.OwnCPURate
 	gap        = 75e3
 	tickGap    = 100e3 // between two ticks that have drifted together
 	occupancy  = 0.55

@@ -17,6 +17,9 @@ import (
 // Dir is root's alone. It is emptied at boot, as is all that it describes.
 const Dir = "/run/pfshaper"
 
+// HelperAlias starts the alias of every helper device. The layout's version follows.
+const HelperAlias = "pfshaper v"
+
 // CheckName refuses what the kernel would not take as an interface's name, so that a name is safe in a path.
 func CheckName(iface string) error {
 	if iface == "" || iface == "." || iface == ".." || len(iface) >= unix.IFNAMSIZ ||

@@ -1,0 +1,16 @@
+// Package pace holds the slot clock's limits that a plan's warnings speak of. Times are in nanoseconds.
+package pace
+
+const (
+	// LongestTick and ShortestTick bound the time in which the clock serves slots together.
+	LongestTick, ShortestTick = 1e6, 100e3
+	// TicksPerDeadline is how many ticks fit in the shortest deadline, within those bounds.
+	TicksPerDeadline = 4
+	// EarlyLead is how many ticks before its lag a slot may be led.
+	EarlyLead = 1.3
+
+	// SpacedRate is the most frames a second that each have an instant of their own.
+	SpacedRate = 12_500
+	// OwnCPURate is the same for a clock that has a CPU to itself.
+	OwnCPURate = 100_000
+)
