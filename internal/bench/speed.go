@@ -165,7 +165,14 @@ func (r *rig) wireGuard() error {
 	r.add("wireguard-go unshaped: goodput, Mbit/s", plain/mbit)
 	r.addTop("in wireguard-go", best)
 	r.add("shaped over unshaped wireguard-go (target 0.7)", best.goodput/plain)
-	return err
+	if err != nil {
+		return err
+	}
+	return r.shaped(tunnel.Near.Name, fmt.Sprintf("rate = \"%.0fkbit\"", plain*0.7/1e3), func(*netlab.Daemon) error {
+		goodput, _, err := r.transfer(inside)
+		r.add("in wireguard-go at 0.7 of unshaped, held or not: goodput, Mbit/s", goodput/mbit)
+		return err
+	})
 }
 
 // cost measures the daemon at everyday rates.
