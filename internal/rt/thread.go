@@ -24,6 +24,7 @@ type Thread struct {
 	realTime bool
 	yielded  int64
 	duty     duty
+	unpinned *unix.CPUSet // the CPUs that the thread had before Pin, while it is pinned
 }
 
 // Enter locks the calling goroutine to its thread for good, and makes the thread real-time if it may.
@@ -31,9 +32,8 @@ func Enter() *Thread {
 	runtime.LockOSThread()
 	_ = unix.Prctl(unix.PR_SET_TIMERSLACK, 1, 0, 0, 0) // cannot fail
 	t := &Thread{duty: duty{since: mono.Now()}}
-	t.realTime = promoteProcess() && setPriority(0, clockPriority()) == nil
-	if !t.realTime {
-		_ = setPriority(0, 0) // the best that is left, if that is allowed
+	if t.realTime = setPriorities(true); !t.realTime {
+		setPriorities(false) // the best that is left, if that is allowed
 	}
 	return t
 }
@@ -41,16 +41,26 @@ func Enter() *Thread {
 // RealTime reports whether Enter got real-time priority.
 func (t *Thread) RealTime() bool { return t.realTime }
 
-// Pin keeps the thread to one CPU, or with -1 to those of the process.
+// Pin keeps the thread to one CPU, or with -1 gives it back those that it had.
+// The process cannot be asked for them: it answers for its first thread, which may be this one.
 func (t *Thread) Pin(cpu int) error {
-	var set unix.CPUSet
-	if cpu >= 0 {
-		set.Set(cpu)
-	} else if err := unix.SchedGetaffinity(unix.Getpid(), &set); err != nil {
-		return err
+	unpinned := t.unpinned
+	if unpinned == nil {
+		unpinned = new(unix.CPUSet)
+		if err := unix.SchedGetaffinity(0, unpinned); err != nil {
+			return err
+		}
 	}
-	if err := unix.SchedSetaffinity(0, &set); err != nil {
+	set := unpinned
+	if cpu >= 0 {
+		set = new(unix.CPUSet)
+		set.Set(cpu)
+	}
+	if err := unix.SchedSetaffinity(0, set); err != nil {
 		return fmt.Errorf("clock_cpu = %d is not a CPU that this process may use: %w", cpu, err)
+	}
+	if t.unpinned = nil; cpu >= 0 {
+		t.unpinned = unpinned
 	}
 	return nil
 }
@@ -86,10 +96,6 @@ func (t *Thread) Rest(until int64) {
 		t.yielded = now
 	}
 	if t.realTime && t.duty.review(now) {
-		priority := clockPriority()
-		if t.duty.excessive {
-			priority = 0
-		}
-		_ = setPriority(0, priority) // Enter has shown that it is allowed
+		setPriorities(!t.duty.excessive) // Enter has shown that it is allowed
 	}
 }
