@@ -119,7 +119,7 @@ func TestTheInstantsDoNotDependOnTrafficOrWakeUps(t *testing.T) {
 func TestTicksAndFramesAreDithered(t *testing.T) {
 	b := &bench{}
 	c := b.start(whole, Timing{SlotNS: 125e3})
-	b.run(c, 5e9)
+	b.run(c, 100e9)
 	var ticks, frames []float64
 	for i, s := range b.sent {
 		if i%8 == 0 {
@@ -128,11 +128,28 @@ func TestTicksAndFramesAreDithered(t *testing.T) {
 			frames = append(frames, float64(s.At-b.sent[i-i%8].At)-float64(i%8)*occupancy*125e3)
 		}
 	}
+	var steps, windows []float64
+	for i, tick := range ticks[:len(ticks)/50*50] {
+		if i%50 == 0 {
+			windows = append(windows, 0)
+		} else {
+			steps = append(steps, tick-ticks[i-1])
+		}
+		windows[i/50] += tick / 50
+	}
+	if least, most := slices.Min(ticks), slices.Max(ticks); least <= -500e3 || most >= 500e3 {
+		t.Errorf("ticks of 1 ms are moved by %.0f to %.0f ns, so some are nearer another's place", least, most)
+	}
 	for _, each := range []struct {
 		name        string
 		values      []float64
 		mean, sigma float64
-	}{{"tick", ticks, 0, 100e3}, {"frame", frames, 0, gapDither * (occupancy*125e3 - sendTime)}} {
+	}{
+		{"tick", ticks, 0, math.Hypot(100e3, 60e3)},
+		{"gap between ticks", steps, 0, math.Sqrt2 * 100e3},
+		{"mean of 50 ticks", windows, 0, 45e3}, // 14 µs without the drift
+		{"frame", frames, 0, gapDither * (occupancy*125e3 - sendTime)},
+	} {
 		var sum, squares float64
 		for _, v := range each.values {
 			sum, squares = sum+v, squares+(v-each.mean)*(v-each.mean)

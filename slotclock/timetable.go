@@ -96,7 +96,8 @@ func (c *Clock) plan(until int64) {
 			end = start
 			break
 		}
-		place := c.origin + int64(float64(start)*t.slotNS+c.gaussian(tickDither*float64(t.tick), tickCut))
+		place := c.origin + int64(float64(start)*t.slotNS)
+		place += int64(c.dither(place) * float64(t.tick))
 		for i := 0; t.schedule.Peek() < start+t.tickSlots && len(c.pending) < mostPending; i++ {
 			_, flow := t.schedule.Next()
 			slot := Slot{Flow: flow, At: place, first: i == 0}
@@ -107,41 +108,4 @@ func (c *Clock) plan(until int64) {
 		}
 	}
 	c.planned = max(c.planned, end)
-}
-
-// space gives a tick's i-th slot an instant of its own. s.At comes as the undithered place of the frame before, or for
-// the first as the tick's, and the slot's own place is returned.
-func (c *Clock) space(s *Slot, i int) (place int64) {
-	t, before := c.table, c.pending[len(c.pending)-1].At
-	// A tick's first frames find the caches cold, by an amount that follows the load, so their gaps stay wide.
-	mean := max(t.gap, math.Ldexp(min(tickGap, float64(t.tick)/4), -i))
-	play := mean - sendTime
-	if i == 0 { // leave time to prepare the tick
-		s.At = max(s.At, before+int64(mean+c.gaussian(gapDither*play, gapCut)))
-		return s.At
-	}
-	place = s.At + int64(mean)
-	s.leastGap = int32(sendTime + leastGap*play + c.gaussian(leastGapDither*play, tickCut))
-	s.At = max(place+int64(c.gaussian(gapDither*play, tickCut)), before+int64(s.leastGap))
-	if t.decoyChance > 0 && c.random.Float64() < t.decoyChance {
-		s.At += int64(c.exponential(decoyLength*float64(t.tick), decoyCut))
-	}
-	return place
-}
-
-// gaussian draws again, rather than clip, so that no value is likelier than its neighbours.
-func (c *Clock) gaussian(sigma, cut float64) float64 {
-	for {
-		if x := c.random.NormFloat64(); math.Abs(x) <= cut {
-			return sigma * x
-		}
-	}
-}
-
-func (c *Clock) exponential(mean, cut float64) float64 {
-	for {
-		if x := c.random.ExpFloat64(); x <= cut {
-			return mean * x
-		}
-	}
 }

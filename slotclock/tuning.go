@@ -8,6 +8,10 @@ const (
 	shortestTick = pace.ShortestTick
 	tickDither   = 0.1 // of a tick: the standard deviation, cut at tickCut of them
 	tickCut      = 3
+	// The mean of many ticks has little of that dither left, and shows a shift of a microsecond. So the grid itself
+	// drifts to and fro, about as fast as traffic comes and goes. With both at their cuts, a tick is still nearest its own place.
+	drift     = 0.06 // of a tick: the standard deviation, cut at tickCut of them
+	driftTime = 20e6 // in which it forgets all but 1/e of where it was
 
 	// Up to pacedRate frames a second each frame of a tick has an instant of its own, and with a CPU of the
 	// clock's own up to ownCPURate. The gaps narrow so that they never fill more than occupancy of the time.

@@ -1,0 +1,51 @@
+package slotclock
+
+import "math"
+
+// dither returns by how many ticks to move the next tick, whose place on the grid is at.
+func (c *Clock) dither(at int64) float64 {
+	kept := math.Exp(-float64(max(at-c.driftedAt, 0)) / driftTime)
+	// A step that would pass the cut is not taken. That leaves no value likelier than its neighbours.
+	if next := kept*c.drifted + math.Sqrt(1-kept*kept)*drift*c.random.NormFloat64(); math.Abs(next) <= tickCut*drift {
+		c.drifted = next
+	}
+	c.driftedAt = at
+	return c.drifted + c.gaussian(tickDither, tickCut)
+}
+
+// space gives a tick's i-th slot an instant of its own. s.At comes as the undithered place of the frame before, or for
+// the first as the tick's, and the slot's own place is returned.
+func (c *Clock) space(s *Slot, i int) (place int64) {
+	t, before := c.table, c.pending[len(c.pending)-1].At
+	// A tick's first frames find the caches cold, by an amount that follows the load, so their gaps stay wide.
+	mean := max(t.gap, math.Ldexp(min(tickGap, float64(t.tick)/4), -i))
+	play := mean - sendTime
+	if i == 0 { // leave time to prepare the tick
+		s.At = max(s.At, before+int64(mean+c.gaussian(gapDither*play, gapCut)))
+		return s.At
+	}
+	place = s.At + int64(mean)
+	s.leastGap = int32(sendTime + leastGap*play + c.gaussian(leastGapDither*play, tickCut))
+	s.At = max(place+int64(c.gaussian(gapDither*play, tickCut)), before+int64(s.leastGap))
+	if t.decoyChance > 0 && c.random.Float64() < t.decoyChance {
+		s.At += int64(c.exponential(decoyLength*float64(t.tick), decoyCut))
+	}
+	return place
+}
+
+// gaussian draws again, rather than clip, so that no value is likelier than its neighbours.
+func (c *Clock) gaussian(sigma, cut float64) float64 {
+	for {
+		if x := c.random.NormFloat64(); math.Abs(x) <= cut {
+			return sigma * x
+		}
+	}
+}
+
+func (c *Clock) exponential(mean, cut float64) float64 {
+	for {
+		if x := c.random.ExpFloat64(); x <= cut {
+			return mean * x
+		}
+	}
+}
