@@ -88,6 +88,34 @@ func TestPlantedLeaksAreRead(t *testing.T) {
 	}
 }
 
+// The drift is the slot clock's, 60 µs that last 20 ms. It leaves 45 µs of noise in a window's mean.
+func TestAShiftIsReadThroughADriftingGrid(t *testing.T) {
+	const tick, windows, startNS, shift = 500_000, 1000, 3_000_000_000, 30e3
+	r := rand.New(rand.NewPCG(1, 0))
+	bits := make([]bool, windows)
+	for i := range bits {
+		bits[i] = r.IntN(2) == 1
+	}
+	var frames []Frame
+	drift, kept := 0.0, math.Exp(-tick/20e6)
+	for at := int64(1e9); at < startNS+windows*windowNS; at += tick {
+		drift = kept*drift + math.Sqrt(1-kept*kept)*60e3*r.NormFloat64()
+		off := drift + 20e3*r.NormFloat64()
+		if since := at - startNS; since >= 0 && bits[since/windowNS] && since%windowNS < windowNS*9/10 {
+			off += shift
+		}
+		frames = append(frames, Frame{at + int64(off), 1514})
+	}
+	reducer := NewReducer(Calibrate(frames[:2e9/tick], tick), startNS, windowNS, windows)
+	for _, f := range frames {
+		reducer.Add(f)
+	}
+	// The mean alone allows 62%.
+	if got := Decode(reducer.Finish(), bits); got.Accuracy() < 0.7 || !strings.Contains(got.Telling[0].Feature, "jumps") {
+		t.Errorf("read %.3f by %q, want 0.7 by the jumps", got.Accuracy(), got.Telling[0].Feature)
+	}
+}
+
 func TestNoLeakIsReadAtChance(t *testing.T) {
 	right, guessed := 0, 0
 	for seed := range uint64(12) {

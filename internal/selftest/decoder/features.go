@@ -52,6 +52,7 @@ type Reducer struct {
 	began    int64 // when that burst began
 	lastGap  float64
 	phase    float64 // of the grid, in turns
+	ending   float64 // how far off the grid the ticks began in the last tenth of the previous window
 
 	// Of the current window:
 	values                    [series][]float64
@@ -138,8 +139,7 @@ func (r *Reducer) closeWindow() {
 	r.put("frames of another size", "", r.odd)
 	r.put("ticks", "", float64(len(r.values[burstStarts])))
 	r.put("most frames in a tick", "", r.burst)
-	starts := r.values[burstStarts]
-	r.put(seriesNames[burstStarts], ", early in the window", mean(starts[:len(starts)/8]))
+	r.putShifts(r.values[burstStarts])
 	for i, values := range r.values {
 		slices.Sort(values)
 		r.summarise(seriesNames[i], values)
@@ -159,6 +159,18 @@ func (r *Reducer) closeWindow() {
 	for i := range r.values {
 		r.values[i] = r.values[i][:0]
 	}
+}
+
+// putShifts looks where the watermark begins and ends. A sender whose grid drifts hides a shift everywhere else.
+func (r *Reducer) putShifts(starts []float64) {
+	name, tenth := seriesNames[burstStarts], len(starts)/10
+	late := starts[len(starts)-2*tenth:]
+	ending := mean(late[tenth:])
+	rise, fall := mean(starts[:tenth])-r.ending, mean(late[:tenth])-ending
+	r.put(name, ", early in the window", mean(starts[:len(starts)/8]))
+	r.put(name, ", jump at the window's start", rise)
+	r.put(name, ", jumps at both ends", rise+fall)
+	r.ending = ending
 }
 
 var percentiles = []struct {
