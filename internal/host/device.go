@@ -101,7 +101,9 @@ func Choices() string {
 	return "this host has " + strings.Join(names, ", ")
 }
 
-func isHelper(link netlink.Link) bool { return strings.HasPrefix(link.Attrs().Alias, state.HelperAlias) }
+func isHelper(link netlink.Link) bool {
+	return strings.HasPrefix(link.Attrs().Alias, state.HelperAlias)
+}
 
 func (d *Device) readAddresses(link netlink.Link) error {
 	addrs, err := nlx.List(func() ([]netlink.Addr, error) { return netlink.AddrList(link, netlink.FAMILY_ALL) })
