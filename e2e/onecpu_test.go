@@ -4,8 +4,6 @@ import (
 	"syscall"
 	"testing"
 
-	"golang.org/x/sys/unix"
-
 	"pfshaper/internal/netlab"
 	"pfshaper/internal/netlab/labtest"
 )
@@ -15,13 +13,7 @@ import (
 func TestStartsOnOneCPU(t *testing.T) {
 	w := newWGTunnel(t, netlab.Far4, true, false)
 	shaper := labtest.Shaper(t, w.Near, w.near.name, tunnelConfig(tunnelMTU)+"pack = true\n", "--lockdown")
-	var allowed unix.CPUSet
-	labtest.Check(t, unix.SchedGetaffinity(0, &allowed))
-	cpu := 0
-	for !allowed.IsSet(cpu) {
-		cpu++
-	}
-	shaper.Daemon = wrapped(t, shaper.Daemon, "%s --cpu-list %d", labtest.Program(t, "taskset"), cpu)
+	shaper.Daemon = wrapped(t, shaper.Daemon, "%s --cpu-list %d", labtest.Program(t, "taskset"), labtest.FirstCPU(t))
 	for range 20 {
 		labtest.Start(t, shaper).Stop(syscall.SIGKILL)
 	}

@@ -44,6 +44,9 @@ func inRig(ctx context.Context, binaries netlab.Binaries, all *results, measure 
 	return measure(&rig{pair, all, ctx, binaries})
 }
 
+// rateSetting is the line of configuration for a rate in bit/s.
+func rateSetting(rate float64) string { return fmt.Sprintf("rate = \"%.0fkbit\"\n", rate/1e3) }
+
 // shaped runs f while a daemon shapes a device of the near host.
 func (r *rig) shaped(iface, config string, f func(*netlab.Daemon) error) error {
 	d, err := netlab.Shaper{Binaries: r.binaries, Host: r.Near, Iface: iface, Config: config}.Start(r.ctx)
@@ -144,7 +147,7 @@ type trial struct {
 
 func (r *rig) try(iface, flows string, rate float64, l load) (t trial, err error) {
 	t.rate = rate
-	err = r.shaped(iface, fmt.Sprintf("rate = \"%.0fkbit\"\n%s", rate/1e3, flows), func(d *netlab.Daemon) error {
+	err = r.shaped(iface, rateSetting(rate)+flows, func(d *netlab.Daemon) error {
 		status, err := d.Status()
 		if err != nil {
 			return err

@@ -90,7 +90,7 @@ func (r *rig) dummies() error {
 		return err
 	}
 	rate := min(bare*8*frameSize, linkSpeed)
-	return r.shaped(netlab.Eth, fmt.Sprintf("rate = \"%.0fkbit\"", rate/1e3), func(*netlab.Daemon) error {
+	return r.shaped(netlab.Eth, rateSetting(rate), func(*netlab.Daemon) error {
 		shaped, err := r.frameRate(time.Second)
 		r.add("bare AF_XDP: thousand frames/s", bare/1e3)
 		r.add("dummies alone: thousand frames/s", shaped/1e3)
@@ -168,7 +168,7 @@ func (r *rig) wireGuard() error {
 	if err != nil {
 		return err
 	}
-	return r.shaped(tunnel.Near.Name, fmt.Sprintf("rate = \"%.0fkbit\"", plain*0.7/1e3), func(*netlab.Daemon) error {
+	return r.shaped(tunnel.Near.Name, rateSetting(plain*0.7), func(*netlab.Daemon) error {
 		goodput, _, err := r.transfer(inside)
 		r.add("in wireguard-go at 0.7 of unshaped, held or not: goodput, Mbit/s", goodput/mbit)
 		return err

@@ -35,15 +35,6 @@ func alone(t *testing.T) bool {
 	return false
 }
 
-func firstCPU(t *testing.T) (cpu int) {
-	var allowed unix.CPUSet
-	labtest.Check(t, unix.SchedGetaffinity(0, &allowed))
-	for !allowed.IsSet(cpu) {
-		cpu++
-	}
-	return cpu
-}
-
 func expectPriorities(t *testing.T, when string, clock, others uint32) {
 	t.Helper()
 	tasks, err := os.ReadDir("/proc/self/task")
@@ -71,7 +62,7 @@ func TestAnOverloadedClockTakesTheProcessWithIt(t *testing.T) {
 	if !thread.RealTime() {
 		labtest.Missing(t, "real-time priority")
 	}
-	labtest.Check(t, thread.Pin(firstCPU(t)))
+	labtest.Check(t, thread.Pin(labtest.FirstCPU(t)))
 	expectPriorities(t, "at first", clockPriority(), otherPriority)
 
 	work := func() {
@@ -105,7 +96,7 @@ func TestUnpinningRestoresTheCPUs(t *testing.T) {
 	var thread Thread
 	var before, now unix.CPUSet
 	labtest.Check(t, unix.SchedGetaffinity(0, &before))
-	cpu := firstCPU(t)
+	cpu := labtest.FirstCPU(t)
 	var one unix.CPUSet
 	one.Set(cpu)
 	// As if the clock had been given the first thread.

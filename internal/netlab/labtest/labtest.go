@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"pfshaper/internal/netlab"
 )
 
@@ -32,6 +34,17 @@ func Program(t testing.TB, name string) string {
 		Missing(t, "%s on PATH", name)
 	}
 	return path
+}
+
+// FirstCPU returns the lowest CPU that the calling thread may use.
+func FirstCPU(t testing.TB) (cpu int) {
+	t.Helper()
+	var allowed unix.CPUSet
+	Check(t, unix.SchedGetaffinity(0, &allowed))
+	for !allowed.IsSet(cpu) {
+		cpu++
+	}
+	return cpu
 }
 
 // Check ends the test on an error.
