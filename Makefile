@@ -44,7 +44,7 @@ soak: build ## (root) ten minutes of traffic with reloads, kills and link flaps
 	env go test -tags soak -run TestSoak -timeout 20m -v ./e2e
 
 bench: build ## (root) measure speed, CPU and send-time error
-	PFSHAPER_BIN='$(CURDIR)/bin' go run ./internal/bench
+	PFSHAPER_BIN='$(CURDIR)/bin' go run ./scripts/bench
 
 test-kernels: ## test on Debian's 6.1 and 6.12 kernels under QEMU
 	ARCHES=amd64 $(MAKE) package

@@ -9,8 +9,8 @@ import (
 	"syscall"
 	"testing"
 
-	"pfshaper/internal/netlab"
-	"pfshaper/internal/netlab/labtest"
+	"pfshaper/internal/check/netlab"
+	"pfshaper/internal/check/netlab/labtest"
 )
 
 // shippedFile reads a file from the checkout, or in the guest from the installed package.

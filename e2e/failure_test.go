@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
-	"pfshaper/internal/netlab"
-	"pfshaper/internal/netlab/labtest"
+	"pfshaper/internal/check/netlab"
+	"pfshaper/internal/check/netlab/labtest"
 )
 
 func TestCleanExitRestoresTheHost(t *testing.T) {

@@ -9,8 +9,8 @@ import (
 
 	"golang.zx2c4.com/wireguard/wgctrl/wgtypes"
 
-	"pfshaper/internal/netlab"
-	"pfshaper/internal/netlab/labtest"
+	"pfshaper/internal/check/netlab"
+	"pfshaper/internal/check/netlab/labtest"
 )
 
 // A wgGateway has peers 198.51.100.N, each in a namespace of its own behind one bridge.

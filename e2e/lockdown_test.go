@@ -8,7 +8,7 @@ import (
 
 	"github.com/google/nftables"
 
-	"pfshaper/internal/netlab"
+	"pfshaper/internal/check/netlab"
 )
 
 // replug deletes the cable and makes a new one, which has no gate.

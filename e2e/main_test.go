@@ -4,7 +4,7 @@ package e2e
 import (
 	"testing"
 
-	"pfshaper/internal/netlab/labtest"
+	"pfshaper/internal/check/netlab/labtest"
 )
 
 func TestMain(m *testing.M) { labtest.Main(m) }

@@ -4,8 +4,8 @@ import (
 	"syscall"
 	"testing"
 
-	"pfshaper/internal/netlab"
-	"pfshaper/internal/netlab/labtest"
+	"pfshaper/internal/check/netlab"
+	"pfshaper/internal/check/netlab/labtest"
 )
 
 // A small server has one CPU, where a real-time thread that spins in Go's runtime keeps the thread that it

@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"pfshaper/internal/netlab"
-	"pfshaper/internal/netlab/labtest"
+	"pfshaper/internal/check/netlab"
+	"pfshaper/internal/check/netlab/labtest"
 )
 
 func TestOpenVPNAcrossRekey(t *testing.T) {

@@ -10,10 +10,10 @@ import (
 	"testing"
 	"time"
 
-	"pfshaper/internal/netlab"
-	"pfshaper/internal/netlab/labtest"
-	"pfshaper/internal/simulate"
-	"pfshaper/internal/trace"
+	"pfshaper/internal/check/netlab"
+	"pfshaper/internal/check/netlab/labtest"
+	"pfshaper/internal/study/simulate"
+	"pfshaper/internal/study/trace"
 )
 
 // pageLoad returns what a server sends for one page: a real one if the data set is beside the repository.

@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	"pfshaper/internal/netlab"
-	"pfshaper/internal/netlab/labtest"
+	"pfshaper/internal/check/netlab"
+	"pfshaper/internal/check/netlab/labtest"
 )
 
 // A site is the network of most tests: near is shaped, and far listens.

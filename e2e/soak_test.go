@@ -13,8 +13,8 @@ import (
 	"testing"
 	"time"
 
-	"pfshaper/internal/netlab"
-	"pfshaper/internal/netlab/labtest"
+	"pfshaper/internal/check/netlab"
+	"pfshaper/internal/check/netlab/labtest"
 )
 
 // A soaker is one site under mixed traffic, with a capture that judges every frame as it comes.

@@ -7,8 +7,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"pfshaper/internal/netlab"
-	"pfshaper/internal/netlab/labtest"
+	"pfshaper/internal/check/netlab"
+	"pfshaper/internal/check/netlab/labtest"
 )
 
 // outerMarks counts the values of the outer header's DSCP, ECN and flow label.

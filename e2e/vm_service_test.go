@@ -13,8 +13,8 @@ import (
 
 	"golang.zx2c4.com/wireguard/wgctrl/wgtypes"
 
-	"pfshaper/internal/netlab"
-	"pfshaper/internal/netlab/labtest"
+	"pfshaper/internal/check/netlab"
+	"pfshaper/internal/check/netlab/labtest"
 )
 
 // The installed package under the guest's real systemd: one instance on Ethernet with lockdown, one on WireGuard.

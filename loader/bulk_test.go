@@ -9,7 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"pfshaper/internal/bpfobj"
-	"pfshaper/internal/netlab/labtest"
+	"pfshaper/internal/check/netlab/labtest"
 	"pfshaper/policy"
 )
 

@@ -10,7 +10,7 @@ import (
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 
-	"pfshaper/internal/netlab/labtest"
+	"pfshaper/internal/check/netlab/labtest"
 	"pfshaper/policy"
 )
 

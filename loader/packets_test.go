@@ -11,9 +11,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"pfshaper/internal/bpfobj"
+	"pfshaper/internal/check/netlab"
+	"pfshaper/internal/check/netlab/labtest"
 	"pfshaper/internal/mono"
-	"pfshaper/internal/netlab"
-	"pfshaper/internal/netlab/labtest"
 	"pfshaper/policy"
 )
 

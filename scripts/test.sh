@@ -11,7 +11,7 @@ fi
 # commands, which Go's test cache does not watch.
 plain=() kernel=()
 while read -r package imports; do
-	if [[ " $imports " =~ \ (pfshaper/internal/netlab|github.com/vishvananda/netns|github.com/cilium/ebpf)\  ]]; then
+	if [[ " $imports " =~ \ (pfshaper/internal/check/netlab|github.com/vishvananda/netns|github.com/cilium/ebpf)\  ]]; then
 		kernel+=("$package")
 	else
 		plain+=("$package")

@@ -9,11 +9,11 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"pfshaper/internal/advise"
 	"pfshaper/internal/cli"
-	"pfshaper/internal/plot"
-	"pfshaper/internal/sim"
-	"pfshaper/internal/simulate"
+	"pfshaper/internal/study/advise"
+	"pfshaper/internal/study/plot"
+	"pfshaper/internal/study/replay"
+	"pfshaper/internal/study/simulate"
 	"pfshaper/internal/units"
 	"pfshaper/policy"
 )
@@ -36,7 +36,7 @@ Record typical use inside the tunnel, while it is not shaped:
 			var goal advise.Goal
 			delay := flags.String("delay", "", "the mean delay that each end may add, a `TIME` such as 30ms")
 			budget := flags.String("budget", "", "the `DATA` that both ends may send together, such as 500GB/month")
-			flags.IntVar(&goal.MTU, "mtu", sim.TunnelMTU, "the tunnel's MTU in `BYTES`")
+			flags.IntVar(&goal.MTU, "mtu", replay.TunnelMTU, "the tunnel's MTU in `BYTES`")
 			flags.BoolVar(&goal.NoPack, "no-pack", false, "do not consider packing")
 			client := flags.String("client", "", "the client's `ADDRESS` in captures (default: worked out)")
 			out := flags.String("out", "", "also write client.toml and server.toml to `DIR`")

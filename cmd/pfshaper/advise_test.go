@@ -6,8 +6,8 @@ import (
 	"strings"
 	"testing"
 
-	"pfshaper/internal/advise"
-	"pfshaper/internal/simulate"
+	"pfshaper/internal/study/advise"
+	"pfshaper/internal/study/simulate"
 )
 
 // Advice must hold when its files go through simulate, and a rate a tenth lower must not.

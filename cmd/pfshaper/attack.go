@@ -10,8 +10,8 @@ import (
 	"github.com/spf13/pflag"
 	"golang.org/x/term"
 
-	"pfshaper/internal/attack"
 	"pfshaper/internal/cli"
+	"pfshaper/internal/study/attack"
 	"pfshaper/internal/units"
 )
 

@@ -9,10 +9,10 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"pfshaper/internal/audit"
 	"pfshaper/internal/cli"
-	"pfshaper/internal/plot"
-	"pfshaper/internal/trace"
+	"pfshaper/internal/study/audit"
+	"pfshaper/internal/study/plot"
+	"pfshaper/internal/study/trace"
 )
 
 func init() {

@@ -13,7 +13,7 @@ import (
 	"testing"
 
 	"pfshaper/internal/cli"
-	"pfshaper/internal/trace/tracetest"
+	"pfshaper/internal/study/trace/tracetest"
 )
 
 func study(ctx context.Context, in io.Reader, args ...string) (code int, out, errs string) {

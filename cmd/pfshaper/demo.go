@@ -9,9 +9,9 @@ import (
 	"github.com/spf13/pflag"
 	"golang.org/x/term"
 
+	"pfshaper/internal/check/demo"
+	"pfshaper/internal/check/netlab"
 	"pfshaper/internal/cli"
-	"pfshaper/internal/demo"
-	"pfshaper/internal/netlab"
 )
 
 func init() {

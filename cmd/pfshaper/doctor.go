@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"pfshaper/internal/check/doctor"
 	"pfshaper/internal/cli"
-	"pfshaper/internal/doctor"
 	"pfshaper/policy"
 )
 

@@ -11,8 +11,8 @@ import (
 	"github.com/spf13/pflag"
 
 	"pfshaper/internal/cli"
-	"pfshaper/internal/figures"
-	"pfshaper/internal/trace"
+	"pfshaper/internal/study/figures"
+	"pfshaper/internal/study/trace"
 	"pfshaper/internal/units"
 )
 

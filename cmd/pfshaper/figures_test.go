@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"pfshaper/internal/cli"
-	"pfshaper/internal/figures"
+	"pfshaper/internal/study/figures"
 )
 
 func runFigures(t *testing.T, args ...string) (code int, out, errs string) {

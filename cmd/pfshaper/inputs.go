@@ -6,7 +6,7 @@ import (
 	"path/filepath"
 
 	"pfshaper/internal/cli"
-	"pfshaper/internal/trace"
+	"pfshaper/internal/study/trace"
 	"pfshaper/internal/units"
 )
 

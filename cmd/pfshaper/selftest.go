@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"pfshaper/internal/check/selftest"
 	"pfshaper/internal/cli"
-	"pfshaper/internal/selftest"
 	"pfshaper/internal/units"
 )
 

@@ -11,9 +11,9 @@ import (
 	"github.com/spf13/pflag"
 
 	"pfshaper/internal/cli"
-	"pfshaper/internal/sim"
-	"pfshaper/internal/simulate"
-	"pfshaper/internal/trace"
+	"pfshaper/internal/study/replay"
+	"pfshaper/internal/study/simulate"
+	"pfshaper/internal/study/trace"
 	"pfshaper/internal/units"
 	"pfshaper/policy"
 )
@@ -41,7 +41,7 @@ type simulateFlags struct {
 	*pflag.FlagSet
 	config, farConfig, slot, duration, client, out, flow string
 	overrides                                            policy.Overrides
-	device                                               sim.Device
+	device                                               replay.Device
 	g, tau                                               uint32
 	block, oneEnd, noDeadline, asJSON                    bool
 	cover, bernoulli, poisson                            float64
@@ -154,7 +154,7 @@ func (f *simulateFlags) job(files bool) (job simulate.Job, warnings []string, er
 	}
 	switch {
 	case f.oneEnd || job.UpOnly:
-		job.Down = sim.Unshaped(job.Up.MTU, job.Up.Header+job.Up.WireSize-job.Up.FrameSize)
+		job.Down = replay.Unshaped(job.Up.MTU, job.Up.Header+job.Up.WireSize-job.Up.FrameSize)
 	case f.farConfig != "":
 		f.device.Tunnel, f.device.Host = job.Up.Tunnel, ""
 		var more []string
@@ -170,11 +170,11 @@ func (f *simulateFlags) job(files bool) (job simulate.Job, warnings []string, er
 	return job, warnings, err
 }
 
-func (f *simulateFlags) shaper(path string, overrides policy.Overrides) (s sim.Shaper, warnings []string, err error) {
+func (f *simulateFlags) shaper(path string, overrides policy.Overrides) (s replay.Shaper, warnings []string, err error) {
 	if f.slot != "" {
 		slot, err1 := positiveTime("slot", f.slot)
 		deadline, err2 := positiveTime("max-delay", overrides.MaxDelay)
-		s, err = sim.Bare(slot, f.g, f.tau).WithDeadline(deadline), errors.Join(err1, err2)
+		s, err = replay.Bare(slot, f.g, f.tau).WithDeadline(deadline), errors.Join(err1, err2)
 		s.Block, s.MTU = f.block, cmp.Or(f.device.MTU, s.MTU)
 		s.FrameSize, s.WireSize = s.MTU+s.Header, s.MTU+s.Header
 	} else {
@@ -207,9 +207,9 @@ func (f *simulateFlags) shaper(path string, overrides policy.Overrides) (s sim.S
 }
 
 func (f *simulateFlags) arrivals(job simulate.Job) (*trace.Trace, error) {
-	generate, name, p := sim.Bernoulli, "bernoulli", f.bernoulli
+	generate, name, p := replay.Bernoulli, "bernoulli", f.bernoulli
 	if p == 0 {
-		generate, name, p = sim.Poisson, "poisson", f.poisson
+		generate, name, p = replay.Poisson, "poisson", f.poisson
 	}
 	size := cmp.Or(f.size, job.Up.MTU)
 	until := cmp.Or(job.Window, time.Duration(min(arrivalSlots*job.Up.SlotNS, 1e18)))

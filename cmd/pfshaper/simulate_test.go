@@ -10,9 +10,9 @@ import (
 	"testing"
 	"time"
 
-	"pfshaper/internal/simulate"
-	"pfshaper/internal/trace"
-	"pfshaper/internal/trace/tracetest"
+	"pfshaper/internal/study/simulate"
+	"pfshaper/internal/study/trace"
+	"pfshaper/internal/study/trace/tracetest"
 )
 
 // place writes a file below the current folder.

@@ -7,7 +7,7 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/asm"
 
-	"pfshaper/internal/netlab/labtest"
+	"pfshaper/internal/check/netlab/labtest"
 )
 
 const ringSize, recordSize = 16 << 10, 1004

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"pfshaper/internal/netlab/labtest"
+	"pfshaper/internal/check/netlab/labtest"
 )
 
 // alone runs the test again in a process of its own, whose priorities it may change, and reports whether this is that one.

@@ -1,0 +1,146 @@
+package selftest
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"regexp"
+	"strings"
+	"time"
+
+	"pfshaper/internal/check/netlab"
+	"pfshaper/internal/cli"
+)
+
+// defaultRate is the daemon's on Ethernet. On a tunnel it has none, but here cover costs nothing.
+const defaultRate = "20mbit"
+
+// A rig is a sender, its daemon, and the far end at which the eavesdropper sits.
+type rig struct {
+	Options
+	pair   netlab.Pair
+	daemon *netlab.Daemon
+	plan   netlab.Status
+
+	conn            *net.UDPConn
+	targets         []target
+	framesPerSecond float64 // of all private flows
+}
+
+// A target is the way into one private flow.
+type target struct {
+	dst  netip.AddrPort
+	upTo float64 // the frames a second of this flow and all before it
+}
+
+func newRig(ctx context.Context, lab *netlab.Lab, o Options) (r *rig, err error) {
+	r = &rig{Options: o}
+	if r.pair, err = lab.Pair(); err != nil {
+		return nil, err
+	}
+	shaper, far := netlab.Shaper{Binaries: o.Binaries, Host: r.pair.Near, Iface: netlab.Eth, Config: o.Config.text}, netlab.Far4
+	if o.Tunnel {
+		tunnel, err := r.pair.Tunnel(ctx)
+		if err != nil {
+			return nil, err
+		}
+		shaper.Iface, far = tunnel.Near.Name, netlab.FarInner4
+	}
+	if o.Rate != "" {
+		shaper.Args = []string{"--rate", o.Rate}
+	} else if !o.Config.hasRate {
+		shaper.Args = []string{"--rate", defaultRate}
+	}
+	if o.Host != "" {
+		shaper.Args = append(shaper.Args, "--host", o.Host)
+	}
+	if r.daemon, err = shaper.Start(ctx); err != nil {
+		return nil, r.refusal(err)
+	}
+	if r.plan, err = r.daemon.Status(); err != nil {
+		return nil, err
+	}
+	r.plan.SlotNS = float64(r.plan.FrameSize) * 8e9 / r.plan.RateBPS // unrounded, or the grid would drift
+	if err := r.aim(far); err != nil {
+		return nil, err
+	}
+	if r.conn, err = r.pair.Near.UDP(netlab.At("0.0.0.0", 0)); err != nil {
+		return nil, err
+	}
+	if o.Inline {
+		return r, nil
+	}
+	return r, dropAtIngress(r.pair.Far, netlab.Eth)
+}
+
+// refusal passes on a daemon's complaint about its flags or its configuration, under the user's name for the file.
+func (r *rig) refusal(err error) error {
+	if r.daemon == nil || r.daemon.Process == nil || !r.daemon.Exited() {
+		return err
+	}
+	if result, _ := r.daemon.Wait(time.Second); result.Code == cli.ExitUsage {
+		message := strings.TrimPrefix(strings.TrimSpace(result.Err), "pfshaperd: ")
+		if !r.Tunnel && r.Config.forTunnel {
+			message += " (selftest shapes one with --tunnel)"
+		}
+		// The lines are those of the fitted copy, not the user's.
+		place := regexp.MustCompile(regexp.QuoteMeta(r.daemon.ConfigFile) + `(, line \d+)?`)
+		return cli.Usage(errors.New(place.ReplaceAllLiteralString(message, r.Config.name())))
+	}
+	return err
+}
+
+// aim finds the private flows that run on this host.
+func (r *rig) aim(far string) error {
+	listening := map[uint16]bool{}
+	for _, flow := range r.plan.Flows {
+		port := r.Config.port(flow.Name)
+		if flow.Mode != "private" || flow.G == 0 || flow.Elsewhere {
+			continue
+		}
+		r.framesPerSecond += float64(flow.G) / float64(flow.Tau) * 1e9 / r.plan.SlotNS
+		dst := netlab.At(far, port)
+		r.targets = append(r.targets, target{dst, r.framesPerSecond})
+		if listening[port] {
+			continue
+		}
+		listening[port] = true
+		// Nobody reads this socket. It keeps the far end from answering with ICMP.
+		if _, err := r.pair.Far.UDP(dst); err != nil {
+			return err
+		}
+	}
+	if len(r.targets) == 0 {
+		return cli.Usagef("%s has no private flow for this host, so there is nothing to hide and nothing to test", r.Config.name())
+	}
+	const leastPerSecond = 2 * float64(time.Second/Window)
+	if r.framesPerSecond < leastPerSecond {
+		return cli.Usagef("the private flows send %.0f frames a second, and the watermark needs %.0f; give a higher --rate", r.framesPerSecond, leastPerSecond)
+	}
+	return nil
+}
+
+// A sample is the daemon's counters at one instant.
+type sample struct {
+	at           time.Time
+	cpu          time.Duration
+	real, missed uint64
+}
+
+func (r *rig) sample() (sample, error) {
+	status, err := r.daemon.Status()
+	if err != nil {
+		return sample{}, err
+	}
+	usage, err := r.daemon.Usage()
+	if err != nil || status.State != "shaping" {
+		return sample{}, fmt.Errorf("the daemon stopped shaping during the test (state %s):\n%s", status.State, r.daemon.Log())
+	}
+	s := sample{at: time.Now(), cpu: usage.CPU, missed: status.MissedSlots}
+	for _, flow := range status.Flows {
+		s.real += flow.Real
+	}
+	return s, nil
+}

@@ -1,0 +1,147 @@
+// Package selftest measures what this machine's shaped traffic gives away. It runs the real daemon
+// between two namespaces, plants a random watermark in the traffic, and attacks a capture of it.
+package selftest
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"pfshaper/internal/check/netlab"
+	"pfshaper/internal/check/selftest/decoder"
+)
+
+// Window is the time of one secret bit.
+const Window = 50 * time.Millisecond
+
+// The limits of Options.Duration.
+const (
+	MinDuration = 2 * time.Second
+	MaxDuration = time.Hour
+)
+
+const controlDuration = 4 * time.Second
+
+// Options say what to measure.
+type Options struct {
+	Binaries netlab.Binaries
+	Config   Config
+	Rate     string        // overrides the configuration's, unless empty
+	Host     string        // whose flows to run, of a file that several hosts share
+	Duration time.Duration // of each shaped case
+	Loads    []bool        // a shaped case for each: whether a 1 also busies every core
+	Tunnel   bool          // shape inside WireGuard, and attack the ciphertext
+	Inline   bool          // let the far end receive the frames, in place of dropping them
+	// Begin is called as a case starts.
+	Begin func(name string, length time.Duration)
+}
+
+// A Report is the outcome of a self-test.
+type Report struct {
+	RateBPS   float64  `json:"rate_bps"`
+	FrameSize int      `json:"frame_size"`
+	Tunnel    bool     `json:"tunnel"`
+	FarEnd    string   `json:"far_end"`
+	WindowNS  int64    `json:"window_ns"`
+	Control   Case     `json:"control"`
+	Shaped    []Case   `json:"shaped"`
+	Leak      bool     `json:"leak"`     // in any shaped case
+	Warnings  []string `json:"warnings"` // the daemon's, at the end
+}
+
+// A Case is one watermark and its attack.
+type Case struct {
+	Name      string         `json:"name"`
+	Load      bool           `json:"load"`
+	Bits      int            `json:"bits"` // that were guessed
+	Accuracy  float64        `json:"accuracy"`
+	Low       float64        `json:"accuracy_low"`
+	High      float64        `json:"accuracy_high"`
+	PValue    float64        `json:"p_value"`
+	BoundBPS  float64        `json:"bound_bps"`
+	Leak      bool           `json:"leak"`
+	Features  []decoder.Sign `json:"features"`
+	ZLimit    float64        `json:"z_limit"`
+	Delivered float64        `json:"delivered"` // the share of the watermark's datagrams
+	Frames    int            `json:"frames"`
+	Clock     *Clock         `json:"clock,omitempty"` // nil for the control
+}
+
+// Clock is how the daemon fared during a case.
+type Clock struct {
+	TickNS      float64 `json:"tick_ns"` // as the eavesdropper found it
+	MissedSlots uint64  `json:"missed_slots"`
+	Sent        float64 `json:"sent"` // captured frames over planned frames
+	CPU         float64 `json:"cpu"`  // in cores
+}
+
+// Run measures the shaped cases and then the control. It returns an error, not a clean report, if
+// the attack cannot read the control or the watermark's traffic did not get through.
+func Run(ctx context.Context, o Options) (Report, error) {
+	var lab netlab.Lab
+	defer lab.Close()
+	r, err := newRig(ctx, &lab, o)
+	if err != nil {
+		return Report{}, err
+	}
+	report := Report{RateBPS: r.plan.RateBPS, FrameSize: r.plan.FrameSize, Tunnel: o.Tunnel, FarEnd: "drop", WindowNS: Window.Nanoseconds()}
+	if o.Inline {
+		report.FarEnd = "inline"
+	}
+	for _, load := range o.Loads {
+		name := "shaped"
+		if load {
+			name = "shaped, with CPU load"
+		}
+		c, err := r.shapedCase(ctx, name, load)
+		if err != nil {
+			return Report{}, err
+		}
+		report.Shaped, report.Leak = append(report.Shaped, c), report.Leak || c.Leak
+	}
+	status, err := r.daemon.Status()
+	if err != nil {
+		return Report{}, err
+	}
+	report.Warnings = append([]string{}, status.Warnings...)
+	if result, err := r.daemon.Control("unload"); err != nil || result.Code != 0 {
+		return Report{}, fmt.Errorf("stop the daemon for the control: %v %s", err, result.Err)
+	}
+	report.Control, _, err = r.measure(ctx, "unshaped (control)", false, controlDuration, decoder.Calibrate(nil, r.plan.SlotNS))
+	if err == nil && report.Control.Accuracy < 0.8 {
+		err = fmt.Errorf("the attack read only %.0f%% of the unshaped control, so this run proves nothing; try again when the machine is less busy", 100*report.Control.Accuracy)
+	}
+	return report, err
+}
+
+func (r *rig) shapedCase(ctx context.Context, name string, load bool) (Case, error) {
+	grid, err := r.calibrate(ctx)
+	if err != nil {
+		return Case{}, err
+	}
+	before, err := r.sample()
+	if err != nil {
+		return Case{}, err
+	}
+	c, sent, err := r.measure(ctx, name, load, r.Duration, grid)
+	if err != nil {
+		return Case{}, err
+	}
+	after, err := r.sample()
+	if err != nil {
+		return Case{}, err
+	}
+	if r.Tunnel { // the capture cannot tell, which is the point
+		c.Delivered = min(float64(after.real-before.real)/float64(max(sent, 1)), 1)
+	}
+	if c.Delivered < 0.5 {
+		return Case{}, fmt.Errorf("only %.0f%% of the watermark's traffic got through the shaper, so this run proves nothing; try a lower --rate or a less busy machine", 100*c.Delivered)
+	}
+	c.Clock = &Clock{
+		TickNS:      grid.TickNS,
+		MissedSlots: after.missed - before.missed,
+		Sent:        float64(c.Frames) / (r.framesPerSecond * r.Duration.Truncate(Window).Seconds()),
+		CPU:         (after.cpu - before.cpu).Seconds() / after.at.Sub(before.at).Seconds(),
+	}
+	return c, nil
+}

@@ -1,0 +1,148 @@
+// Package attack measures how well an eavesdropper tells recorded page loads apart, undefended and under each defence.
+//
+// For each case, every trace goes through the defence (cases.go, published.go) and is reduced to what the classifiers
+// need (view.go). The classifiers (labels.go, forest.go) learn from defended traces, as an attacker who knows the
+// defence would, and are scored on traces that they did not learn from.
+package attack
+
+import (
+	"context"
+	"fmt"
+	"math"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"pfshaper/internal/study/fdist"
+	"pfshaper/internal/study/parallel"
+	"pfshaper/internal/study/trace"
+	"pfshaper/internal/units"
+)
+
+const (
+	maxTraces = 5000 // the distances of all pairs are held in memory
+)
+
+// Options are the settings of the shaper and of the experiment.
+type Options struct {
+	RateBPS float64 // each way
+	Seed    uint64
+
+	// Progress, if set, gets the case at work and the share of all the work that is done. Calls do not overlap.
+	Progress func(title string, done float64)
+}
+
+// Run attacks labelled traces. The same traces and options give the same report.
+func Run(ctx context.Context, all []*trace.Trace, o Options) (*Report, error) {
+	traces, l, warnings, err := label(all)
+	if err != nil {
+		return nil, err
+	}
+	if len(traces) > maxTraces {
+		return nil, fmt.Errorf("%d traces are more than the %d that can be compared pair by pair; use fewer pages or visits", len(traces), maxTraces)
+	}
+	s, err := newShaper(ctx, traces, o)
+	if err != nil {
+		return nil, err
+	}
+	r := &Report{
+		Traces: len(traces), Pages: len(l.visits), Chance: l.chance(), Seed: o.Seed,
+		RateBPS: o.RateBPS, WindowSeconds: s.window.Seconds(), Warnings: append([]string{}, warnings...),
+	}
+	if least := slices.Min(l.visits); least < folds {
+		r.Warnings = append(r.Warnings, fmt.Sprintf("a page has only %d visits; with fewer than %d the attacks learn little, and understate the leak", least, folds))
+	}
+	if copies := countCopies(traces); copies > 0 {
+		r.Warnings = append(r.Warnings, fmt.Sprintf("%d traces are exact copies of others, which distorts the accuracy", copies))
+	}
+	var mu sync.Mutex
+	cases, done := r.cases(ctx, s), 0.0
+	for _, c := range cases {
+		advance := func(share float64) {
+			mu.Lock()
+			defer mu.Unlock()
+			if done += share / float64(len(cases)); o.Progress != nil {
+				o.Progress(c.title, min(done, 1))
+			}
+		}
+		advance(0)
+		c.result.title, r.rows = c.title, append(r.rows, c.result)
+		views, err := c.observe(ctx, traces, o.Seed)
+		if err == nil {
+			err = c.result.classify(ctx, views, l, o.Seed, advance)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return r, nil
+}
+
+func countCopies(traces []*trace.Trace) (n int) {
+	for i, t := range traces {
+		if slices.ContainsFunc(traces[:i], func(u *trace.Trace) bool { return slices.Equal(t.Packets, u.Packets) }) {
+			n++
+		}
+	}
+	return n
+}
+
+// observe defends every trace, records the cost, and returns what the eavesdropper sees.
+func (c defence) observe(ctx context.Context, traces []*trace.Trace, seed uint64) ([]view, error) {
+	views := make([]view, len(traces))
+	var sent, real, after, before atomic.Int64
+	err := parallel.Each(ctx, len(traces), func(i int) error {
+		packets := traces[i].Packets
+		o, err := c.apply(packets, rand.New(rand.NewPCG(seed, uint64(i))))
+		if err != nil {
+			return fmt.Errorf("%s: %w", units.Text(traces[i].Name), err)
+		}
+		views[i] = newView(o.wire)
+		sent.Add(trace.Bytes(o.wire))
+		real.Add(trace.Bytes(packets))
+		after.Add(int64(o.loaded))
+		before.Add(int64(trace.Duration(packets)))
+		return nil
+	})
+	n, r := float64(len(traces)), c.result
+	r.BytesPerLoad, r.DataRatio = float64(sent.Load())/n, float64(sent.Load())/float64(real.Load())
+	r.LoadSeconds, r.AddedSeconds = float64(after.Load())/n/1e9, float64(after.Load()-before.Load())/n/1e9
+	return views, err
+}
+
+// classify runs the three attacks, and takes the best for the case's accuracy.
+func (c *Case) classify(ctx context.Context, views []view, l labels, seed uint64, advance func(share float64)) error {
+	n := len(views)
+	sequences, step := timeSequences(views)
+	distances, err := fdist.Matrix(ctx, sequences, func(pairs int) { advance(float64(pairs) / float64(n*(n-1))) })
+	if err != nil {
+		return err
+	}
+	rows := make([][]float32, n)
+	for i := range views {
+		rows[i] = views[i].features
+	}
+	guesses, err := forest(ctx, rows, l, seed, func(share float64) { advance(share / 2) })
+	if err != nil {
+		return err
+	}
+	c.FDistance = score(l, l.nearest(func(i, j int) float64 { return distances[i][j] }))
+	c.Counts = score(l, l.nearest(func(i, j int) float64 { return countDistance(&views[i], &views[j]) }))
+	c.Forest, c.FDistanceStep = score(l, guesses), step
+	for _, s := range []Score{c.FDistance, c.Counts, c.Forest} {
+		if s.Correct >= c.Correct {
+			c.Score = s
+		}
+	}
+	return nil
+}
+
+// score gives the accuracy of guesses with Wilson's 95% interval.
+func score(l labels, guesses []int) Score {
+	const z = 1.959964
+	correct, n := l.correct(guesses), float64(len(guesses))
+	k := float64(correct)
+	middle, half := (k+z*z/2)/(n+z*z), z*math.Sqrt(k*(n-k)/n+z*z/4)/(n+z*z)
+	return Score{Correct: correct, Accuracy: k / n, Low: max(0, middle-half), High: min(1, middle+half)}
+}

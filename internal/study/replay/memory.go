@@ -1,0 +1,46 @@
+package replay
+
+import (
+	"runtime"
+	"sync"
+
+	"pfshaper/internal/queue"
+	"pfshaper/internal/stream"
+)
+
+// memory is a queue pool that passes from one replay to the next: mapping one takes as long as replaying a page load.
+type memory struct {
+	pool      *queue.Pool
+	maxPacket int
+	cleanup   runtime.Cleanup
+}
+
+var spare sync.Pool
+
+func borrow(maxPacket int) (*memory, error) {
+	maxPacket = max(maxPacket, ethernetMTU+ethernetHeader) // one size serves most replays
+	if m, ok := spare.Get().(*memory); ok {
+		if m.maxPacket == maxPacket {
+			return m, nil
+		}
+		m.cleanup.Stop()
+		m.pool.Close()
+	}
+	pool, err := queue.NewPool(maxPacket)
+	if err != nil {
+		return nil, err
+	}
+	m := &memory{pool: pool, maxPacket: maxPacket}
+	m.cleanup = runtime.AddCleanup(m, (*queue.Pool).Close, pool)
+	return m, nil
+}
+
+// giveBack ends the use of m by the streams, of which some may be nil.
+func (m *memory) giveBack(streams []*stream.Stream) {
+	for _, s := range streams {
+		if s != nil {
+			s.Clear()
+		}
+	}
+	spare.Put(m)
+}
