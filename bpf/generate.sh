@@ -7,7 +7,7 @@ compile() {
 	stem=$1 source=$2
 	shift 2
 	go tool bpf2go -cc clang-14 -strip llvm-strip-14 -target bpfel -go-package bpfobj \
-		-output-dir ../internal/bpfobj "$@" "$stem" "$source" -- \
+		-output-dir ../internal/linux/bpfobj "$@" "$stem" "$source" -- \
 		-O2 -mcpu=v3 -Wall -Werror \
 		-idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu
 }

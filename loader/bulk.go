@@ -5,8 +5,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"pfshaper/internal/bpfobj"
-	"pfshaper/internal/bpfring"
+	"pfshaper/internal/linux/bpfobj"
+	"pfshaper/internal/linux/bpfring"
 )
 
 // bulk is the filter of bpf/bulk.c on the helper's inner end. A nil one is not in use.

@@ -8,8 +8,8 @@ import (
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 
-	"pfshaper/internal/bpfobj"
 	"pfshaper/internal/check/netlab/labtest"
+	"pfshaper/internal/linux/bpfobj"
 	"pfshaper/policy"
 )
 

@@ -10,7 +10,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"pfshaper/internal/nlx"
+	"pfshaper/internal/linux/nlx"
 )
 
 const (

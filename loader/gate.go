@@ -9,7 +9,7 @@ import (
 
 	"github.com/cilium/ebpf"
 
-	"pfshaper/internal/bpfobj"
+	"pfshaper/internal/linux/bpfobj"
 	"pfshaper/policy"
 )
 

@@ -14,9 +14,9 @@ import (
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 
-	"pfshaper/internal/bpfobj"
-	"pfshaper/internal/nlx"
-	"pfshaper/internal/state"
+	"pfshaper/internal/linux/bpfobj"
+	"pfshaper/internal/linux/nlx"
+	"pfshaper/internal/linux/rundir"
 )
 
 // A helper is a veth pair. The gate sends packets into the outer end, which has no offloads, so the
@@ -48,7 +48,7 @@ func helperNames(iface string) (outer, inner string) {
 // helperOwner returns the interface that a helper device serves.
 func helperOwner(link netlink.Link) (string, bool) {
 	words := strings.Fields(link.Attrs().Alias)
-	if link.Type() != "veth" || !strings.HasPrefix(link.Attrs().Alias, state.HelperAlias) {
+	if link.Type() != "veth" || !strings.HasPrefix(link.Attrs().Alias, rundir.HelperAlias) {
 		return "", false
 	}
 	return words[len(words)-1], true
@@ -99,7 +99,7 @@ func quieten(name, iface string) (netlink.Link, error) {
 	link, err := netlink.LinkByName(name)
 	if err == nil {
 		err = errors.Join(
-			netlink.LinkSetAlias(link, fmt.Sprint(state.HelperAlias, layoutVersion, " helper for ", iface)),
+			netlink.LinkSetAlias(link, fmt.Sprint(rundir.HelperAlias, layoutVersion, " helper for ", iface)),
 			netlink.LinkSetARPOff(link),
 			netlink.LinkSetMulticastOff(link))
 	}

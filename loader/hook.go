@@ -8,7 +8,7 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
 
-	"pfshaper/internal/bpfobj"
+	"pfshaper/internal/linux/bpfobj"
 )
 
 // gateName names the gate's program and its clsact filter, in every version.

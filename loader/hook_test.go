@@ -13,7 +13,7 @@ import (
 
 	"pfshaper/internal/check/netlab"
 	"pfshaper/internal/check/netlab/labtest"
-	"pfshaper/internal/state"
+	"pfshaper/internal/linux/rundir"
 	"pfshaper/policy"
 )
 
@@ -91,7 +91,7 @@ func TestUnloadFindsTheGateOfARenamedDevice(t *testing.T) {
 func TestUnloadNeedsNoRecord(t *testing.T) {
 	onBothHooks(t, func(t *testing.T, r rig) {
 		r.attach(t)
-		labtest.Check(t, os.Remove(state.Path(netlab.Eth, "json")))
+		labtest.Check(t, os.Remove(rundir.Path(netlab.Eth, "json")))
 		labtest.Check(t, Unload(netlab.Eth))
 		if got := r.names(t); got != nil {
 			t.Errorf("left behind: %q", got)
@@ -102,7 +102,7 @@ func TestUnloadNeedsNoRecord(t *testing.T) {
 func TestANewerVersionsStateIsRefusedAndCanBeUnloaded(t *testing.T) {
 	onBothHooks(t, func(t *testing.T, r rig) {
 		r.attach(t)
-		labtest.Check(t, os.WriteFile(state.Path(netlab.Eth, "json"), []byte(`{"version": 99}`), 0o600))
+		labtest.Check(t, os.WriteFile(rundir.Path(netlab.Eth, "json"), []byte(`{"version": 99}`), 0o600))
 		if _, err := Open(r.device); err == nil || !strings.Contains(err.Error(), "pfshaper unload") {
 			t.Errorf("Open says: %v", err)
 		}

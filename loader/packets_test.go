@@ -10,10 +10,10 @@ import (
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 
-	"pfshaper/internal/bpfobj"
 	"pfshaper/internal/check/netlab"
 	"pfshaper/internal/check/netlab/labtest"
-	"pfshaper/internal/mono"
+	"pfshaper/internal/linux/bpfobj"
+	"pfshaper/internal/linux/rt"
 	"pfshaper/policy"
 )
 
@@ -88,7 +88,7 @@ func newRig(t testing.TB) rig {
 		return err
 	}))
 	t.Cleanup(func() { _ = r.host.Do(func() error { r.Close(); return Unload(netlab.Eth) }) })
-	r.Beat(mono.Now() + 3600e9)
+	r.Beat(rt.Now() + 3600e9)
 	return r
 }
 

@@ -16,7 +16,7 @@ import (
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 
-	"pfshaper/internal/bpfobj"
+	"pfshaper/internal/linux/bpfobj"
 )
 
 // A Device is the interface to shape.

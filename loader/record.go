@@ -9,7 +9,7 @@ import (
 
 	"github.com/cilium/ebpf"
 
-	"pfshaper/internal/state"
+	"pfshaper/internal/linux/rundir"
 )
 
 // layoutVersion numbers what a daemon leaves behind: the record, the names of programs, filters and
@@ -26,7 +26,7 @@ type record struct {
 
 func readRecord(iface string) (record, error) {
 	var r record
-	path := state.Path(iface, "json")
+	path := rundir.Path(iface, "json")
 	text, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return r, nil
@@ -49,16 +49,16 @@ func writeRecord(iface string, ifindex int, gates []ebpf.ProgramID) error {
 	if err != nil {
 		return err
 	}
-	draft := state.Path(iface, "new")
-	if err := errors.Join(os.MkdirAll(state.Dir, 0o700), os.WriteFile(draft, text, 0o600)); err != nil {
+	draft := rundir.Path(iface, "new")
+	if err := errors.Join(os.MkdirAll(rundir.Dir, 0o700), os.WriteFile(draft, text, 0o600)); err != nil {
 		return err
 	}
-	return os.Rename(draft, state.Path(iface, "json"))
+	return os.Rename(draft, rundir.Path(iface, "json"))
 }
 
 func removeRecord(iface string) error {
 	for _, kind := range []string{"new", "json"} {
-		if err := os.Remove(state.Path(iface, kind)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		if err := os.Remove(rundir.Path(iface, kind)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
 	}

@@ -8,7 +8,7 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
 
-	"pfshaper/internal/bpfobj"
+	"pfshaper/internal/linux/bpfobj"
 )
 
 // An Outlet is where one WireGuard peer's ciphertext leaves the host.

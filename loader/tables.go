@@ -9,7 +9,7 @@ import (
 	"slices"
 	"strings"
 
-	"pfshaper/internal/bpfobj"
+	"pfshaper/internal/linux/bpfobj"
 	"pfshaper/policy"
 )
 

@@ -7,8 +7,8 @@ import (
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 
-	"pfshaper/internal/afpacket"
-	"pfshaper/internal/bpfobj"
+	"pfshaper/internal/linux/afpacket"
+	"pfshaper/internal/linux/bpfobj"
 )
 
 // Tap returns a socket that receives the cover frames that arrive on the tunnel: all that carry packets,

@@ -7,8 +7,8 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"pfshaper/internal/nlx"
-	"pfshaper/internal/state"
+	"pfshaper/internal/linux/nlx"
+	"pfshaper/internal/linux/rundir"
 )
 
 // Findings are what the kernel holds for an interface.
@@ -48,7 +48,7 @@ func Inspect(iface string) (Findings, error) {
 
 // Loaded lists the interfaces of this network namespace for which anything of ours exists, or may.
 func Loaded() ([]string, error) {
-	names, err := state.Ifaces()
+	names, err := rundir.Ifaces()
 	if err != nil {
 		return nil, err
 	}

@@ -10,10 +10,10 @@ import (
 	"github.com/spf13/pflag"
 
 	"pfshaper/internal/cli"
-	"pfshaper/internal/control"
-	"pfshaper/internal/host"
+	"pfshaper/internal/daemon/admin"
+	"pfshaper/internal/linux/host"
+	"pfshaper/internal/linux/rundir"
 	"pfshaper/internal/report"
-	"pfshaper/internal/state"
 	"pfshaper/internal/units"
 	"pfshaper/loader"
 )
@@ -36,7 +36,7 @@ A bad file is refused with exit code 2, and the old policy stays in force.
 				if err := checkControl("reload", *iface, args); err != nil {
 					return err
 				}
-				return changePolicy(s, *iface, control.Request{Op: control.Reload})
+				return changePolicy(s, *iface, admin.Request{Op: admin.Reload})
 			}
 		},
 	}
@@ -62,7 +62,7 @@ change, so do not make it because of what you are about to send.
 				if err := checkControl("rate", *iface, nil); err != nil {
 					return err
 				}
-				return changePolicy(s, *iface, control.Request{Op: control.Rate, Rate: rate})
+				return changePolicy(s, *iface, admin.Request{Op: admin.Rate, Rate: rate})
 			}
 		},
 	}
@@ -118,7 +118,7 @@ func checkControl(name, iface string, args []string) error {
 	if err := noArguments(name, args); err != nil {
 		return err
 	}
-	if err := state.CheckName(iface); iface != "" && err != nil {
+	if err := rundir.CheckName(iface); iface != "" && err != nil {
 		return cli.Usage(err)
 	}
 	if !host.Privileged() {
@@ -131,7 +131,7 @@ func ambiguous(names []string) error {
 	return cli.Usagef("choose an interface with --iface: %s", strings.Join(names, ", "))
 }
 
-func changePolicy(s cli.Streams, iface string, request control.Request) error {
+func changePolicy(s cli.Streams, iface string, request admin.Request) error {
 	if iface == "" {
 		reports, err := gatherStatus("")
 		if err != nil {
@@ -139,11 +139,11 @@ func changePolicy(s cli.Streams, iface string, request control.Request) error {
 		} else if len(reports) > 1 {
 			return ambiguous(ifacesOf(reports))
 		} else if iface = reports[0].Iface; iface == "" {
-			return fmt.Errorf("%w; start one with 'pfshaperd --iface NAME'", control.ErrNoDaemon)
+			return fmt.Errorf("%w; start one with 'pfshaperd --iface NAME'", admin.ErrNoDaemon)
 		}
 	}
-	answer, err := control.Ask(iface, request, changeTime)
-	if errors.Is(err, control.ErrNoDaemon) {
+	answer, err := admin.Ask(iface, request, changeTime)
+	if errors.Is(err, admin.ErrNoDaemon) {
 		return fmt.Errorf("%w; start it with 'pfshaperd --iface %s'", err, iface)
 	} else if err != nil {
 		return err
@@ -183,7 +183,7 @@ func unload(s cli.Streams, iface string, all bool) error {
 	}
 	var errs []error
 	for _, name := range names {
-		if err := control.Remove(name); err != nil {
+		if err := admin.Remove(name); err != nil {
 			errs = append(errs, err)
 			continue
 		}
@@ -197,8 +197,8 @@ func unload(s cli.Streams, iface string, all bool) error {
 }
 
 func lockDown(s cli.Streams, iface string) error {
-	lock, err := state.Claim(iface)
-	if _, busy := errors.AsType[*state.BusyError](err); busy {
+	lock, err := rundir.Claim(iface)
+	if _, busy := errors.AsType[*rundir.BusyError](err); busy {
 		fmt.Fprintf(s.Out, "%s: a daemon is in charge already; its own --lockdown decides.\n", iface)
 		return nil
 	} else if err != nil {

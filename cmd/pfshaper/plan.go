@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"pfshaper/internal/cli"
-	"pfshaper/internal/host"
+	"pfshaper/internal/linux/host"
 	"pfshaper/internal/report"
 	"pfshaper/policy"
 )

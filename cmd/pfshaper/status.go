@@ -12,8 +12,8 @@ import (
 	"golang.org/x/term"
 
 	"pfshaper/internal/cli"
-	"pfshaper/internal/control"
-	"pfshaper/internal/host"
+	"pfshaper/internal/daemon/admin"
+	"pfshaper/internal/linux/host"
 	"pfshaper/internal/report"
 	"pfshaper/loader"
 )
@@ -84,7 +84,7 @@ func showStatus(s cli.Streams, iface string, asJSON, oneLine bool) error {
 // gatherStatus returns at least one report. Without a name it leaves out the interfaces that are off.
 func gatherStatus(iface string) (reports []*report.Report, err error) {
 	if iface != "" {
-		r, err := control.Look(iface)
+		r, err := admin.Look(iface)
 		if _, exists := host.Ifindex(iface); err == nil && r.State == report.Off && !exists {
 			r.Warnings = append(r.Warnings, fmt.Sprintf("there is no interface %s; %s", iface, host.Choices()))
 		}
@@ -95,7 +95,7 @@ func gatherStatus(iface string) (reports []*report.Report, err error) {
 		return nil, err
 	}
 	for _, name := range names {
-		r, err := control.Look(name)
+		r, err := admin.Look(name)
 		if err != nil {
 			return nil, err
 		}

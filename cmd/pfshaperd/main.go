@@ -14,9 +14,9 @@ import (
 
 	"pfshaper/internal/cli"
 	"pfshaper/internal/daemon"
-	"pfshaper/internal/host"
-	"pfshaper/internal/rt"
-	"pfshaper/internal/state"
+	"pfshaper/internal/linux/host"
+	"pfshaper/internal/linux/rt"
+	"pfshaper/internal/linux/rundir"
 )
 
 const help = `Usage: pfshaperd --iface NAME [FLAGS]
@@ -60,7 +60,7 @@ func run(s cli.Streams, args []string, signals <-chan os.Signal) error {
 	case o.Iface == "":
 		return cli.Usagef("name the interface to shape with --iface; %s", host.Choices())
 	}
-	if err := state.CheckName(o.Iface); err != nil {
+	if err := rundir.CheckName(o.Iface); err != nil {
 		return cli.Usagef("%w; %s", err, host.Choices())
 	}
 	switch *format {

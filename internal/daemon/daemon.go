@@ -19,10 +19,10 @@ import (
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 
 	"pfshaper/internal/cli"
-	"pfshaper/internal/control"
-	"pfshaper/internal/host"
-	"pfshaper/internal/mono"
-	"pfshaper/internal/state"
+	"pfshaper/internal/daemon/admin"
+	"pfshaper/internal/linux/host"
+	"pfshaper/internal/linux/rt"
+	"pfshaper/internal/linux/rundir"
 	"pfshaper/loader"
 	"pfshaper/policy"
 )
@@ -75,7 +75,7 @@ func Run(o Options, signals <-chan os.Signal) error {
 	if err := d.prepare(); err != nil {
 		return err
 	}
-	lock, err := state.Claim(o.Iface)
+	lock, err := rundir.Claim(o.Iface)
 	if err != nil {
 		return err
 	}
@@ -85,7 +85,7 @@ func Run(o Options, signals <-chan os.Signal) error {
 		return err
 	}
 	defer stopWatching()
-	server, err := control.Listen(o.Iface)
+	server, err := admin.Listen(o.Iface)
 	if err != nil {
 		return err
 	}
@@ -105,7 +105,7 @@ func (d *daemon) prepare() (err error) {
 	}
 	device, err := host.Gather(d.Iface, d.Host, d.config.Users())
 	switch missing := errors.Is(err, host.ErrNoDevice); {
-	case missing && d.Wait && state.CheckName(d.Iface) == nil:
+	case missing && d.Wait && rundir.CheckName(d.Iface) == nil:
 		device = host.Device{}
 	case missing:
 		return cli.Usagef("%w (--wait waits for one that is created later)", err)
@@ -119,7 +119,7 @@ func (d *daemon) prepare() (err error) {
 	if d.plan, err = d.config.Plan(d.planned); err != nil {
 		return cli.Usage(err)
 	}
-	if !mono.SharedWithKernel() {
+	if !rt.SharedWithKernel() {
 		return errors.New("this process has a time namespace with its own monotonic clock, which the gate cannot read; run pfshaperd outside it")
 	}
 	if !host.Privileged() {
@@ -155,7 +155,7 @@ func (d *daemon) start() error {
 	return nil
 }
 
-func (d *daemon) loop(signals <-chan os.Signal, changed <-chan struct{}, calls <-chan control.Call) error {
+func (d *daemon) loop(signals <-chan os.Signal, changed <-chan struct{}, calls <-chan admin.Call) error {
 	ticker := time.NewTicker(guardPeriod)
 	defer ticker.Stop()
 	dog := newWatchdog()
@@ -174,9 +174,9 @@ func (d *daemon) loop(signals <-chan os.Signal, changed <-chan struct{}, calls <
 				return d.unload()
 			}
 		case call := <-calls:
-			if call.Op == control.Unload {
+			if call.Op == admin.Unload {
 				err := d.unload()
-				call.Reply(control.Answer{})
+				call.Reply(admin.Answer{})
 				return err
 			}
 			call.Reply(d.answer(call.Request))
@@ -190,22 +190,22 @@ func (d *daemon) loop(signals <-chan os.Signal, changed <-chan struct{}, calls <
 	}
 }
 
-func (d *daemon) answer(r control.Request) control.Answer {
+func (d *daemon) answer(r admin.Request) admin.Answer {
 	var err error
 	switch r.Op {
-	case control.Status:
+	case admin.Status:
 		d.survey() // so that the answer is true now, and not half a second ago
-	case control.Reload:
+	case admin.Reload:
 		err = d.change(d.reload)
-	case control.Rate:
+	case admin.Rate:
 		err = d.change(func() (settings, error) { return d.withRate(d.Options, r.Rate) })
 	default:
 		err = cli.Usagef("this pfshaperd (%s) does not know the request %q", cli.Version(), r.Op)
 	}
 	if err != nil {
-		return control.Answer{Error: err.Error(), Code: cli.Code(err)}
+		return admin.Answer{Error: err.Error(), Code: cli.Code(err)}
 	}
-	return control.Answer{Report: d.report()}
+	return admin.Answer{Report: d.report()}
 }
 
 // leave exits with the gate in place.

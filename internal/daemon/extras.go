@@ -8,11 +8,11 @@ import (
 	"sync/atomic"
 	"time"
 
+	"pfshaper/internal/daemon/metrics"
 	"pfshaper/internal/frame"
-	"pfshaper/internal/host"
-	"pfshaper/internal/metrics"
+	"pfshaper/internal/linux/host"
+	"pfshaper/internal/linux/rt"
 	"pfshaper/internal/report"
-	"pfshaper/internal/rt"
 	"pfshaper/policy"
 )
 

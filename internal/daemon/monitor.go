@@ -4,8 +4,8 @@ import (
 	"fmt"
 	"time"
 
-	"pfshaper/internal/host"
-	"pfshaper/internal/mono"
+	"pfshaper/internal/linux/host"
+	"pfshaper/internal/linux/rt"
 	"pfshaper/internal/units"
 	"pfshaper/policy"
 )
@@ -140,7 +140,7 @@ func short(got, want float64) bool { return got < want*(1-vanishedLimit)-vanishe
 
 // farEnds describes the inbound direction and packing, for the far ends that private flows go to.
 func (m *monitor) farEnds(s *session) (inbound, packing string, all []warning) {
-	p, now := s.running, mono.Now()
+	p, now := s.running, rt.Now()
 	private, _ := endTraffic(p)
 	var served, live, shaped, unpack int
 	for i, end := range p.Ends {

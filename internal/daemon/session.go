@@ -10,8 +10,8 @@ import (
 
 	"pfshaper/internal/engine"
 	"pfshaper/internal/frame"
-	"pfshaper/internal/host"
-	"pfshaper/internal/mono"
+	"pfshaper/internal/linux/host"
+	"pfshaper/internal/linux/rt"
 	"pfshaper/loader"
 	"pfshaper/policy"
 )
@@ -207,11 +207,11 @@ func (s *session) holdGate(log *slog.Logger) {
 // standIn beats for a clock that waits for its device, or the device's first moments would count as a crash.
 func (s *session) standIn() {
 	if s.engine == nil && !s.failed {
-		s.path.Beat(mono.Now() + handoverNS)
+		s.path.Beat(rt.Now() + handoverNS)
 	}
 }
 
-func (s *session) beating() bool { return s.path.AliveUntil() > mono.Now() }
+func (s *session) beating() bool { return s.path.AliveUntil() > rt.Now() }
 
 // observe keeps the re-timer and the warnings up to date.
 func (s *session) observe(device host.Device) {
@@ -225,7 +225,7 @@ func (s *session) observe(device host.Device) {
 func (s *session) close() {
 	if s.engine != nil {
 		s.engine.Stop()
-		s.path.Beat(mono.Now() + handoverNS)
+		s.path.Beat(rt.Now() + handoverNS)
 	}
 	s.path.Close()
 }

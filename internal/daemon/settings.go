@@ -9,7 +9,7 @@ import (
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 
 	"pfshaper/internal/cli"
-	"pfshaper/internal/host"
+	"pfshaper/internal/linux/host"
 	"pfshaper/internal/units"
 	"pfshaper/policy"
 )

@@ -8,7 +8,7 @@ import (
 	"runtime/debug"
 	"time"
 
-	"pfshaper/internal/host"
+	"pfshaper/internal/linux/host"
 	"pfshaper/internal/report"
 	"pfshaper/loader"
 	"pfshaper/policy"

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"pfshaper/internal/engine"
-	"pfshaper/internal/host"
+	"pfshaper/internal/linux/host"
 	"pfshaper/loader"
 	"pfshaper/policy"
 )

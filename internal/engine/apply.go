@@ -5,8 +5,8 @@ import (
 	"errors"
 	"time"
 
+	"pfshaper/internal/linux/rt"
 	"pfshaper/internal/queue"
-	"pfshaper/internal/rt"
 	"pfshaper/internal/stream"
 	"pfshaper/policy"
 	"pfshaper/slotclock"

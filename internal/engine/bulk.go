@@ -4,8 +4,8 @@ import (
 	"sync/atomic"
 	"unsafe"
 
-	"pfshaper/internal/bpfobj"
-	"pfshaper/internal/bpfring"
+	"pfshaper/internal/linux/bpfobj"
+	"pfshaper/internal/linux/bpfring"
 	"pfshaper/internal/offload"
 )
 

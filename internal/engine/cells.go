@@ -6,7 +6,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"pfshaper/internal/afpacket"
+	"pfshaper/internal/linux/afpacket"
 )
 
 // cellCount bounds the ciphertext that all lanes hold.

@@ -15,12 +15,11 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"pfshaper/internal/afpacket"
 	"pfshaper/internal/frame"
-	"pfshaper/internal/mono"
+	"pfshaper/internal/linux/afpacket"
+	"pfshaper/internal/linux/rt"
+	"pfshaper/internal/linux/xsk"
 	"pfshaper/internal/queue"
-	"pfshaper/internal/rt"
-	"pfshaper/internal/xsk"
 	"pfshaper/loader"
 	"pfshaper/slotclock"
 )
@@ -157,7 +156,7 @@ func (e *Engine) run(ready chan<- struct{}) {
 			e.updates.Store(nil)
 			u.done <- e.adopt(u, thread)
 		}
-		e.path.Beat(mono.Now() + HeartbeatNS)
+		e.path.Beat(rt.Now() + HeartbeatNS)
 		e.clock.Step()
 	}
 }

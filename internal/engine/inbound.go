@@ -9,9 +9,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"pfshaper/internal/afpacket"
-	"pfshaper/internal/bpfobj"
-	"pfshaper/internal/mono"
+	"pfshaper/internal/linux/afpacket"
+	"pfshaper/internal/linux/bpfobj"
+	"pfshaper/internal/linux/rt"
 	"pfshaper/internal/pack"
 	"pfshaper/loader"
 )
@@ -74,7 +74,7 @@ func (in *inbound) apply(ends []End, unpack bool) {
 	}
 	v := &view{owners: map[netip.Prefix]End{}, unpackUntil: math.MaxInt64}
 	if !unpack {
-		v.unpackUntil = min(in.view.Load().unpackUntil, mono.Now()+unpackGraceNS)
+		v.unpackUntil = min(in.view.Load().unpackUntil, rt.Now()+unpackGraceNS)
 	}
 	for _, end := range ends {
 		for _, p := range end.Sources {
@@ -100,7 +100,7 @@ func (in *inbound) run() {
 		v := in.view.Load()
 		source, _ := pack.Source(b[:n])
 		if end, ok := v.owner(source); ok {
-			receiver, now := in.listener, mono.Now()
+			receiver, now := in.listener, rt.Now()
 			if now < v.unpackUntil {
 				receiver = in.unpacker
 			}

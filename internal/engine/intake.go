@@ -4,9 +4,9 @@ import (
 	"encoding/binary"
 	"unsafe"
 
-	"pfshaper/internal/afpacket"
-	"pfshaper/internal/bpfobj"
-	"pfshaper/internal/mono"
+	"pfshaper/internal/linux/afpacket"
+	"pfshaper/internal/linux/bpfobj"
+	"pfshaper/internal/linux/rt"
 )
 
 const (
@@ -22,7 +22,7 @@ const (
 
 // Receive implements slotclock.Source.
 func (l *line) Receive(until int64) {
-	for l.receiveBatch() && mono.Now() < until {
+	for l.receiveBatch() && rt.Now() < until {
 	}
 }
 

@@ -6,9 +6,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"pfshaper/internal/afpacket"
-	"pfshaper/internal/bpfobj"
-	"pfshaper/internal/xsk"
+	"pfshaper/internal/linux/afpacket"
+	"pfshaper/internal/linux/bpfobj"
+	"pfshaper/internal/linux/xsk"
 	"pfshaper/slotclock"
 )
 

@@ -5,7 +5,7 @@ import (
 	"net/netip"
 	"sync/atomic"
 
-	"pfshaper/internal/afpacket"
+	"pfshaper/internal/linux/afpacket"
 	"pfshaper/internal/pack"
 	"pfshaper/slotclock"
 )

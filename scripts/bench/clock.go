@@ -14,10 +14,9 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"pfshaper/internal/check/netlab"
-	"pfshaper/internal/mono"
-	"pfshaper/internal/rt"
+	"pfshaper/internal/linux/rt"
+	"pfshaper/internal/linux/xsk"
 	"pfshaper/internal/units"
-	"pfshaper/internal/xsk"
 	"pfshaper/slotclock"
 )
 
@@ -65,7 +64,7 @@ func (r *rig) delays(rate string, hogs int) (delays []float64, err error) {
 	if err != nil {
 		return nil, err
 	}
-	offset := time.Now().UnixNano() - mono.Now()
+	offset := time.Now().UnixNano() - rt.Now()
 	self, _ := os.Executable()
 	child, err := r.Near.Start(exec.Command(self, "--clock-child", rate))
 	if err == nil {
@@ -129,7 +128,7 @@ func clockChild(rateText string) error {
 	runtime.GOMAXPROCS(rt.Processors)
 	clock := slotclock.NewClock(rt.Enter(), stamper{socket}, stamper{socket}, seed)
 	clock.Adopt(slotclock.NewTimetable([]slotclock.Share{{G: 1, Tau: 1}}, slotclock.Timing{SlotNS: 8e9 * frameSize / rate}))
-	for end := mono.Now() + int64(clockTime); mono.Now() < end; {
+	for end := rt.Now() + int64(clockTime); rt.Now() < end; {
 		clock.Step()
 	}
 	return nil

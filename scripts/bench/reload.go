@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"pfshaper/internal/check/netlab"
-	"pfshaper/internal/control"
+	"pfshaper/internal/daemon/admin"
 	"pfshaper/policy"
 )
 
@@ -20,7 +20,7 @@ func (r *rig) reload() error {
 			return err
 		}
 		from = time.Now()
-		result, err := d.Control(control.Reload)
+		result, err := d.Control(admin.Reload)
 		if err == nil && result.Code != 0 {
 			err = errors.New(result.Err)
 		}

@@ -10,7 +10,7 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"pfshaper/internal/check/netlab"
-	"pfshaper/internal/xsk"
+	"pfshaper/internal/linux/xsk"
 )
 
 const (

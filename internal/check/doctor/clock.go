@@ -11,9 +11,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"pfshaper/internal/host"
-	"pfshaper/internal/mono"
-	"pfshaper/internal/rt"
+	"pfshaper/internal/linux/host"
+	"pfshaper/internal/linux/rt"
 	"pfshaper/internal/units"
 )
 
@@ -78,12 +77,12 @@ func measureWakeUps() (late []time.Duration, realTime bool) {
 		realTime = unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: 1, Flags: unix.SCHED_FLAG_RESET_ON_FORK}, 0) == nil
 		_ = unix.Prctl(unix.PR_SET_TIMERSLACK, 1, 0, 0, 0) // at worst the figures are 50 µs higher
 		for i := range late {
-			due := mono.Now() + int64(tick)
+			due := rt.Now() + int64(tick)
 			until := unix.NsecToTimespec(due)
-			for mono.Now() < due {
+			for rt.Now() < due {
 				unix.RawSyscall6(unix.SYS_CLOCK_NANOSLEEP, unix.CLOCK_MONOTONIC, unix.TIMER_ABSTIME, uintptr(unsafe.Pointer(&until)), 0, 0, 0)
 			}
-			late[i] = time.Duration(mono.Now() - due)
+			late[i] = time.Duration(rt.Now() - due)
 		}
 	})
 	return late, realTime

@@ -7,8 +7,8 @@ import (
 	"strings"
 	"time"
 
-	"pfshaper/internal/control"
-	"pfshaper/internal/host"
+	"pfshaper/internal/daemon/admin"
+	"pfshaper/internal/linux/host"
 	"pfshaper/internal/report"
 	"pfshaper/internal/units"
 	"pfshaper/loader"
@@ -56,7 +56,7 @@ func examineDevice(o Options, iface string) *subject {
 
 // running returns the report of the daemon on an interface, or nil if none answers.
 func running(iface string) *report.Report {
-	answer, _ := control.Ask(iface, control.Request{Op: control.Status}, 3*time.Second)
+	answer, _ := admin.Ask(iface, admin.Request{Op: admin.Status}, 3*time.Second)
 	return answer.Report
 }
 

@@ -14,8 +14,8 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"pfshaper/internal/bpfobj"
-	"pfshaper/internal/host"
+	"pfshaper/internal/linux/bpfobj"
+	"pfshaper/internal/linux/host"
 )
 
 func checkPrivileges() Check {

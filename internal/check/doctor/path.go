@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"pfshaper/internal/check/doctor/probe"
-	"pfshaper/internal/host"
+	"pfshaper/internal/linux/host"
 	"pfshaper/policy"
 )
 

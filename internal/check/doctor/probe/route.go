@@ -11,8 +11,8 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"pfshaper/internal/afpacket"
-	"pfshaper/internal/nlx"
+	"pfshaper/internal/linux/afpacket"
+	"pfshaper/internal/linux/nlx"
 )
 
 // A Route is how this host reaches an address.

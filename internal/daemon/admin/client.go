@@ -1,4 +1,4 @@
-package control
+package admin
 
 import (
 	"errors"
@@ -8,8 +8,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"pfshaper/internal/linux/rundir"
 	"pfshaper/internal/report"
-	"pfshaper/internal/state"
 	"pfshaper/loader"
 )
 
@@ -46,12 +46,12 @@ func Look(iface string) (*report.Report, error) {
 func Remove(iface string) error {
 	asked := time.Now()
 	for {
-		lock, err := state.Claim(iface)
-		busy, isBusy := errors.AsType[*state.BusyError](err)
+		lock, err := rundir.Claim(iface)
+		busy, isBusy := errors.AsType[*rundir.BusyError](err)
 		switch {
 		case err == nil:
 			defer lock.Release()
-			os.Remove(state.Path(iface, "sock"))
+			os.Remove(rundir.Path(iface, "sock"))
 			return loader.Unload(iface)
 		case !isBusy:
 			return err

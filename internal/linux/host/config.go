@@ -4,7 +4,7 @@ import (
 	"errors"
 	"io/fs"
 
-	"pfshaper/internal/state"
+	"pfshaper/internal/linux/rundir"
 	"pfshaper/policy"
 )
 
@@ -17,7 +17,7 @@ func LoadConfig(path, iface string) (config *policy.Config, fromFile bool, err e
 		config, err = policy.Load(path)
 		return config, true, err
 	}
-	if state.CheckName(iface) == nil {
+	if rundir.CheckName(iface) == nil {
 		if config, err = policy.Load(ConfigPath(iface)); !errors.Is(err, fs.ErrNotExist) {
 			return config, true, err
 		}

@@ -1,6 +1,6 @@
-// Package state names the files that stand for one interface in one network namespace, and
+// Package rundir names the files that stand for one interface in one network namespace, and
 // says which process, if any, is in charge of it.
-package state
+package rundir
 
 import (
 	"errors"

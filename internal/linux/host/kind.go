@@ -10,7 +10,7 @@ import (
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
-	"pfshaper/internal/nlx"
+	"pfshaper/internal/linux/nlx"
 	"pfshaper/policy"
 )
 

@@ -8,7 +8,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"pfshaper/internal/nlx"
+	"pfshaper/internal/linux/nlx"
 )
 
 // faraway are addresses that only a default route leads to. They are looked up, never sent to.

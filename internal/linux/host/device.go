@@ -15,8 +15,8 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"pfshaper/internal/nlx"
-	"pfshaper/internal/state"
+	"pfshaper/internal/linux/nlx"
+	"pfshaper/internal/linux/rundir"
 	"pfshaper/policy"
 )
 
@@ -41,7 +41,7 @@ type Device struct {
 
 // Gather looks at an interface. hostName may be empty for the machine's own; users are the names to resolve.
 func Gather(iface, hostName string, users []string) (Device, error) {
-	if err := state.CheckName(iface); err != nil {
+	if err := rundir.CheckName(iface); err != nil {
 		return Device{}, fmt.Errorf("%w: %w", ErrNoDevice, err)
 	}
 	link, err := netlink.LinkByName(iface)
@@ -102,7 +102,7 @@ func Choices() string {
 }
 
 func isHelper(link netlink.Link) bool {
-	return strings.HasPrefix(link.Attrs().Alias, state.HelperAlias)
+	return strings.HasPrefix(link.Attrs().Alias, rundir.HelperAlias)
 }
 
 func (d *Device) readAddresses(link netlink.Link) error {

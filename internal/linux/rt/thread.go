@@ -8,8 +8,6 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
-
-	"pfshaper/internal/mono"
 )
 
 const (
@@ -31,7 +29,7 @@ type Thread struct {
 func Enter() *Thread {
 	runtime.LockOSThread()
 	_ = unix.Prctl(unix.PR_SET_TIMERSLACK, 1, 0, 0, 0) // cannot fail
-	t := &Thread{duty: duty{since: mono.Now()}}
+	t := &Thread{duty: duty{since: Now()}}
 	if t.realTime = setPriorities(true); !t.realTime {
 		setPriorities(false) // the best that is left, if that is allowed
 	}
@@ -66,12 +64,12 @@ func (t *Thread) Pin(cpu int) error {
 }
 
 // Now returns the time on CLOCK_MONOTONIC.
-func (t *Thread) Now() int64 { return mono.Now() }
+func (t *Thread) Now() int64 { return Now() }
 
 // Sleep does not tell Go's scheduler, so the thread keeps its right to run and needs no other thread to wake.
 func (t *Thread) Sleep(until int64) {
 	ts := unix.NsecToTimespec(until)
-	from := mono.Now()
+	from := Now()
 	for {
 		_, _, errno := unix.RawSyscall6(unix.SYS_CLOCK_NANOSLEEP, unix.CLOCK_MONOTONIC, unix.TIMER_ABSTIME, uintptr(unsafe.Pointer(&ts)), 0, 0, 0)
 		if errno != unix.EINTR {
@@ -84,13 +82,13 @@ func (t *Thread) Sleep(until int64) {
 
 // Spin waits without giving up the CPU.
 func (t *Thread) Spin(until int64) {
-	for mono.Now() < until {
+	for Now() < until {
 	}
 }
 
 // Rest does the thread's housekeeping.
 func (t *Thread) Rest(until int64) {
-	now := mono.Now()
+	now := Now()
 	if now-t.yielded > yieldBy || until-t.yielded > yieldAfter && until-now > yieldTime {
 		runtime.Gosched()
 		t.yielded = now

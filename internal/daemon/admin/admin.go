@@ -1,5 +1,5 @@
-// Package control is the socket between pfshaper and a daemon: one JSON request and one answer on each connection.
-package control
+// Package admin is the socket between pfshaper and a daemon: one JSON request and one answer on each connection.
+package admin
 
 import (
 	"encoding/json"
@@ -13,8 +13,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"pfshaper/internal/linux/rundir"
 	"pfshaper/internal/report"
-	"pfshaper/internal/state"
 )
 
 // The requests.
@@ -60,7 +60,7 @@ type Server struct {
 
 // Listen opens an interface's socket, which only root can reach. The caller holds the interface's lock.
 func Listen(iface string) (*Server, error) {
-	path := state.Path(iface, "sock")
+	path := rundir.Path(iface, "sock")
 	os.Remove(path) // a dead daemon's
 	listener, err := net.Listen("unix", path)
 	if err != nil {
@@ -114,7 +114,7 @@ var ErrNoDaemon = errors.New("no pfshaperd is running")
 // Ask makes one call. It returns an error only if there was no answer.
 func Ask(iface string, request Request, patience time.Duration) (Answer, error) {
 	var answer Answer
-	conn, err := net.DialTimeout("unix", state.Path(iface, "sock"), patience)
+	conn, err := net.DialTimeout("unix", rundir.Path(iface, "sock"), patience)
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ECONNREFUSED) {
 		return answer, fmt.Errorf("%w for %s", ErrNoDaemon, iface)
 	} else if err != nil {

@@ -1,5 +1,4 @@
-// Package mono reads CLOCK_MONOTONIC, the clock that the daemon and its BPF programs share.
-package mono
+package rt
 
 import (
 	"os"
@@ -27,7 +26,7 @@ func calibrate() (time.Time, int64) {
 	return best, bestNS
 }
 
-// Now returns the time in nanoseconds.
+// Now returns the nanoseconds on CLOCK_MONOTONIC, the clock that the daemon and its BPF programs share.
 func Now() int64 { return baseNS + int64(time.Since(base)) }
 
 // SharedWithKernel reports whether the clock reads the same here as in a BPF program. A time namespace can shift it.
