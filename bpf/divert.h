@@ -12,7 +12,7 @@ struct pfs_helper {
 	__u32 inner; // takes packets in bulk, and leaves that work to the daemon (see bulk.c); 0 if nobody reads them
 };
 
-// Reports whether the transport header directly follows a plain IP header, which internal/offload needs.
+// Reports whether the transport header directly follows a plain IP header, which internal/datapath/offload needs.
 static __always_inline bool is_plain(struct packet *p, __u32 network)
 {
 	__u32 header = p->datagram.family == 4 ? sizeof(struct iphdr) : sizeof(struct ipv6hdr);

@@ -114,7 +114,7 @@ func quieten(name, iface string) (netlink.Link, error) {
 // copies and sums each segment in one pass.
 var offloads = regexp.MustCompile(`^tx-(checksum|scatter-gather|gso-|.*-segmentation$)`)
 
-// bulkOffloads are those that internal/offload stands in for.
+// bulkOffloads are those that internal/datapath/offload stands in for.
 var bulkOffloads = []string{"tx-checksum-ip-generic", "tx-scatter-gather", "tx-scatter-gather-fraglist",
 	"tx-tcp-segmentation", "tx-tcp6-segmentation", "tx-udp-segmentation"}
 

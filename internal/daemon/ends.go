@@ -3,7 +3,7 @@ package daemon
 import (
 	"net/netip"
 
-	"pfshaper/internal/engine"
+	"pfshaper/internal/datapath/engine"
 	"pfshaper/policy"
 )
 

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"pfshaper/internal/daemon/metrics"
-	"pfshaper/internal/frame"
+	"pfshaper/internal/datapath/cover"
 	"pfshaper/internal/linux/host"
 	"pfshaper/internal/linux/rt"
 	"pfshaper/internal/report"
@@ -35,7 +35,7 @@ type extras struct {
 	sleepErr error
 	guarded  bool // the lockdown rule may be set
 
-	hop           frame.Hop
+	hop           cover.Hop
 	gateway       netip.Addr
 	gatewayMAC    [6]byte
 	found, probed time.Time

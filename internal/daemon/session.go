@@ -8,8 +8,8 @@ import (
 	"slices"
 	"time"
 
-	"pfshaper/internal/engine"
-	"pfshaper/internal/frame"
+	"pfshaper/internal/datapath/cover"
+	"pfshaper/internal/datapath/engine"
 	"pfshaper/internal/linux/host"
 	"pfshaper/internal/linux/rt"
 	"pfshaper/loader"
@@ -44,7 +44,7 @@ type session struct {
 }
 
 // openSession replaces whatever gate the device has, as its last step. Unless shape is set, the new gate blocks.
-func openSession(device host.Device, plan *policy.Plan, hop *frame.Hop, shape bool) (_ *session, err error) {
+func openSession(device host.Device, plan *policy.Plan, hop *cover.Hop, shape bool) (_ *session, err error) {
 	f := device.Facts
 	kernel := loader.Device{Name: f.Iface, Index: device.Index, MTU: min(f.MTU, policy.MaxMTU), Layer3: f.Link.Layer3()}
 	s := &session{device: device, failed: !shape, opened: time.Now(), dropped: map[uint16]uint64{}}

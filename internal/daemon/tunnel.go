@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"pfshaper/internal/engine"
+	"pfshaper/internal/datapath/engine"
 	"pfshaper/internal/linux/host"
 	"pfshaper/loader"
 	"pfshaper/policy"

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"time"
 
-	"pfshaper/internal/pack"
+	"pfshaper/internal/datapath/cover"
 	"pfshaper/internal/study/replay"
 	"pfshaper/internal/study/trace"
 	"pfshaper/internal/units"
@@ -73,7 +73,7 @@ func Run(ctx context.Context, traces []*trace.Trace, goal Goal, progress func(st
 	all, some := newTraffic(traces, goal.MTU), newTraffic(sample(traces, samplePackets), goal.MTU)
 	var options []*Option
 	for _, packs := range []bool{false, true} {
-		if packs && (goal.NoPack || goal.MTU < pack.MinFrame) {
+		if packs && (goal.NoPack || goal.MTU < cover.MinFrame) {
 			continue
 		}
 		progress("searching " + packing(packs))

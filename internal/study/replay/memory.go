@@ -4,8 +4,8 @@ import (
 	"runtime"
 	"sync"
 
-	"pfshaper/internal/queue"
-	"pfshaper/internal/stream"
+	"pfshaper/internal/datapath/queue"
+	"pfshaper/internal/datapath/stream"
 )
 
 // memory is a queue pool that passes from one replay to the next: mapping one takes as long as replaying a page load.

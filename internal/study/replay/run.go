@@ -10,10 +10,9 @@ import (
 	"net/netip"
 	"time"
 
-	"pfshaper/internal/frame"
-	"pfshaper/internal/pack"
-	"pfshaper/internal/queue"
-	"pfshaper/internal/stream"
+	"pfshaper/internal/datapath/cover"
+	"pfshaper/internal/datapath/queue"
+	"pfshaper/internal/datapath/stream"
 	"pfshaper/internal/study/trace"
 	"pfshaper/policy"
 	"pfshaper/slotclock"
@@ -47,7 +46,7 @@ type replay struct {
 	next     int // the first packet that has not arrived
 	waiting  int
 	streams  []*stream.Stream
-	receiver *pack.Receiver
+	receiver *cover.Receiver
 	random   *rand.Rand
 	in, out  []byte
 	now      time.Duration
@@ -68,7 +67,7 @@ func (s Shaper) Run(ctx context.Context, packets []trace.Packet, o Options) (*Re
 		random: rand.New(rand.NewPCG(s.Seed, 0)), in: make([]byte, size), out: make([]byte, size),
 	}
 	defer func() { m.giveBack(r.streams) }()
-	r.receiver = pack.NewReceiver(true, func(int, netip.Addr) bool { return true }, r.unpacked)
+	r.receiver = cover.NewReceiver(true, func(int, netip.Addr) bool { return true }, r.unpacked)
 	shares, err := r.build(m.pool)
 	if err == nil {
 		err = r.play(ctx, shares)
@@ -90,9 +89,9 @@ func (s Shaper) Run(ctx context.Context, packets []trace.Packet, o Options) (*Re
 func (r *replay) build(pool *queue.Pool) (shares []slotclock.Share, err error) {
 	flows := r.Shaper.Flows
 	r.streams, r.Result.Flows = make([]*stream.Stream, len(flows)), make([]Counts, len(flows))
-	var far *pack.Far
+	var far *cover.Far
 	if r.Tunnel || r.Pack {
-		far = new(pack.Far)
+		far = new(cover.Far)
 		far.Hear(r.Pack, math.MaxInt64)
 	}
 	var queues []queue.Config
@@ -229,11 +228,11 @@ func (r *replay) serve(flow int) {
 		return
 	}
 	f := r.out[:s.Fill(r.out, int64(r.now))]
-	switch body, cover := frame.Body(f); {
-	case !cover:
+	switch body, dummy := cover.Body(f); {
+	case !dummy:
 		c.Real++
 		r.unpacked(f)
-	case pack.CarriesData(body):
+	case cover.CarriesData(body):
 		c.Real++
 		r.receiver.Take(0, nil, f, 0)
 	case r.Silence > 0 && r.random.Float64() < r.Silence:

@@ -9,9 +9,8 @@ import (
 	"net/netip"
 	"sync/atomic"
 
-	"pfshaper/internal/frame"
-	"pfshaper/internal/pack"
-	"pfshaper/internal/queue"
+	"pfshaper/internal/datapath/cover"
+	"pfshaper/internal/datapath/queue"
 )
 
 // A Config describes a flow.
@@ -30,8 +29,8 @@ type Config struct {
 	OpenOverhead int // as in policy.Plan
 
 	DummySrc, DummyDst netip.Addr // on layer 3
-	Far                *pack.Far  // on layer 3; if nil, no slot is spent on telling the far end about this one
-	Hop                *frame.Hop // on layer 2
+	Far                *cover.Far // on layer 3; if nil, no slot is spent on telling the far end about this one
+	Hop                *cover.Hop // on layer 2
 }
 
 // Queue returns what the flow asks of its pool.
@@ -43,7 +42,7 @@ func (c Config) Queue() queue.Config {
 }
 
 func (c *Config) mayPack() bool {
-	return c.Pack && c.Private && c.Layer3 && c.FrameSize >= pack.MinFrame
+	return c.Pack && c.Private && c.Layer3 && c.FrameSize >= cover.MinFrame
 }
 
 // Stats are a stream's counts since it was made. They wrap around.
@@ -63,12 +62,12 @@ type Stream struct {
 	queue  *queue.Queue
 	credit int // bytes that an open flow may still send
 
-	cover      [frame.IPv6Header + pack.CoverHeader]byte // how a layer-3 dummy begins
+	cover      [cover.IPv6Header + cover.CoverHeader]byte // how a layer-3 dummy begins
 	ipHeader   int
 	announceNS int64 // the longest time between two cover headers
 	announced  int64
 
-	writer  pack.Writer
+	writer  cover.Writer
 	current queue.Packet // taken from the queue and not yet sent in full; its Data is nil if there is none
 	taken   int64        // when
 
@@ -77,7 +76,7 @@ type Stream struct {
 
 // New returns an empty stream. It may be called while another thread uses the pool.
 func New(pool *queue.Pool, c Config) *Stream {
-	s := &Stream{queue: queue.New(pool, c.Queue()), writer: pack.NewWriter(c.ID)}
+	s := &Stream{queue: queue.New(pool, c.Queue()), writer: cover.NewWriter(c.ID)}
 	s.Configure(c)
 	return s
 }
@@ -103,14 +102,14 @@ func (s *Stream) Push(packet []byte, conn uint32, arrivedNS int64) {
 	case !c.Private:
 		cost, limit = s.openCost(packet), s.queue.MaxPacket()
 	case s.packing(arrivedNS):
-		cost, limit = len(packet)+pack.LengthPrefix, pack.MaxPacket
+		cost, limit = len(packet)+cover.LengthPrefix, cover.MaxPacket
 	}
 	if len(packet) > min(limit, s.queue.MaxPacket()) {
 		s.tooLarge.Add(1)
 		return
 	}
 	if stored := s.queue.Push(packet, conn, cost, arrivedNS); c.Layer3 {
-		frame.ClearMarks(stored, c.ClearDSCP)
+		cover.ClearMarks(stored, c.ClearDSCP)
 	}
 	s.publishQueued()
 }

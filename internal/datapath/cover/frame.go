@@ -1,5 +1,6 @@
-// Package frame makes the dummies and the padding that give all of a flow's frames one look. Nothing here allocates.
-package frame
+// Package cover is the format of what hides the traffic: dummies, padding, and the frames that two daemons exchange
+// inside a tunnel, which docs/packing.md specifies. Nothing on the sending side allocates.
+package cover
 
 import (
 	"encoding/binary"

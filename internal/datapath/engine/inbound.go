@@ -9,10 +9,10 @@ import (
 	"sync/atomic"
 	"time"
 
+	"pfshaper/internal/datapath/cover"
 	"pfshaper/internal/linux/afpacket"
 	"pfshaper/internal/linux/bpfobj"
 	"pfshaper/internal/linux/rt"
-	"pfshaper/internal/pack"
 	"pfshaper/loader"
 )
 
@@ -24,7 +24,7 @@ type inbound struct {
 	deliver *afpacket.Sender
 	view    atomic.Pointer[view]
 	// One receiver unpacks, and the other only listens.
-	unpacker, listener *pack.Receiver
+	unpacker, listener *cover.Receiver
 	done               chan struct{}
 }
 
@@ -62,7 +62,7 @@ func listen(path *loader.Path) (*inbound, error) {
 	}
 	sender.Route.Ifindex = int32(helper)
 	in := &inbound{tap: tap, deliver: sender, done: make(chan struct{})}
-	in.unpacker, in.listener = pack.NewReceiver(true, in.allowed, in.stage), pack.NewReceiver(false, in.allowed, in.stage)
+	in.unpacker, in.listener = cover.NewReceiver(true, in.allowed, in.stage), cover.NewReceiver(false, in.allowed, in.stage)
 	in.view.Store(&view{})
 	go in.run()
 	return in, nil
@@ -98,7 +98,7 @@ func (in *inbound) run() {
 			continue
 		}
 		v := in.view.Load()
-		source, _ := pack.Source(b[:n])
+		source, _ := cover.Source(b[:n])
 		if end, ok := v.owner(source); ok {
 			receiver, now := in.listener, rt.Now()
 			if now < v.unpackUntil {

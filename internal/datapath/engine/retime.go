@@ -5,8 +5,8 @@ import (
 	"net/netip"
 	"sync/atomic"
 
+	"pfshaper/internal/datapath/cover"
 	"pfshaper/internal/linux/afpacket"
-	"pfshaper/internal/pack"
 	"pfshaper/slotclock"
 )
 
@@ -43,7 +43,7 @@ type End struct {
 
 // A Lane is the state of one far end, which lasts from one policy to the next. The zero value is ready.
 type Lane struct {
-	Far pack.Far
+	Far cover.Far
 	// Retimed says that the kernel diverts this end's ciphertext to us.
 	Retimed atomic.Bool
 	// Released counts the packets that left at their slots, and Empty the slots that found none.

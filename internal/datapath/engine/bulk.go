@@ -4,9 +4,9 @@ import (
 	"sync/atomic"
 	"unsafe"
 
+	"pfshaper/internal/datapath/offload"
 	"pfshaper/internal/linux/bpfobj"
 	"pfshaper/internal/linux/bpfring"
-	"pfshaper/internal/offload"
 )
 
 const recordHeader = int(unsafe.Sizeof(bpfobj.BulkPfsRecord{}))

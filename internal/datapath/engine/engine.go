@@ -15,11 +15,11 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"pfshaper/internal/frame"
+	"pfshaper/internal/datapath/cover"
+	"pfshaper/internal/datapath/queue"
 	"pfshaper/internal/linux/afpacket"
 	"pfshaper/internal/linux/rt"
 	"pfshaper/internal/linux/xsk"
-	"pfshaper/internal/queue"
 	"pfshaper/loader"
 	"pfshaper/slotclock"
 )
@@ -39,7 +39,7 @@ type Options struct {
 	loader.Device
 	XDP  bool // AF_XDP can send on it
 	WiFi bool
-	Hop  *frame.Hop
+	Hop  *cover.Hop
 }
 
 // An output sends frames in the order in which they were staged.

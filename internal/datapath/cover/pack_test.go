@@ -1,4 +1,4 @@
-package pack
+package cover
 
 import (
 	"bytes"
@@ -8,8 +8,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"pfshaper/internal/frame"
-	"pfshaper/internal/frame/frametest"
+	"pfshaper/internal/datapath/frametest"
 )
 
 func cover(v6 bool, size int, unpacks bool) (whole, body []byte) {
@@ -18,7 +17,7 @@ func cover(v6 bool, size int, unpacks bool) (whole, body []byte) {
 	if v6 {
 		src, dst = frametest.Src6, frametest.Dst6
 	}
-	body = whole[frame.PutIPHeader(whole, src, dst, size):]
+	body = whole[PutIPHeader(whole, src, dst, size):]
 	PutCover(body, unpacks, 1e9)
 	return whole, body
 }
@@ -37,7 +36,7 @@ func lay(w Writer, v6 bool, size int, packets ...[]byte) (frames [][]byte, spans
 				packets, spans, first = packets[1:], append(spans, [2]int{first, len(frames)}), -1
 			}
 		}
-		frame.Pad(w.End())
+		Pad(w.End())
 		frames = append(frames, whole)
 	}
 	return frames, spans
@@ -149,7 +148,7 @@ func TestRefusals(t *testing.T) {
 	}
 	with := func(at int, b ...byte) []byte {
 		f := one(good)
-		copy(f[frame.IPv4Header+at:], b)
+		copy(f[IPv4Header+at:], b)
 		return f
 	}
 	for name, c := range map[string]struct {

@@ -1,9 +1,6 @@
-// Package pack is the format of the frames that two daemons exchange inside a tunnel: dummies that say what their
-// sender can do, and dummies that carry several packets, or part of one. docs/packing.md specifies it.
-package pack
+package cover
 
 import (
-	"encoding/binary"
 	"math"
 	"net/netip"
 	"sync/atomic"
@@ -41,8 +38,6 @@ const (
 	MinFrame  = 128
 	MaxPacket = 3400
 )
-
-var be = binary.BigEndian
 
 // PutCover writes a cover header: the sender shapes, can unpack or not, and will say so again within validNS.
 func PutCover(b []byte, unpacks bool, validNS float64) {

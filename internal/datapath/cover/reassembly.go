@@ -1,4 +1,4 @@
-package pack
+package cover
 
 // The bounds on what a receiver keeps. Each peer has its own, so that none can evict another's packets.
 const (

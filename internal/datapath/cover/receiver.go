@@ -1,10 +1,8 @@
-package pack
+package cover
 
 import (
 	"net/netip"
 	"sync/atomic"
-
-	"pfshaper/internal/frame"
 )
 
 // Stats counts what a Receiver has taken.
@@ -52,7 +50,7 @@ func (r *Receiver) Stats() Stats {
 // Take reads one IP packet that came from peer, updates far, which may be nil, and delivers the packets that it
 // completes. A dummy may be cut off after its cover header; a packed frame must be whole.
 func (r *Receiver) Take(peer int, far *Far, packet []byte, now int64) {
-	body, ok := frame.Body(packet)
+	body, ok := Body(packet)
 	if !ok || len(body) < CoverHeader || string(body[:len(magic)]) != magic {
 		r.malformed.Add(1)
 		return
@@ -120,7 +118,7 @@ func (r *Receiver) hand(peer int, packet []byte) {
 		return
 	}
 	src, ok := Source(packet)
-	_, nested := frame.Body(packet)
+	_, nested := Body(packet)
 	switch length := ipLength(packet); {
 	case !ok || nested || length < 20 || length > len(packet):
 		r.malformed.Add(1)

@@ -1,9 +1,8 @@
 package stream
 
 import (
-	"pfshaper/internal/frame"
-	"pfshaper/internal/pack"
-	"pfshaper/internal/queue"
+	"pfshaper/internal/datapath/cover"
+	"pfshaper/internal/datapath/queue"
 )
 
 // How often a flow with no free slot still sends a dummy, so that the far end keeps hearing of this one: after the
@@ -27,8 +26,8 @@ func (s *Stream) prepareCover(packChanged bool) {
 		s.announced = -longAgoNS
 	}
 	s.announceNS = int64(min(every, longAgoNS))
-	s.ipHeader = frame.PutIPHeader(s.cover[:], c.DummySrc, c.DummyDst, c.FrameSize)
-	pack.PutCover(s.cover[s.ipHeader:], c.Pack, validAnnouncements*every)
+	s.ipHeader = cover.PutIPHeader(s.cover[:], c.DummySrc, c.DummyDst, c.FrameSize)
+	cover.PutCover(s.cover[s.ipHeader:], c.Pack, validAnnouncements*every)
 }
 
 // Fill writes the frame that leaves at departNS to dst and returns its length.
@@ -43,19 +42,19 @@ func (s *Stream) Fill(dst []byte, departNS int64) int {
 	dst = dst[:c.FrameSize]
 	due := c.Layer3 && c.Far != nil && departNS-s.announced >= s.announceNS
 	switch packing := s.packing(departNS); {
-	case packing && s.next(pack.MaxPacket, departNS):
+	case packing && s.next(cover.MaxPacket, departNS):
 		s.fillPacked(dst, departNS)
 		s.real.Add(1)
 	case !packing && !due && s.next(len(dst), departNS):
-		frame.Pad(dst[copy(dst, s.current.Data):])
+		cover.Pad(dst[copy(dst, s.current.Data):])
 		s.sent(departNS)
 		s.real.Add(1)
 	case c.Layer3:
-		frame.Pad(dst[s.putCover(dst, departNS):])
+		cover.Pad(dst[s.putCover(dst, departNS):])
 		s.dummy.Add(1)
 	default:
 		header := c.Hop.Header()
-		frame.Pad(dst[copy(dst, header[:]):])
+		cover.Pad(dst[copy(dst, header[:]):])
 		s.dummy.Add(1)
 	}
 	s.publishQueued()
@@ -81,15 +80,15 @@ func (s *Stream) fillOpen(dst []byte, departNS int64) (n int) {
 func (s *Stream) fillPacked(dst []byte, departNS int64) {
 	s.putCover(dst, departNS)
 	s.writer.Begin(dst[s.ipHeader:])
-	for s.writer.Room() && s.next(pack.MaxPacket, departNS) && s.writer.Add(s.current.Data) {
+	for s.writer.Room() && s.next(cover.MaxPacket, departNS) && s.writer.Add(s.current.Data) {
 		s.sent(departNS)
 	}
-	frame.Pad(s.writer.End())
+	cover.Pad(s.writer.End())
 }
 
 func (s *Stream) putCover(dst []byte, departNS int64) int {
 	s.announced = departNS
-	return copy(dst, s.cover[:s.ipHeader+pack.CoverHeader])
+	return copy(dst, s.cover[:s.ipHeader+cover.CoverHeader])
 }
 
 // next makes current the packet to send, and reports whether there is one. It drops those longer than limit, which

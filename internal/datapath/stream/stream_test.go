@@ -8,14 +8,13 @@ import (
 	"slices"
 	"testing"
 
-	"pfshaper/internal/frame"
-	"pfshaper/internal/frame/frametest"
-	"pfshaper/internal/pack"
-	"pfshaper/internal/queue"
+	"pfshaper/internal/datapath/cover"
+	"pfshaper/internal/datapath/frametest"
+	"pfshaper/internal/datapath/queue"
 )
 
 func ethernet() Config {
-	return Config{Private: true, FrameSize: 1514, IntervalNS: 1e6, DeadlineNS: 20e6, AckFilter: true, Hop: new(frame.Hop)}
+	return Config{Private: true, FrameSize: 1514, IntervalNS: 1e6, DeadlineNS: 20e6, AckFilter: true, Hop: new(cover.Hop)}
 }
 
 func open() Config { return Config{Layer3: true, FrameSize: 1420, IntervalNS: 1e6} }
@@ -24,7 +23,7 @@ func open() Config { return Config{Layer3: true, FrameSize: 1420, IntervalNS: 1e
 func tunnel(size int, packs bool) Config {
 	c := Config{
 		Private: true, Layer3: true, FrameSize: size, IntervalNS: 1e6, DeadlineNS: 20e6, AckFilter: true, Pack: packs,
-		DummySrc: frametest.Src4, DummyDst: frametest.Dst4, Far: new(pack.Far),
+		DummySrc: frametest.Src4, DummyDst: frametest.Dst4, Far: new(cover.Far),
 	}
 	c.Far.Hear(packs, math.MaxInt64)
 	return c
@@ -34,13 +33,13 @@ func tunnel(size int, packs bool) Config {
 type link struct {
 	*Stream
 	now      int64
-	far      pack.Far // what the far end knows of this one
-	receiver *pack.Receiver
+	far      cover.Far // what the far end knows of this one
+	receiver *cover.Receiver
 	got      [][]byte
 }
 
 func newLink(t testing.TB, c Config) *link {
-	pool, err := queue.NewPool(pack.MaxPacket)
+	pool, err := queue.NewPool(cover.MaxPacket)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -49,13 +48,13 @@ func newLink(t testing.TB, c Config) *link {
 		t.Fatal(err)
 	}
 	l := &link{Stream: New(pool, c)}
-	l.receiver = pack.NewReceiver(true, func(int, netip.Addr) bool { return true }, func(p []byte) { l.got = append(l.got, slices.Clone(p)) })
+	l.receiver = cover.NewReceiver(true, func(int, netip.Addr) bool { return true }, func(p []byte) { l.got = append(l.got, slices.Clone(p)) })
 	return l
 }
 
 // fill returns the next frame, written over bytes that must not survive.
 func (l *link) fill() []byte {
-	dst := bytes.Repeat([]byte{0xEE}, pack.MaxPacket)
+	dst := bytes.Repeat([]byte{0xEE}, cover.MaxPacket)
 	return dst[:l.Fill(dst, l.now)]
 }
 
@@ -67,7 +66,7 @@ func (l *link) slots(t *testing.T, n int) {
 		if len(f) != l.config.FrameSize {
 			t.Fatalf("a frame of %d bytes, want %d", len(f), l.config.FrameSize)
 		}
-		if _, isCover := frame.Body(f); isCover {
+		if _, isCover := cover.Body(f); isCover {
 			l.receiver.Take(0, &l.far, f, l.now)
 		} else {
 			l.got = append(l.got, f[:int(f[2])<<8|int(f[3])])
@@ -154,9 +153,9 @@ func TestElevenSmallPacketsASlot(t *testing.T) {
 }
 
 func TestLargePacketsCrossSmallFrames(t *testing.T) {
-	c := tunnel(pack.MinFrame, true)
+	c := tunnel(cover.MinFrame, true)
 	c.DummySrc, c.DummyDst = frametest.Src6, frametest.Dst6
-	l, packet := newLink(t, c), frametest.Numbered(1, pack.MaxPacket)
+	l, packet := newLink(t, c), frametest.Numbered(1, cover.MaxPacket)
 	l.Push(packet, 1, 0)
 	if l.slots(t, 60); len(l.got) != 1 || !bytes.Equal(l.got[0], packet) || l.Stats().DelayNS != 60e6 {
 		t.Errorf("%d arrive, %+v", len(l.got), l.Stats())
@@ -215,7 +214,7 @@ func TestConfigureInTheMiddleOfAPacket(t *testing.T) {
 func TestASaturatedFlowIsStillHeard(t *testing.T) {
 	for packs, dummies := range map[bool]uint64{false: 5, true: 40} {
 		c := tunnel(1420, packs)
-		c.Far = new(pack.Far) // a stock peer
+		c.Far = new(cover.Far) // a stock peer
 		l := newLink(t, c)
 		l.slots(t, 1)
 		for range 10000 {

@@ -1,4 +1,4 @@
-package frame
+package cover
 
 import (
 	"bytes"
@@ -9,7 +9,7 @@ import (
 	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
 
-	"pfshaper/internal/frame/frametest"
+	"pfshaper/internal/datapath/frametest"
 )
 
 // verifies checks an IPv4 header as a receiver does.

@@ -1,4 +1,4 @@
-package pack
+package cover
 
 import "math/rand/v2"
 

@@ -5,9 +5,9 @@ import (
 	"errors"
 	"time"
 
+	"pfshaper/internal/datapath/queue"
+	"pfshaper/internal/datapath/stream"
 	"pfshaper/internal/linux/rt"
-	"pfshaper/internal/queue"
-	"pfshaper/internal/stream"
 	"pfshaper/policy"
 	"pfshaper/slotclock"
 )

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"testing"
 
-	"pfshaper/internal/frame/frametest"
+	"pfshaper/internal/datapath/frametest"
 )
 
 // A segment differs from a plain acknowledgement by its fields that are set.
