@@ -31,7 +31,6 @@ var (
 		"m": time.Minute, "min": time.Minute, "minute": time.Minute, "minutes": time.Minute,
 		"h": time.Hour, "hour": time.Hour, "hours": time.Hour,
 	}
-	periodDays = map[string]float64{"day": 1, "d": 1, "week": 7, "month": DaysPerMonth, "mo": DaysPerMonth}
 )
 
 // split separates a number from its unit, which it returns without spaces.
@@ -131,33 +130,4 @@ func ParseTime(s string) (time.Duration, error) {
 		return 0, fmt.Errorf(`%s is too long; write it like "20ms"`, Quote(s))
 	}
 	return time.Duration(ns), nil
-}
-
-// ParseBudget reads a cap on data such as "200GB/month" or "5 GB per day", and returns it in bytes a day.
-// A month counts as DaysPerMonth days, so the cap holds in every month.
-func ParseBudget(s string) (bytesPerDay float64, err error) {
-	const example = "200GB/month"
-	words := strings.Fields(s)
-	for i, word := range words {
-		if strings.EqualFold(word, "per") || strings.EqualFold(word, "a") {
-			words[i] = "/"
-		}
-	}
-	number, unit, err := split(strings.Join(words, " "), example)
-	if err != nil {
-		return 0, err
-	}
-	amount, period, _ := strings.Cut(unit, "/")
-	days, ok := periodDays[strings.ToLower(period)]
-	if !ok {
-		return 0, fmt.Errorf("%s needs a period of day, week or month, like %q", Quote(s), example)
-	}
-	scale, ok := cutUnit(amount, "byte", "bytes", "b", "")
-	if !ok || amount == "" || strings.HasSuffix(amount, "b") && amount != strings.ToLower(amount) {
-		return 0, fmt.Errorf("%s must count bytes (MB, GB, GiB or TB, with a capital B), like %q", Quote(s), example)
-	}
-	if bytesPerDay = number * scale / days; bytesPerDay < 1 || bytesPerDay > 1e17 {
-		return 0, fmt.Errorf("%s is out of range; write it like %q", Quote(s), example)
-	}
-	return bytesPerDay, nil
 }

@@ -69,3 +69,11 @@ func TestFormats(t *testing.T) {
 		}
 	}
 }
+
+func TestDataCapsKeepTheirPeriod(t *testing.T) {
+	for s, want := range map[string]Period{"300GB/month": Month, "300 GB a week": Week, "0.3TB/Day": Day} {
+		if bytes, period, err := ParseDataCap(s); bytes != 300e9 || period != want || err != nil {
+			t.Errorf("ParseDataCap(%q) = %v, %v, %v", s, bytes, period, err)
+		}
+	}
+}
