@@ -22,6 +22,7 @@ type group string
 const (
 	groupLook   group = "Look (changes nothing)"
 	groupChange group = "Control a daemon (root)"
+	groupSetup  group = "Set up a VPN (root)"
 	groupTry    group = "Try it in namespaces of its own (root)"
 	groupStudy  group = "Study traces and captures"
 )
@@ -89,7 +90,7 @@ func noArguments(name string, args []string) error {
 func overview() string {
 	var b strings.Builder
 	b.WriteString("Usage: pfshaper COMMAND [FLAGS]\n\nThe companion of pfshaperd, which hides when and how much a host sends.\n")
-	for _, g := range []group{groupLook, groupChange, groupTry, groupStudy} {
+	for _, g := range []group{groupSetup, groupLook, groupChange, groupTry, groupStudy} {
 		fmt.Fprintf(&b, "\n%s:\n", g)
 		for _, name := range slices.Sorted(maps.Keys(commands)) {
 			if c := commands[name]; c.group == g {
