@@ -33,7 +33,7 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		"mark and CRLF": "\ufeff" + strings.ReplaceAll(sample, "\n", "\r\n"),
 		"CR":            strings.ReplaceAll(sample, "\n", "\r"),
 		"UTF-16LE":      wide(binary.LittleEndian, "\ufeff"+sample),
-		"UTF-16BE":      wide(binary.BigEndian, sample),
+		"UTF-16BE":      wide(binary.BigEndian, "\ufeff"+sample),
 		"spellings": strings.NewReplacer("udp", "UDP", "open", " Open", "8ms", "0.008 s", "12.112mbit", "1.514 MB/s", "5060", `"05060"`,
 			"10.0.0.0/8", "10.1.2.3/8", "= 2", "= 2.0", "16384-", "16_384 – ").Replace(sample),
 		"inline": `rate = "12112kbit"

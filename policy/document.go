@@ -2,13 +2,14 @@ package policy
 
 import (
 	"bytes"
-	"encoding/binary"
 	"errors"
+	"io"
 	"slices"
 	"strings"
-	"unicode/utf16"
 
 	"github.com/pelletier/go-toml/v2/unstable"
+
+	"pfshaper/internal/units"
 )
 
 // A value is a piece of a TOML document that knows its line, which a decoder into structs would forget.
@@ -75,24 +76,10 @@ func readDocument(file string, text []byte) (*value, error) {
 	return root, nil
 }
 
-// normalize undoes what editors do to a file: byte-order marks, UTF-16 and other line endings.
+// normalize returns a file as UTF-8 with Unix line endings.
 func normalize(text []byte) []byte {
-	var order binary.ByteOrder
-	switch {
-	case len(text) < 2 || len(text)%2 != 0:
-	case text[0] == 0xff && text[1] == 0xfe, text[0] != 0 && text[1] == 0:
-		order = binary.LittleEndian
-	case text[0] == 0xfe && text[1] == 0xff, text[0] == 0 && text[1] != 0:
-		order = binary.BigEndian
-	}
-	if order != nil {
-		words := make([]uint16, len(text)/2)
-		for i := range words {
-			words[i] = order.Uint16(text[2*i:])
-		}
-		text = []byte(string(utf16.Decode(words)))
-	}
-	text = bytes.ReplaceAll(bytes.TrimLeft(text, "\ufeff"), []byte("\r\n"), []byte("\n"))
+	text, _ = io.ReadAll(units.DecodeText(bytes.NewReader(text))) // Reading from memory cannot fail.
+	text = bytes.ReplaceAll(text, []byte("\r\n"), []byte("\n"))
 	return bytes.ReplaceAll(text, []byte("\r"), []byte("\n"))
 }
 

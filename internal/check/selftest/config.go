@@ -1,7 +1,6 @@
 package selftest
 
 import (
-	"bytes"
 	"cmp"
 	"fmt"
 	"io"
@@ -37,7 +36,7 @@ func LoadConfig(path string) (Config, error) {
 	}
 	defer f.Close()
 	// It is read once, since it may be a pipe. Parse refuses a far smaller file than this.
-	text, err := io.ReadAll(io.LimitReader(f, 16<<20))
+	text, err := io.ReadAll(io.LimitReader(units.DecodeText(f), 16<<20))
 	if err != nil {
 		return Config{}, fmt.Errorf("read the configuration: %w", err)
 	}
@@ -45,7 +44,7 @@ func LoadConfig(path string) (Config, error) {
 		return Config{}, err
 	}
 	var file map[string]any
-	if err := toml.Unmarshal(bytes.TrimPrefix(text, []byte("\ufeff")), &file); err != nil {
+	if err := toml.Unmarshal(text, &file); err != nil {
 		return Config{}, fmt.Errorf("%s: %w", units.Text(path), err)
 	}
 	c := Config{path: path, hasRate: file["rate"] != nil || file["budget"] != nil, ports: map[string]uint16{}}

@@ -6,6 +6,8 @@ import (
 	"strings"
 	"testing"
 
+	"golang.org/x/text/encoding/unicode"
+
 	"pfshaper/internal/check/netlab/labtest"
 	"pfshaper/policy"
 )
@@ -46,6 +48,15 @@ weight = 2.5
 	calls := got.Flows[0].Match
 	if len(calls.UID) > 0 || calls.DstPort[0].First != uint32(c.port("calls")) || c.port("web") != catchAllPort {
 		t.Errorf("the ports do not lead into the flows:\n%s", c.text)
+	}
+}
+
+func TestConfigInUTF16(t *testing.T) {
+	const text = "rate = '50mbit'\r\n[[flow]]\r\nname = 'calls'\r\nproto = 'tcp'\r\n"
+	want := labtest.Must(LoadConfig(saved(t, text)))(t)
+	wide := labtest.Must(unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(text))(t)
+	if got := labtest.Must(LoadConfig(saved(t, wide)))(t); got.text != want.text || !got.hasRate {
+		t.Errorf("got\n%s\nwant\n%s", got.text, want.text)
 	}
 }
 

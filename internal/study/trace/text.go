@@ -12,8 +12,7 @@ import (
 	"slices"
 	"strings"
 
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
+	"pfshaper/internal/units"
 )
 
 const (
@@ -40,7 +39,7 @@ type textFile struct {
 }
 
 func newText(in *bufio.Reader) (*textFile, error) {
-	source := &stickyReader{in: decodeText(in)}
+	source := &stickyReader{in: units.DecodeText(in)}
 	f := &textFile{lines: bufio.NewScanner(source), columns: plainColumns}
 	f.lines.Buffer(nil, maxLine)
 	f.lines.Split(func(data []byte, atEOF bool) (int, []byte, error) {
@@ -59,28 +58,11 @@ func newText(in *bufio.Reader) (*textFile, error) {
 	return f, f.readPreamble()
 }
 
-// decodeText turns UTF-16, with or without a byte-order mark, into UTF-8.
-func decodeText(in *bufio.Reader) io.Reader {
-	b, _ := in.Peek(4) // an error comes back at the next read
-	var order unicode.Endianness
-	switch {
-	case len(b) < 4:
-		return in
-	case b[0] == 0xff && b[1] == 0xfe, b[0] != 0 && b[1] == 0 && b[3] == 0:
-		order = unicode.LittleEndian
-	case b[0] == 0xfe && b[1] == 0xff, b[1] != 0 && b[0] == 0 && b[2] == 0:
-		order = unicode.BigEndian
-	default:
-		return in
-	}
-	return transform.NewReader(in, unicode.UTF16(order, unicode.UseBOM).NewDecoder())
-}
-
 // line returns the next line that holds anything.
 func (f *textFile) line() (string, error) {
 	for f.lines.Scan() {
 		f.number++
-		line := strings.TrimPrefix(f.lines.Text(), "\ufeff")
+		line := f.lines.Text()
 		if strings.Trim(line, " \t,;|\"\u00a0\x1a") != "" {
 			return line, nil
 		}
