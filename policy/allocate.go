@@ -83,7 +83,7 @@ func formatLeastTime(ns float64) string {
 
 // allocate divides a part of the airtime between the flows that have a share.
 func (p *planner) allocate(drafts []draft, airtime float64) error {
-	if !p.fits(drafts, airtime, p.plan.RateBPS, 1) && airtime > 0 {
+	if !p.mayStretch && !p.fits(drafts, airtime, p.plan.RateBPS, 1) && airtime > 0 {
 		return p.infeasible(drafts, airtime)
 	}
 	var sharing []*draft
@@ -98,6 +98,12 @@ func (p *planner) allocate(drafts []draft, airtime float64) error {
 	}
 	if len(problem) == 0 {
 		return nil
+	}
+	if p.mayStretch {
+		stretch := stretchFor(problem, 1, rigidLimit)
+		for i := range problem {
+			problem[i].Sigma *= stretch
+		}
 	}
 	rates, err := solver.Allocate(problem)
 	if errors.Is(err, solver.ErrInfeasible) {

@@ -36,6 +36,8 @@ type Config struct {
 	rescuePorts     []uint16
 	metrics         string
 	dummy           dummyAddrs
+	pairing         Pairing // as the file has it, without the defaults and the cap
+	dataCap         dataCap
 
 	lockdown, powerSave, retime, pack, ackFilter, trunk, metricsActivity bool
 
@@ -59,6 +61,7 @@ type rule struct {
 	maxRateBPS, linkRateBPS float64 // 0 if not set
 	burst                   int
 	dummy                   dummyAddrs
+	shareOnline             bool // in [peers] only
 
 	unused []string // the keys that mean nothing in its mode
 }

@@ -61,6 +61,13 @@ var topKeys = map[string]setter[Config]{
 	"metrics_activity": one(func(c *Config) *bool { return &c.metricsActivity }, parseBool),
 	"dummy_src":        one(func(c *Config) *netip.Addr { return &c.dummy.src }, parseUnicast),
 	"dummy_dst":        one(func(c *Config) *netip.Addr { return &c.dummy.dst }, parseUnicast),
+	"pair":             one(func(c *Config) *bool { return &c.pairing.Enabled }, parseBool),
+	"follow":           one(func(c *Config) *bool { return &c.pairing.Follow }, parseBool),
+	"rate_in":          one(func(c *Config) *float64 { return &c.pairing.RateInBPS }, units.ParseRate),
+	"cover":            one(func(c *Config) *Cover { return &c.pairing.Cover }, parseCover),
+	"standby":          one(func(c *Config) *float64 { return &c.pairing.StandbyBPS }, parseStandby),
+	"hold":             one(func(c *Config) *time.Duration { return &c.pairing.Hold }, timeWithin(time.Second, time.Hour)),
+	"data_cap":         one(func(c *Config) *dataCap { return &c.dataCap }, parseDataCap),
 	"rescue_ports":     each(addRescuePorts),
 	"flow":             nil, // tables, which read handles
 	"peers":            nil,
@@ -79,12 +86,19 @@ var selectorKeys = map[string]setter[rule]{
 	"peer":     each(addPeer),
 }
 
-var peersKeys = map[string]setter[rule]{
+// shareKeys are those that [[flow]] and [peers] have in common.
+var shareKeys = map[string]setter[rule]{
 	"mode":      one(func(r *rule) *Mode { return &r.mode }, parseMode),
 	"max_delay": one(func(r *rule) *time.Duration { return &r.maxDelay }, parseDeadline),
 	"max_rate":  one(func(r *rule) *float64 { return &r.maxRateBPS }, units.ParseRate),
 	"weight":    one(func(r *rule) *float64 { return &r.weight }, parseWeight),
 }
+
+var peersKeys = func() map[string]setter[rule] {
+	keys := maps.Clone(shareKeys)
+	keys["share"] = one(func(r *rule) *bool { return &r.shareOnline }, parseShare)
+	return keys
+}()
 
 var flowKeys = func() map[string]setter[rule] {
 	keys := map[string]setter[rule]{
@@ -96,7 +110,7 @@ var flowKeys = func() map[string]setter[rule] {
 		"dummy_dst": one(func(r *rule) *netip.Addr { return &r.dummy.dst }, parseUnicast),
 	}
 	maps.Copy(keys, selectorKeys)
-	maps.Copy(keys, peersKeys)
+	maps.Copy(keys, shareKeys)
 	return keys
 }()
 
@@ -126,6 +140,8 @@ func unknownKeyHint(key string, known []string, top bool) string {
 		return "it is a top-level setting: move it above the first [[flow]] or [peers]"
 	case top && flowKeys[key] != nil:
 		return "it belongs to a flow: put it under a [[flow]] line"
+	case peersKeys[key] != nil:
+		return "it belongs under a [peers] line"
 	case near != "":
 		return fmt.Sprintf("did you mean %q?", near)
 	}
@@ -154,6 +170,9 @@ func (c *Config) read(root *value) error {
 	}
 	if c.has("rate") && c.has("budget") {
 		return c.at("budget").errorf("budget sets the rate, and so does rate on line %d; remove one of them", c.lines["rate"])
+	}
+	if err := c.checkPairing(); err != nil {
+		return err
 	}
 	return c.dummy.check(c.at("dummy_src"))
 }

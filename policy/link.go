@@ -44,6 +44,8 @@ func (p *planner) setFrame() error {
 		plan.FrameSize = cmp.Or(p.frameSize, defaultFrameSize)
 	case f.MTU > MaxMTU || f.MTU < minMTU:
 		return device.errorf("the MTU is %d, and frames hold from %d to %d bytes; set it with 'ip link set %s mtu 1500'", f.MTU, minMTU, MaxMTU, f.Iface)
+	case p.pairing.Enabled && !f.Link.Layer3():
+		return p.at("pair").errorf("pair works only inside a layer-3 tunnel such as WireGuard, and %s is not one; remove the setting, or shape the tunnel", f.Iface)
 	case p.pack && !f.Link.Layer3():
 		return p.at("pack").errorf("pack works only inside a layer-3 tunnel such as WireGuard, and %s is not one; remove the setting, or shape the tunnel", f.Iface)
 	case p.pack:

@@ -45,6 +45,9 @@ func (p *planner) peerFlows(airtime float64) ([]draft, error) {
 	if s.served < room && !slices.ContainsFunc(s.first(s.served), func(d draft) bool { return d.Mode == Private }) {
 		return nil, p.infeasible(s.first(s.served+1), airtime)
 	}
+	if p.plan.elastic() {
+		s.served, p.mayStretch = room, true
+	}
 	drafts := s.block(room, airtime)
 	return drafts, p.allocate(drafts, airtime)
 }

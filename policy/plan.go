@@ -45,6 +45,10 @@ type Plan struct {
 	Pack        bool
 	AckFilter   bool
 
+	Pairing Pairing
+	// ShareOnline says that only the peers that are there have a share. Flows has the shares of when all are; see Shares.
+	ShareOnline bool
+
 	Metrics         string // the address to serve metrics on, or ""
 	MetricsActivity bool   // include the counters that reveal activity
 

@@ -30,6 +30,8 @@ type planner struct {
 	hosts   []string          // those that the file names, in its order
 	self    string            // this host among them; "" if there are none, or the plan is for all
 	shadows *shadows
+	// mayStretch is set once it is known that the flows fit for one peer, and only the number of peers can be too much.
+	mayStretch bool
 
 	routes     routes   // on WireGuard
 	peerRoutes []routes // the same, by peer
@@ -54,7 +56,7 @@ func (c *Config) Plan(facts Facts) (*Plan, error) {
 	if !c.has("rescue_ports") && !c.lockdown {
 		p.plan.RescuePorts = []uint16{sshPort}
 	}
-	for _, stage := range []func() error{p.setFrame, p.setRate, p.findHost, p.resolveUsers, p.checkShadows, p.checkRules} {
+	for _, stage := range []func() error{p.setFrame, p.setRate, p.setPairing, p.findHost, p.resolveUsers, p.checkShadows, p.checkRules} {
 		if err := stage(); err != nil {
 			return nil, err
 		}
@@ -81,7 +83,11 @@ func (p *planner) affordableLag(drafts []draft) time.Duration {
 	lag := float64(most)
 	for _, d := range drafts {
 		if d.Mode == Private && !d.Elsewhere {
-			lag = min(lag, part*(float64(d.MaxDelay)-p.plan.SlotNS/d.Share/2))
+			share := d.Share
+			if p.plan.elastic() { // the lag must not move when peers come and go
+				share = d.Cap
+			}
+			lag = min(lag, part*(float64(d.MaxDelay)-p.plan.SlotNS/share/2))
 		}
 	}
 	return max(least, time.Duration(lag).Truncate(time.Millisecond))

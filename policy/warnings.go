@@ -70,8 +70,12 @@ func (p *planner) warnOfDeadlines(drafts []draft) {
 		if d.Mode != Private {
 			return false
 		}
+		share := d.Share
+		if p.plan.ShareOnline { // status says when those who are online are too many
+			share = d.Cap
+		}
 		// Below one ordinary tick, a single late wake-up outweighs many packets that were on time.
-		needed := max(longestTick, own+time.Duration(min(p.plan.SlotNS/d.Share/2, 1e18)))
+		needed := max(longestTick, own+time.Duration(min(p.plan.SlotNS/share/2, 1e18)))
 		if d.MaxDelay < needed {
 			worst = max(worst, needed)
 		}

@@ -15,6 +15,8 @@ const (
 	Off     = "off"
 	Blocked = "blocked"
 	Waiting = "waiting"
+	// Exposed means that the gate is missing or another program runs ahead of it, so private traffic may leave unshaped.
+	Exposed = "exposed"
 )
 
 // A Report is the output of plan and of status. It survives a round trip through JSON, and holds no peer's key.
@@ -36,6 +38,7 @@ type Report struct {
 
 	Warnings []string `json:"warnings"`
 	Flows    []Flow   `json:"flows"`
+	Peers    []Peer   `json:"peers,omitempty"` // a running daemon's far ends, on a tunnel
 }
 
 // A Flow is one flow of the plan, at the same index.
@@ -105,6 +108,15 @@ type Live struct {
 
 	Drops   map[string]uint64 `json:"drops,omitempty"` // by reason
 	UptimeS float64           `json:"uptime_s"`
+
+	// ConfiguredRateBPS is the rate that was asked for, while RateBPS is lower because this host could not hold that.
+	ConfiguredRateBPS float64 `json:"configured_rate_bps,omitempty"`
+	Cover             string  `json:"cover,omitempty"` // the setting, with pair = true
+	// HoldLeftNS is what remains of the time that 'pfshaper hold' asked for.
+	HoldLeftNS int64 `json:"hold_left_ns,omitempty"`
+
+	Traffic
+	DataUse
 }
 
 // New describes a plan. The report shares no memory with it.

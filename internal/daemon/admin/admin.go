@@ -23,12 +23,14 @@ const (
 	Reload = "reload"
 	Rate   = "rate"
 	Unload = "unload"
+	Hold   = "hold"
 )
 
 // A Request asks a daemon for one thing.
 type Request struct {
 	Op   string `json:"op"`
 	Rate string `json:"rate,omitempty"`
+	Hold string `json:"hold,omitempty"` // a time such as "10m", or "0"
 }
 
 // An Answer has an error or a report.
