@@ -14,18 +14,20 @@ enum pfs_mode {
 	PFS_MODE_BYPASS,
 };
 
+// The daemon rewrites g, tau and byte_ns_q10 in place when the shares change.
 struct pfs_flow {
-	__u32 g;
+	__u32 g; // the flow owns g slots in every tau; with none, its packets are dropped
 	__u32 tau;
 	enum pfs_mode mode;
 	__u32 id;
 	__u32 burst_bytes; // what one connection may send at once
 	__u32 first_bucket; // the flow's own; its connections' follow
 	__u32 conn_mask;
+	__u32 unused;
+	__u64 byte_ns_q10; // the time of a byte at the rate that the flood limit starts from, in 1/1024 ns
 };
 
 struct pfs_config {
-	__u64 byte_ns_q10; // the time of a byte at the full rate, in 1/1024 ns
 	__u32 helper;      // the index of the helper's outer end
 	__u32 cookie;
 	__u32 seed;
@@ -127,9 +129,9 @@ static __always_inline bool admit(__u32 packets, __u32 bytes, struct pfs_flow *f
 	__u64 *all = bpf_map_lookup_elem(&pfs_buckets, &flow_index);
 	__u64 *own = bpf_map_lookup_elem(&pfs_buckets, &conn_index);
 
-	if (!all || !own || !flow->g)
+	if (!all || !own)
 		return false;
-	__u64 byte_q10 = config.byte_ns_q10 * flow->tau / flow->g;
+	__u64 byte_q10 = flow->byte_ns_q10;
 	__u64 least = (__u64)config.least_bytes * packets;
 	__u64 cost = (bytes > least ? bytes : least) * byte_q10 >> 10;
 	__u64 burst = flow->burst_bytes * byte_q10 >> 10;
@@ -181,7 +183,7 @@ int pfs_gate(struct __sk_buff *skb)
 		return drop(packets, shared, NULL, PFS_REASON_NO_FLOW);
 	if (flow->mode == PFS_MODE_BYPASS || (flow->mode == PFS_MODE_OPEN && !alive))
 		return PASS; // not private
-	if (flow->mode == PFS_MODE_BLOCKED || !alive)
+	if (flow->mode == PFS_MODE_BLOCKED || !flow->g || !alive)
 		return drop(packets, shared, flow, PFS_REASON_BLOCKED);
 
 	struct pfs_tag tag = { .arrived_ns = now, .cookie = config.cookie, .conn = hash_connection(&p), .id = flow->id };

@@ -9,7 +9,7 @@
 
 enum pfs_reason {
 	PFS_REASON_FLOOD,     // over the gate's rate
-	PFS_REASON_BLOCKED,   // the daemon was not running, or the flow's peer is not in the plan
+	PFS_REASON_BLOCKED,   // the daemon was not running, the flow has no share, or its peer is not in the plan
 	PFS_REASON_NO_FLOW,   // no flow matches
 	PFS_REASON_NO_MEMORY, // the tag could not be added
 	PFS_REASON_COUNT,

@@ -19,6 +19,9 @@ type bulk struct {
 // CollectBulk makes the gates and re-timers that are loaded from now on hand over plain TCP and ciphertext unsegmented,
 // through the ring that it returns and not the socket given to Collect. It serves pfshaperd, as its result's type does.
 func (p *Path) CollectBulk() (_ *bpfring.Reader, err error) {
+	if err := p.checkOpen(); err != nil {
+		return nil, err
+	}
 	if p.bulk != nil {
 		return nil, errors.New("this path's packets are collected in bulk already")
 	}

@@ -3,7 +3,6 @@ package loader
 import (
 	"errors"
 	"fmt"
-	"math"
 	"math/bits"
 	"sync"
 
@@ -36,12 +35,18 @@ type Binding struct {
 type Gate struct {
 	program *ebpf.Program
 	id      ebpf.ProgramID
+	path    *Path // the one that loaded it
+
+	flowMap, bucketMap *ebpf.Map
+	flows              []bpfobj.GatePfsFlow // what flowMap holds
 }
 
 // Close lets go of a gate that was not attached.
 func (g *Gate) Close() {
 	if g != nil {
 		g.program.Close()
+		g.flowMap.Close()
+		g.bucketMap.Close()
 	}
 }
 
@@ -49,6 +54,9 @@ var gateSpec = sync.OnceValues(bpfobj.LoadGate)
 
 // Load builds a gate with maps of its own, so that attaching it changes the whole policy at once.
 func (p *Path) Load(plan *policy.Plan, b Binding) (*Gate, error) {
+	if err := errors.Join(p.checkOpen(), checkPlan(plan, b)); err != nil {
+		return nil, fmt.Errorf("load the gate: %w", err)
+	}
 	template, err := gateSpec()
 	if err != nil {
 		return nil, err
@@ -90,11 +98,9 @@ func (p *Path) Load(plan *policy.Plan, b Binding) (*Gate, error) {
 	if err != nil {
 		return nil, err
 	}
-	program, err := objects.PfsGate.Clone()
-	if err != nil {
-		return nil, err
-	}
-	return &Gate{program, id}, nil
+	g := &Gate{program: objects.PfsGate, id: id, path: p, flowMap: objects.PfsFlows, bucketMap: objects.PfsBuckets, flows: flows}
+	objects.PfsGate, objects.PfsFlows, objects.PfsBuckets = nil, nil, nil // the gate closes these
+	return g, nil
 }
 
 func programID(program *ebpf.Program) (ebpf.ProgramID, error) {
@@ -110,7 +116,6 @@ func (p *Path) gateConfig(plan *policy.Plan) bpfobj.GatePfsConfig {
 	// Small packets cost the daemon as much as large ones, so at high rates they are charged more.
 	least := min(max(1.0/32, flowFactor*1e9/plan.SlotNS/intakePerSecond), 1)
 	return bpfobj.GatePfsConfig{
-		ByteNsQ10:  uint64(math.Ceil(plan.SlotNS * 1024 / float64(plan.FrameSize))),
 		Helper:     uint32(p.helper.outer),
 		Bulk:       p.bulk.ifindex(),
 		Cookie:     p.cookie,
@@ -138,6 +143,7 @@ func gateFlows(plan *policy.Plan, ids []uint16) (flows []bpfobj.GatePfsFlow, buc
 			BurstBytes:  uint32(max(leastBurstBytes, int(min(frames, mostBurstFrames))*plan.FrameSize)),
 			FirstBucket: uint32(buckets),
 			ConnMask:    uint32(conns - 1),
+			ByteNsQ10:   byteTime(8e9 * float64(plan.FrameSize) / plan.SlotNS * float64(f.G) / float64(max(f.Tau, 1))),
 		})
 		buckets += 1 + conns
 	}

@@ -41,6 +41,9 @@ func guardRule(iface string, ifindex int) []expr.Any {
 // one with this index; with index 0, by any. A device that is created anew has no gate yet, and so
 // stays silent. Guard changes nothing if the rule is in place, and otherwise sets it in one step.
 func Guard(iface string, ifindex int) error {
+	if err := checkName(iface); err != nil {
+		return err
+	}
 	var conn nftables.Conn
 	chain, rule := guardChain(iface), guardRule(iface, ifindex)
 	if rules, err := conn.GetRules(chain.Table, chain); err == nil && len(rules) == 1 && reflect.DeepEqual(rules[0].Exprs, rule) {

@@ -59,6 +59,15 @@ func occupants(ifindex int, known []ebpf.ProgramID) ([]occupant, error) {
 // gate, ours or a dead daemon's, goes only once the new one is in place, so no packet slips between.
 // After an error the gate is not attached.
 func (p *Path) Attach(g *Gate) error {
+	if err := p.checkOpen(); err != nil {
+		return err
+	}
+	if g == nil || g.path != p || g.program.FD() < 0 {
+		return errors.New("attach the gate: it must come from this path's Load, and not be closed")
+	}
+	if g == p.gate {
+		return errors.New("attach the gate: it is attached already; load a new one to take its place")
+	}
 	d := p.device
 	r, err := readRecord(d.Name)
 	if err != nil {
@@ -89,8 +98,7 @@ func (p *Path) Attach(g *Gate) error {
 	if err != nil {
 		return explain("attach the gate to "+d.Name, err)
 	}
-	p.gate.Close()
-	p.gate = g
+	p.setGate(g)
 	_ = removeGates(d.Index, gates, g.id) // CheckGate reports one that is left
 	return nil
 }
@@ -113,6 +121,9 @@ func removeGates(ifindex int, known []ebpf.ProgramID, keep ebpf.ProgramID) error
 // CheckGate returns an error unless our gate is the first thing that a packet meets, and the only gate.
 // A program ahead of it could let packets out unshaped. Attaching a gate anew cures that.
 func (p *Path) CheckGate() error {
+	if p == nil || p.gate == nil {
+		return errNoGate
+	}
 	all, err := occupants(p.device.Index, []ebpf.ProgramID{p.gate.id})
 	at := slices.IndexFunc(all, func(o occupant) bool { return o.id == p.gate.id })
 	switch {

@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"sync"
 	"sync/atomic"
 	"unsafe"
 
@@ -29,6 +30,9 @@ type Device struct {
 
 // A Path leads from one device's egress to the daemon. It lasts from one policy to the next,
 // for as long as the device keeps its index and MTU.
+//
+// One goroutine owns a Path. Any other may call SetShares at any time, and Beat, AliveUntil and
+// FlowDrops until Close.
 type Path struct {
 	device Device
 	cookie uint32
@@ -39,6 +43,8 @@ type Path struct {
 	mapping              []byte
 	shared               *bpfobj.GatePfsShared
 
+	// The owner holds gateMu to change gate, and SetShares holds it to use gate.
+	gateMu  sync.Mutex
 	gate    *Gate // the one that is attached
 	retimer *retimer
 	bulk    *bulk
@@ -46,6 +52,9 @@ type Path struct {
 
 // Open makes the helper devices, in place of any that an earlier daemon left. It does not touch the device itself.
 func Open(d Device) (_ *Path, err error) {
+	if err := checkDevice(d); err != nil {
+		return nil, err
+	}
 	if _, err := readRecord(d.Name); err != nil {
 		return nil, err
 	}
@@ -77,13 +86,26 @@ func Open(d Device) (_ *Path, err error) {
 }
 
 // Helper returns the index of the device on which the daemon receives and injects, and the largest frame there.
-func (p *Path) Helper() (ifindex, maxFrame int) { return p.helper.inner, helperMTU(p.device) + 18 }
+func (p *Path) Helper() (ifindex, maxFrame int) {
+	if p.checkOpen() != nil {
+		return 0, 0
+	}
+	return p.helper.inner, helperMTU(p.device) + 18
+}
 
 // Cookie returns the number that marks the tags of this path's programs.
-func (p *Path) Cookie() uint32 { return p.cookie }
+func (p *Path) Cookie() uint32 {
+	if p == nil {
+		return 0
+	}
+	return p.cookie
+}
 
 // Collect sends the diverted packets to an AF_XDP socket that is bound to the helper.
 func (p *Path) Collect(socket int) error {
+	if err := p.checkOpen(); err != nil {
+		return err
+	}
 	if err := p.helper.sockets.Put(uint32(0), uint32(socket)); err != nil {
 		return fmt.Errorf("register the AF_XDP socket: %w", err)
 	}
@@ -91,16 +113,33 @@ func (p *Path) Collect(socket int) error {
 }
 
 // Beat tells the programs that the daemon is alive until a time on CLOCK_MONOTONIC. It makes no system call.
-func (p *Path) Beat(untilNS int64) { atomic.StoreUint64(&p.shared.AliveUntilNs, uint64(untilNS)) }
+func (p *Path) Beat(untilNS int64) {
+	if p.checkOpen() == nil {
+		atomic.StoreUint64(&p.shared.AliveUntilNs, uint64(untilNS))
+	}
+}
 
 // AliveUntil returns the time that Beat last gave.
-func (p *Path) AliveUntil() int64 { return int64(atomic.LoadUint64(&p.shared.AliveUntilNs)) }
+func (p *Path) AliveUntil() int64 {
+	if p.checkOpen() != nil {
+		return 0
+	}
+	return int64(atomic.LoadUint64(&p.shared.AliveUntilNs))
+}
 
 // FlowDrops counts the packets that the gate has dropped under a flow id.
-func (p *Path) FlowDrops(id uint16) uint64 { return atomic.LoadUint64(&p.shared.FlowDrops[id]) }
+func (p *Path) FlowDrops(id uint16) uint64 {
+	if p.checkOpen() != nil || int(id) >= FlowIDs {
+		return 0
+	}
+	return atomic.LoadUint64(&p.shared.FlowDrops[id])
+}
 
 // Drops counts, by reason, the packets that were lost on the way to the daemon.
 func (p *Path) Drops() map[string]uint64 {
+	if p.checkOpen() != nil {
+		return nil
+	}
 	drops := map[string]uint64{"helper": p.helper.drops(), "bulk": p.bulk.drops()}
 	for name, reason := range map[string]bpfobj.GatePfsReason{
 		"flood":     bpfobj.GatePfsReasonPFS_REASON_FLOOD,
@@ -114,21 +153,39 @@ func (p *Path) Drops() map[string]uint64 {
 }
 
 // CheckHelper returns an error if someone has removed or changed the helper devices.
-func (p *Path) CheckHelper() error { return p.helper.check() }
+func (p *Path) CheckHelper() error {
+	if err := p.checkOpen(); err != nil {
+		return err
+	}
+	return p.helper.check()
+}
 
 // Close removes the re-timer and lets go of the kernel's objects. The gate and the helper devices stay.
 func (p *Path) Close() {
+	if p == nil {
+		return
+	}
 	p.retimer.close()
 	p.bulk.close()
-	p.gate.Close()
+	p.setGate(nil)
 	if p.helper != nil {
 		p.helper.sockets.Close()
 	}
 	if p.mapping != nil {
 		_ = unix.Munmap(p.mapping)
+		p.mapping, p.shared = nil, nil
 	}
 	p.sharedMap.Close()
 	p.fragments.Close()
+}
+
+// setGate notes which gate is attached, and lets go of the one before.
+func (p *Path) setGate(g *Gate) {
+	p.gateMu.Lock()
+	before := p.gate
+	p.gate = g
+	p.gateMu.Unlock()
+	before.Close()
 }
 
 // explain wraps an error from the kernel with the way out, where one is known.

@@ -1,6 +1,7 @@
 package loader
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -40,13 +41,23 @@ func retimerName(iface string) string { return bpfobj.RetimeProgPfsRetime + " " 
 // Retime diverts the data messages at these outlets to the daemon, and no others. socket is the
 // cookie of the socket that releases them. It does what it can, and returns the devices where it failed.
 func (p *Path) Retime(outlets []Outlet, socket uint64) (failed map[int]error) {
+	failed = map[int]error{}
+	if err := p.checkOpen(); err != nil {
+		for _, o := range outlets {
+			failed[o.Ifindex] = err
+		}
+		return failed
+	}
 	if p.retimer == nil {
 		p.retimer = &retimer{name: retimerName(p.device.Name), entries: map[bpfobj.RetimePfsPath]uint16{}, catches: map[int]*catch{}}
 	}
 	r := p.retimer
-	failed = map[int]error{}
 	entries, checked := map[bpfobj.RetimePfsPath]uint16{}, map[int]bool{}
 	for _, o := range outlets {
+		if !o.Remote.IsValid() {
+			failed[o.Ifindex] = errors.New("the outlet has no remote address")
+			continue
+		}
 		if !checked[o.Ifindex] {
 			checked[o.Ifindex] = true
 			if err := p.catchOn(o, socket); err != nil {

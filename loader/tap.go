@@ -14,6 +14,9 @@ import (
 // Tap returns a socket that receives the cover frames that arrive on the tunnel: all that carry packets,
 // and ten a second of each sender's others. It only listens, and leaves nothing behind when it is closed.
 func (p *Path) Tap() (*os.File, error) {
+	if err := p.checkOpen(); err != nil {
+		return nil, err
+	}
 	var objects bpfobj.TapObjects
 	if err := bpfobj.LoadTapObjects(&objects, nil); err != nil {
 		return nil, explain("load the tunnel's tap", err)

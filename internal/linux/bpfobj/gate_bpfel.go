@@ -15,7 +15,6 @@ import (
 
 type GatePfsConfig struct {
 	_          structs.HostLayout
-	ByteNsQ10  uint64
 	Helper     uint32
 	Cookie     uint32
 	Seed       uint32
@@ -60,6 +59,8 @@ type GatePfsFlow struct {
 	BurstBytes  uint32
 	FirstBucket uint32
 	ConnMask    uint32
+	Unused      uint32
+	ByteNsQ10   uint64
 }
 
 type GatePfsHead struct {
