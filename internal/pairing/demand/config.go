@@ -1,0 +1,90 @@
+package demand
+
+import "time"
+
+// A Mode is what one end's file says about cover.
+type Mode uint8
+
+// A pair runs on demand if one end says OnDemand and neither says Always.
+const (
+	Always Mode = iota
+	OnDemand
+	AsAsked
+)
+
+// String returns the mode as the configuration spells it.
+func (m Mode) String() string { return [...]string{"always", "on-demand", "as-asked"}[m] }
+
+// A Level is the rate at which an end sends.
+type Level uint8
+
+// LevelAlways and LevelHold are both the full rate.
+const (
+	LevelAlways Level = iota
+	LevelStandby
+	LevelHold
+)
+
+// String returns "always", "standby" or "hold".
+func (l Level) String() string { return [...]string{"always", "standby", "hold"}[l] }
+
+const (
+	// StandbyFrame is the size of a frame at standby, in bytes.
+	StandbyFrame = 256
+	// Grid is the step of the instants at which a hold can begin and end.
+	Grid = 100 * time.Millisecond
+
+	// DefaultHold and DefaultStandbyBPS stand for a file that names neither.
+	DefaultHold       = 30 * time.Second
+	DefaultStandbyBPS = 64e3
+
+	// MinHold and MaxHold bound a hold, whoever asks. The least also bounds how often a peer can make rates change.
+	MinHold = 2 * time.Second
+	MaxHold = time.Hour
+	// MinStandbyBPS and MaxStandbyBPS bound the standby rate, whoever asks. The least is four frames a second.
+	MinStandbyBPS = 8e3
+	MaxStandbyBPS = 2e6
+)
+
+// Config is one end's settings. Values out of bounds are taken as the nearest bound, and a hold is rounded up to the grid.
+type Config struct {
+	Mode       Mode
+	StandbyBPS float64
+	Hold       time.Duration // an AsAsked end does not use it: see ShortestHold
+
+	// The next two bound what an AsAsked end grants. Other modes do not use them.
+
+	// MostStandbyBPS is the highest standby rate that the peer may ask for. Zero means StandbyBPS.
+	MostStandbyBPS float64
+	// ShortestHold is the shortest hold that the peer may ask for. Zero means MinHold.
+	ShortestHold time.Duration
+}
+
+// wantedHold returns the shortest hold that this end accepts. The pair uses the longer of the two ends' values.
+func (c Config) wantedHold() time.Duration {
+	if c.Mode == AsAsked {
+		return boundHold(c.ShortestHold)
+	}
+	return boundHold(c.Hold)
+}
+
+// standbyFor returns this end's standby rate towards a peer that announces the given one.
+func (c Config) standbyFor(peer message) float64 {
+	if c.Mode != AsAsked || peer.mode != OnDemand {
+		return boundStandby(c.StandbyBPS)
+	}
+	most := c.MostStandbyBPS
+	if most == 0 {
+		most = c.StandbyBPS
+	}
+	return boundStandby(min(peer.standbyBPS, most))
+}
+
+func boundHold(d time.Duration) time.Duration {
+	return (min(max(d, MinHold), MaxHold) + Grid - 1).Truncate(Grid)
+}
+
+func boundStandby(bps float64) float64 { return min(max(bps, MinStandbyBPS), MaxStandbyBPS) }
+
+// RenewalWindow returns how near to the end of a hold either end must have been busy for the hold to be renewed.
+func RenewalWindow(hold time.Duration) time.Duration { return max(hold/6, busyLasts) }

@@ -1,0 +1,256 @@
+// Package demand decides whether one end sends to one paired peer at the standby rate or at the full rate.
+//
+// It is a pure state machine: it has no clock, does no I/O and starts no goroutine. Times are nanoseconds of the local
+// monotonic clock, which need not agree with the peer's. One goroutine owns a Machine and its Gauge.
+//
+// One end leads: the one that says "as-asked", since most backlogs build up at the server, or else the one that drew the
+// lower rank. Both ends report when they were last busy. The leader alone begins, renews and ends holds, on its grid,
+// and the follower shifts when it hears the leader shift. So the path shows one order, whichever end was busy.
+//
+//	           the pair agrees             either end is busy, neither is spent
+//	always  ------------------->  standby  ------------------------------------>  hold --+ busy near the end:
+//	        <-------------------           <------------------------------------    ^----+ one more whole hold
+//	     either end says "always"                   the hold runs out
+//
+// Where the pair does not run on demand the level never depends on private traffic. It is standby while either end's
+// data cap is spent, and for the few seconds in which an on-demand end waits to hear its peer. Otherwise it is always.
+package demand
+
+import (
+	"math"
+	"math/rand/v2"
+	"time"
+)
+
+const (
+	// firstWord is how long an on-demand end stays at standby for a peer whose mode it does not know yet.
+	// After that it sends at the full rate, so that a peer that cannot pair still has a usable link.
+	firstWord = 3 * time.Second
+	// busyLasts is how long a busy instant can still begin a hold. It covers the loss of a run of messages.
+	busyLasts = time.Second
+	// grace is how far the end of a hold, as the follower hears it, may be from when the follower expects it.
+	grace = time.Second
+	// longestKeep is how far ahead one message can ask for a manual hold, so that a peer that vanishes is soon let go.
+	longestKeep = time.Minute
+
+	never = math.MinInt64 / 2
+)
+
+// Input is what this end knows at a step.
+type Input struct {
+	Busy      bool  // from the Gauge: the only input that depends on private traffic
+	HoldUntil int64 // from `pfshaper hold`, or 0
+	Spent     bool  // this end's data cap allows no further hold
+}
+
+// A Decision is what this end does until the next step.
+type Decision struct {
+	Level      Level
+	StandbyBPS float64       // what this end sends at standby
+	Agreed     bool          // the pair runs on demand
+	Hold       time.Duration // the length of the pair's holds
+	HoldEnds   int64         // when the present hold ends unless it is renewed, or 0
+	Message    []byte        // for the peer; valid until the next Step
+	Next       int64         // the next instant at which Step must run exactly, or 0
+
+	Leads          bool    // this end leads the pair
+	PeerKnown      bool    // the peer has said its mode
+	PeerMode       Mode    // only if PeerKnown
+	PeerSpent      bool    // the peer's data cap keeps the pair at standby
+	PeerStandbyBPS float64 // what the peer sends at standby; this end's rate until the peer is known
+}
+
+// A Machine is one end's level for one peer.
+type Machine struct {
+	config Config
+	rank   uint32
+	phase  int64 // an instant on the grid; random, so that the grid does not show the host's clock
+
+	known     bool    // peer is valid
+	peer      message // the newest
+	heard     int64   // when peer came
+	heardPrev int64   // when the last message came that did not name peer's hold
+	waitEnds  int64   // when an on-demand end stops waiting for an unknown peer
+	busy      int64   // when this end was last busy
+
+	holding bool
+	ends    int64 // of the present or the last hold
+	serial  uint8 // of the present or the last hold; for a follower, only if seen
+	seen    bool  // the follower has joined or refused the hold that serial names
+	refused bool
+	starts  int64 // the grid point at which the leader will shift, or never
+
+	out [MessageSize]byte
+}
+
+// New returns a machine that has not heard its peer yet. The seed must differ between the two ends.
+func New(c Config, seed uint64, now int64) *Machine {
+	random := rand.New(rand.NewPCG(seed, 0))
+	m := &Machine{config: c, rank: random.Uint32() & rankMask, phase: now - random.Int64N(int64(Grid)), busy: never}
+	m.forget(now)
+	return m
+}
+
+// Configure changes the settings. A hold that has begun keeps its length.
+func (m *Machine) Configure(c Config) { m.config = c }
+
+// Reset forgets the peer, which has restarted or is no longer paired. Calling it again changes nothing.
+func (m *Machine) Reset(now int64) {
+	if m.known {
+		m.forget(now)
+	}
+}
+
+func (m *Machine) forget(now int64) {
+	m.known, m.peer, m.heard, m.heardPrev = false, message{}, never, never
+	m.waitEnds = now + int64(firstWord)
+	m.leaveHold()
+}
+
+func (m *Machine) leaveHold() {
+	m.holding, m.seen, m.refused, m.ends, m.starts = false, false, false, never, never
+}
+
+// Hear takes the peer's newest message, repeats included. It ignores bytes that are no message.
+func (m *Machine) Hear(now int64, bytes []byte) {
+	peer, ok := decode(bytes)
+	if !ok {
+		return
+	}
+	if peer.serial != m.peer.serial || !m.peer.holding {
+		m.heardPrev = m.heard
+	}
+	m.known, m.peer, m.heard = true, peer, now
+}
+
+// Step decides the level. Call it about every 25 ms, at Decision.Next, and soon after Hear. It does not allocate.
+func (m *Machine) Step(now int64, in Input) Decision {
+	if in.Busy {
+		m.busy = now
+	}
+	d := m.terms()
+	switch {
+	case !d.Agreed:
+		m.leaveHold()
+	case d.Leads:
+		d.Next = m.lead(now, in, d.Hold)
+	default:
+		d.Next = m.follow(now, in, d.Hold)
+	}
+	waiting := !m.known && m.config.Mode == OnDemand && now < m.waitEnds
+	switch {
+	case m.holding:
+		d.Level, d.HoldEnds = LevelHold, m.ends
+	case d.Agreed || waiting || in.Spent || m.peer.spent:
+		d.Level = LevelStandby
+	}
+	d.Message = m.report(now, in, d)
+	return d
+}
+
+// terms returns what follows from the two ends' settings alone. Both ends work out the same.
+func (m *Machine) terms() Decision {
+	own, peer := m.config.Mode, m.peer.mode
+	d := Decision{
+		StandbyBPS: m.config.standbyFor(m.peer), Hold: max(m.config.wantedHold(), m.peer.hold),
+		PeerKnown: m.known, PeerMode: peer, PeerSpent: m.peer.spent, PeerStandbyBPS: m.peer.standbyBPS,
+	}
+	if !m.known {
+		d.PeerStandbyBPS = d.StandbyBPS
+		return d
+	}
+	d.Agreed = own != Always && peer != Always && (own == OnDemand || peer == OnDemand)
+	// If the ranks are equal both ends lead. Each still holds when either is busy, but on a grid of its own.
+	d.Leads = d.Agreed && (own == AsAsked || peer == OnDemand && m.rank <= m.peer.rank)
+	return d
+}
+
+// lead begins, renews and ends holds. It returns the next instant at which the level may change, or 0.
+func (m *Machine) lead(now int64, in Input, hold time.Duration) (next int64) {
+	m.seen, m.refused = false, false
+	spent := in.Spent || m.peer.spent
+	if m.holding && m.peer.refused && m.peer.serial == m.serial {
+		// The follower's cap ran out just as this hold began, and it pays for both directions.
+		m.ends = min(m.ends, m.gridAfter(now))
+	}
+	if m.holding && now >= m.ends {
+		m.holding = !spent && m.wanted(m.ends, in, RenewalWindow(hold)) && now < m.ends+int64(hold)
+		if m.holding {
+			m.ends += int64(hold)
+			m.serial++
+		}
+	}
+	switch {
+	case m.holding:
+		return m.ends
+	case spent:
+		m.starts = never
+	case m.starts != never && now >= m.starts:
+		m.holding, m.starts, m.ends = true, never, m.gridAfter(now)-int64(Grid)+int64(hold)
+		m.serial++
+		return m.ends
+	case m.starts != never || m.wanted(now, in, busyLasts):
+		m.starts = m.gridAfter(now)
+		return m.starts
+	}
+	return 0
+}
+
+// wanted reports whether either end was busy within the window before at, or has a manual hold that lasts beyond at.
+func (m *Machine) wanted(at int64, in Input, window time.Duration) bool {
+	busy := max(m.busy, m.heard-int64(m.peer.sinceBusy))
+	kept := in.HoldUntil != 0 && in.HoldUntil > at || m.peer.keep > 0 && m.heard+int64(m.peer.keep) > at
+	return kept || busy > at-int64(window)
+}
+
+// gridAfter returns the first grid point that is later than now.
+func (m *Machine) gridAfter(now int64) int64 { return now + int64(Grid) - (now-m.phase)%int64(Grid) }
+
+// follow shifts with the leader. It returns the instant at which it will stop waiting for the leader, or 0.
+func (m *Machine) follow(now int64, in Input, hold time.Duration) (next int64) {
+	m.starts = never
+	leaderEnds := m.heard + int64(min(m.peer.remaining, hold))
+	if m.peer.holding && now < leaderEnds {
+		isNew := !m.seen || m.peer.serial != m.serial
+		// A leader that was suspended goes on with a hold that has run out here.
+		resumed := now >= m.ends && leaderEnds > m.ends+int64(grace)
+		if isNew || resumed {
+			m.seen, m.serial, m.refused = true, m.peer.serial, in.Spent
+			if !in.Spent {
+				m.holding, m.ends = true, leaderEnds
+			}
+			if !in.Spent && isNew {
+				// The hold began after the last message that did not name it, so the leader cannot pass off a shorter one.
+				m.ends = max(m.ends, m.heardPrev+int64(hold))
+			}
+		}
+	}
+	leaderDone := !m.peer.holding || m.refused
+	deadline := m.ends + int64(grace)
+	if leaderDone {
+		deadline = m.ends - int64(grace)
+	}
+	if m.holding = m.holding && now < deadline; m.holding {
+		return deadline
+	}
+	return 0
+}
+
+// report writes this end's state for the peer.
+func (m *Machine) report(now int64, in Input, d Decision) []byte {
+	own := message{
+		mode: m.config.Mode, holding: m.holding, spent: in.Spent, refused: m.refused, serial: m.serial, rank: m.rank,
+		hold: m.config.wantedHold(), standbyBPS: d.StandbyBPS, sinceBusy: longAgo,
+	}
+	if m.holding {
+		own.remaining = time.Duration(m.ends - now)
+	}
+	if since := time.Duration(now - m.busy); d.Agreed && since <= RenewalWindow(d.Hold) {
+		own.sinceBusy = since
+	}
+	if in.HoldUntil != 0 {
+		own.keep = min(time.Duration(in.HoldUntil-now), longestKeep)
+	}
+	own.encode(&m.out)
+	return m.out[:]
+}
