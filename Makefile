@@ -51,7 +51,8 @@ test-kernels: ## test on Debian's 6.1 and 6.12 kernels under QEMU
 	scripts/vm/run.sh
 
 manual: build ## write the man pages and shell completion to bin/share
-	env go run ./scripts/manual bin bin/share
+	rm -rf bin/share
+	bin/pfshaper __manual bin/share
 	$(call GIVE_BACK,bin)
 
 install: manual ## install under DESTDIR and PREFIX (/usr/local); starts nothing

@@ -21,6 +21,7 @@ install)
 	put 644 share/man/man1 bin/share/*.1
 	put 644 share/man/man8 bin/share/*.8
 	put 644 share/bash-completion/completions bin/share/bash/*
+	put 644 share/fish/vendor_completions.d bin/share/fish/*
 	# Debian's zsh looks in a directory of its own under /usr.
 	put 644 "share/zsh/$([[ $prefix == /usr ]] && echo vendor-completions || echo site-functions)" bin/share/zsh/*
 	put 644 share/doc/pfshaper README.md LICENSE
@@ -40,6 +41,7 @@ uninstall)
 		"$root"/lib/udev/rules.d/85-pfshaper.rules \
 		"$root"/share/man/man1/pfshaper{,-*}.1 "$root"/share/man/man8/pfshaperd.8 \
 		"$root"/share/bash-completion/completions/pfshaper{,d} \
+		"$root"/share/fish/vendor_completions.d/pfshaper{,d}.fish \
 		"$root"/share/zsh/{vendor-completions,site-functions}/_pfshaper{,d}
 	rm -rf "$root/share/doc/pfshaper"
 	rmdir "$destdir/etc/pfshaper" 2>/dev/null || true # it stays if the user has files there

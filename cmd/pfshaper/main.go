@@ -3,14 +3,11 @@ package main
 
 import (
 	"context"
-	"fmt"
-	"maps"
 	"os"
 	"os/signal"
-	"slices"
-	"strings"
 	"syscall"
 
+	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
 	"pfshaper/internal/cli"
@@ -27,6 +24,9 @@ const (
 	groupStudy  group = "Study traces and captures"
 )
 
+// groups are the headings, in the order of the help.
+var groups = []group{groupSetup, groupLook, groupChange, groupTry, groupStudy}
+
 // A command is one subcommand. Each lives in its own file and adds itself to commands.
 type command struct {
 	group   group
@@ -34,6 +34,7 @@ type command struct {
 	args    string // what follows the name in the usage line
 	help    string // what it does, with an example
 	// setup declares the flags and returns the action, which gets the arguments that are left.
+	// It runs for every command at each start, so it must do nothing else.
 	setup func(flags *pflag.FlagSet) action
 }
 
@@ -50,33 +51,19 @@ func main() {
 
 // run executes a command line and returns its exit code.
 func run(ctx context.Context, s cli.Streams, args []string) int {
-	return cli.Finish("pfshaper", s, dispatch(ctx, s, args))
-}
-
-func dispatch(ctx context.Context, s cli.Streams, args []string) error {
-	top := pflag.NewFlagSet("pfshaper", pflag.ContinueOnError)
-	top.SetInterspersed(false)
-	if err := cli.Parse(top, overview(), args, s); err != nil {
-		return err
+	root := newRoot(s)
+	if len(args) > 0 && args[0] == completeDaemon {
+		root, args = newDaemonRoot(), append([]string{cobra.ShellCompRequestCmd}, args[1:]...)
 	}
-	if top.NArg() == 0 {
-		fmt.Fprintln(s.Err, overview())
-		return cli.Exit(cli.ExitUsage)
+	root.SetIn(s.In)
+	root.SetOut(s.Out)
+	root.SetErr(s.Err)
+	root.SetArgs(append([]string{}, args...)) // given nil, cobra would read os.Args
+	reached, err := root.ExecuteContextC(ctx)
+	if reached == root && cli.Code(err) == cli.ExitFailure { // a bad flag ahead of the command's name
+		err = flagError(root, err)
 	}
-	name, rest := top.Arg(0), top.Args()[1:]
-	if name == "help" {
-		return dispatch(ctx, s, append(rest, "--help"))
-	}
-	c, ok := commands[name]
-	if !ok {
-		return cli.Usagef("no command %q; the commands are %s", name, strings.Join(slices.Sorted(maps.Keys(commands)), ", "))
-	}
-	flags := pflag.NewFlagSet("pfshaper "+name, pflag.ContinueOnError)
-	act := c.setup(flags)
-	if err := cli.Parse(flags, fmt.Sprintf("Usage: pfshaper %s %s\n\n%s", name, c.args, c.help), rest, s); err != nil {
-		return err
-	}
-	return act(ctx, s, flags.Args())
+	return cli.Finish("pfshaper", s, err)
 }
 
 // noArguments refuses arguments to a command that takes only flags.
@@ -85,19 +72,4 @@ func noArguments(name string, args []string) error {
 		return cli.Usagef("%s takes no argument, but got %q; see 'pfshaper %[1]s --help'", name, args[0])
 	}
 	return nil
-}
-
-func overview() string {
-	var b strings.Builder
-	b.WriteString("Usage: pfshaper COMMAND [FLAGS]\n\nThe companion of pfshaperd, which hides when and how much a host sends.\n")
-	for _, g := range []group{groupSetup, groupLook, groupChange, groupTry, groupStudy} {
-		fmt.Fprintf(&b, "\n%s:\n", g)
-		for _, name := range slices.Sorted(maps.Keys(commands)) {
-			if c := commands[name]; c.group == g {
-				fmt.Fprintf(&b, "  %-11s %s\n", name, c.summary)
-			}
-		}
-	}
-	b.WriteString("\n'pfshaper COMMAND --help' describes one command.")
-	return b.String()
 }

@@ -19,16 +19,6 @@ import (
 	"pfshaper/internal/linux/rundir"
 )
 
-const help = `Usage: pfshaperd --iface NAME [FLAGS]
-
-Hides when and how much this host sends on an interface. Each flow sends frames of one size on a
-fixed schedule, real or dummy. It protects best inside a tunnel, with pfshaperd at both ends:
-
-  sudo pfshaperd --iface wg0 --rate 10mbit
-
-SIGINT and SIGTERM remove everything. SIGHUP reads the configuration again. SIGUSR2 exits for a
-restart, and leaves private traffic blocked until then, as a crash does.`
-
 func main() {
 	runtime.GOMAXPROCS(rt.Processors)
 	debug.SetGCPercent(200)
@@ -41,19 +31,14 @@ func main() {
 }
 
 func run(s cli.Streams, args []string, signals <-chan os.Signal) error {
-	var o daemon.Options
+	var given cli.DaemonFlags
 	flags := pflag.NewFlagSet("pfshaperd", pflag.ContinueOnError)
-	flags.StringVar(&o.Iface, "iface", "", "the interface to shape, by its `NAME`")
-	flags.StringVar(&o.Config, "config", "", "the configuration `FILE` (default /etc/pfshaper/NAME.toml, if it exists)")
-	flags.StringVar(&o.Overrides.Rate, "rate", "", "the `RATE` that the flows share, such as 10mbit (default 20mbit; a tunnel has no default)")
-	flags.StringVar(&o.Overrides.MaxDelay, "max-delay", "", "the deadline on the mean delay, a `TIME` such as 20ms (the default)")
-	flags.BoolVar(&o.Overrides.Lockdown, "lockdown", false, "keep private traffic blocked after SIGINT or SIGTERM, and while the device is recreated, until 'pfshaper unload'")
-	flags.StringVar(&o.Host, "host", "", "this host's `NAME` in a file that several hosts share (default: the host name)")
-	flags.BoolVar(&o.Wait, "wait", false, "wait for an interface that does not exist yet")
-	format := flags.String("log-format", "text", "the log's `FORMAT`: text or json")
-	if err := cli.Parse(flags, help, args, s); err != nil {
+	given.Declare(flags)
+	if err := cli.Parse(flags, "Usage: "+cli.DaemonUsage+"\n\n"+cli.DaemonHelp, args, s); err != nil {
 		return err
 	}
+	o := daemon.Options{Iface: given.Iface, Config: given.Config, Host: given.Host, Wait: given.Wait}
+	o.Overrides.Rate, o.Overrides.MaxDelay, o.Overrides.Lockdown = given.Rate, given.MaxDelay, given.Lockdown
 	switch {
 	case flags.NArg() > 0:
 		return cli.Usagef("unexpected argument %q; name the interface as in 'pfshaperd --iface eth0'", flags.Arg(0))
@@ -63,7 +48,7 @@ func run(s cli.Streams, args []string, signals <-chan os.Signal) error {
 	if err := rundir.CheckName(o.Iface); err != nil {
 		return cli.Usagef("%w; %s", err, host.Choices())
 	}
-	switch *format {
+	switch given.LogFormat {
 	case "text":
 		o.Log = slog.New(slog.NewTextHandler(s.Err, nil)).With("iface", o.Iface)
 		o.Notice = func(text string) { fmt.Fprintf(s.Err, "\n%s\n\n", text) }
@@ -71,7 +56,7 @@ func run(s cli.Streams, args []string, signals <-chan os.Signal) error {
 		o.Log = slog.New(slog.NewJSONHandler(s.Err, nil)).With("iface", o.Iface)
 		o.Notice = func(text string) { o.Log.Info("notice", "text", text) }
 	default:
-		return cli.Usagef("--log-format %q: use text or json", *format)
+		return cli.Usagef("--log-format %q: use text or json", given.LogFormat)
 	}
 	return daemon.Run(o, signals)
 }
