@@ -1,0 +1,101 @@
+package pairing
+
+const (
+	// A pause in the reports of newPathAfter may hide a move to another network, so the delays are learnt again.
+	newPathAfter = 3 * second
+
+	// baseSpan is how long the least round trip is remembered: one or two of these.
+	baseSpan = 60 * second
+
+	// rateSpan is the least time over which a rate is measured. Arrival times are up to 10 ms off.
+	rateSpan = 150 * millisecond
+)
+
+// A gauge turns the peer's reports into readings of the path that our frames take.
+//
+// The two clocks differ by an offset that drifts, and that jumps when either end is suspended. The offset cancels in
+// the sum of the two one-way delays, which is the round trip. The queue in our direction is how far our one-way delay
+// is over its base, but never more than the round trip is over its own, and that bound keeps the base true.
+type gauge struct {
+	history [32]report // the latest is at (count-1) % len
+	count   int
+
+	baseUS    uint32   // the one-way delay with no queue, plus the offset
+	leastRTT  [2]int64 // in this span and the one before
+	spanBegan int64
+
+	rtt  int64 // smoothed
+	loss fraction
+}
+
+// A reading is what one report says of the path.
+type reading struct {
+	sentAt int64 // when the frame that it describes was sent, by our clock
+	pause  int64 // since the report before
+	queue  int64 // how long that frame waited in queues
+	report
+}
+
+// read takes in a report that came in a frame sent at carrierUS, while frames from the peer are delayed by inboundUS.
+// It returns false if the report is not new, or cannot be true.
+func (g *gauge) read(now int64, r report, carrierUS, inboundUS uint32) (out reading, ok bool) {
+	age := between(r.sentUS, microseconds(now))
+	rtt := 1000 * int64(int32(r.delayUS()+inboundUS))
+	held := between(r.arrivedUS, carrierUS)
+	if r.received == 0 || g.count > 0 && r == g.back(0) || age < -second || age > AwayAfter || held > second ||
+		rtt < -20*millisecond || rtt > age+second {
+		return out, false
+	}
+	rtt = max(rtt, 1000)
+	out = reading{sentAt: now - age, report: r}
+	if g.count > 0 {
+		last := g.back(0)
+		sent, arrived := between(last.sentUS, r.sentUS), between(last.arrivedUS, r.arrivedUS)
+		out.pause = max(sent, arrived, -sent, -arrived)
+		g.loss.add(out.pause, last, r)
+	}
+	if g.count == 0 || out.pause >= newPathAfter {
+		*g = gauge{baseUS: r.delayUS(), leastRTT: [2]int64{rtt, rtt}, spanBegan: now, rtt: rtt, loss: g.loss}
+	}
+	g.history[g.count%len(g.history)] = r
+	g.count++
+
+	if now-g.spanBegan >= baseSpan {
+		g.leastRTT, g.spanBegan = [2]int64{rtt, g.leastRTT[0]}, now
+	}
+	g.leastRTT[0] = min(g.leastRTT[0], rtt)
+	g.rtt += (rtt - g.rtt) / 8
+
+	out.queue = min(max(between(g.baseUS, r.delayUS()), 0), rtt-g.baseRTT())
+	g.baseUS = r.delayUS() - uint32(out.queue/1000)
+	return out, true
+}
+
+func (g *gauge) baseRTT() int64 { return min(g.leastRTT[0], g.leastRTT[1]) }
+
+// rebase takes so much of the queue to be part of the path.
+func (g *gauge) rebase(by int64) {
+	g.baseUS += uint32(by / 1000)
+	base := g.baseRTT() + by
+	g.leastRTT = [2]int64{base, base}
+}
+
+// back returns the report that came n before the latest.
+func (g *gauge) back(n int) report { return g.history[(g.count-1-n)%len(g.history)] }
+
+// recent returns the rate at which our frames have lately arrived, and how fast their delay grew meanwhile, in seconds
+// a second. It looks back at least span, if the reports reach that far, and returns false if they are too few.
+func (g *gauge) recent(span int64) (bps, growth float64, ok bool) {
+	to := g.back(0)
+	from := to
+	for n := 1; n < min(g.count, len(g.history)); n++ {
+		if from = g.back(n); between(from.arrivedUS, to.arrivedUS) >= span && to.received-from.received >= 3 {
+			break
+		}
+	}
+	arrived, sent := between(from.arrivedUS, to.arrivedUS), between(from.sentUS, to.sentUS)
+	if arrived < rateSpan/2 || sent <= 0 {
+		return 0, 0, false
+	}
+	return 8e9 * float64(to.bytes-from.bytes) / float64(arrived), float64(arrived-sent) / float64(sent), true
+}

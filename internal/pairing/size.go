@@ -1,0 +1,144 @@
+package pairing
+
+const (
+	// MinFrame is the smallest frame that a pair sends.
+	MinFrame = 256
+
+	// These fit the least MTU of IPv6 (1280) and of IPv4 (576), after the 80 bytes that a tunnel adds.
+	frameForIPv6 = 1200
+	frameForIPv4 = 496
+
+	// sizeStep is how close the search comes to the path's limit. WireGuard pads to a multiple of it.
+	sizeStep = 16
+
+	// A size is too large once this many probes of it are lost. The search is repeated every searchEvery.
+	probeTries  = 3
+	searchEvery = 60 * second
+)
+
+// A sizer finds the largest frame that the path carries, with no help from ICMP.
+//
+// While the peer confirms none of our frames, they shrink step by step. Once it does, single larger dummies probe the
+// way back, and the frames grow to whatever size the peer says has arrived. At the full size nothing is ever probed.
+type sizer struct {
+	largest int // from the configuration
+	size    int
+
+	confirmedAt int64 // when the peer last reported a new frame
+	waitingFrom int64 // that, or the last shrinking if it is later
+	shrunkAt    int64
+	confirmed   bool // whether a frame sent since then has arrived
+	wasAway     bool
+
+	tooLarge int // the least size that failed in this search, or 0
+	probing  int // the size being tried
+	tries    int
+	probeAt  int64 // when the next probe is due
+}
+
+func (s *sizer) setLargest(size int) {
+	if s.size == s.largest || s.size > size {
+		s.size = size
+	}
+	s.largest = size
+}
+
+// restart begins at the full size.
+func (s *sizer) restart(now int64) {
+	*s = sizer{largest: s.largest, size: s.largest, confirmedAt: now, waitingFrom: now, shrunkAt: now}
+}
+
+// confirm records that a frame sent at sentAt has arrived, and the largest size that arrived about then.
+func (s *sizer) confirm(now, sentAt int64, arrived int) {
+	s.confirmedAt, s.waitingFrom = now, now
+	if sentAt < s.shrunkAt {
+		return
+	}
+	s.confirmed = true
+	if arrived = min(arrived, s.largest); arrived > s.size {
+		s.size, s.tries, s.probeAt = arrived, 0, now
+	}
+}
+
+// unheard reports whether the peer has confirmed nothing for as long as makes a peer away.
+func (s *sizer) unheard(now int64) bool { return now-s.confirmedAt >= AwayAfter }
+
+// step returns the size of the frames, and that of a probe if one is due.
+func (s *sizer) step(now, patience, rtt int64, away bool) (size, probe int) {
+	switch {
+	case away:
+		s.confirmedAt = now
+		if !s.wasAway {
+			s.shrink(now, MinFrame)
+		}
+	case now-s.waitingFrom < patience:
+	case s.size > frameForIPv6:
+		s.shrink(now, frameForIPv6)
+	case s.size > frameForIPv4:
+		s.shrink(now, frameForIPv4)
+	case s.unheard(now) && s.size > MinFrame:
+		s.shrink(now, MinFrame)
+	}
+	s.wasAway = away
+	if away || !s.confirmed || s.size == s.largest || now < s.probeAt {
+		return s.size, 0
+	}
+	return s.size, s.search(now, rtt+patience/8)
+}
+
+func (s *sizer) shrink(now int64, size int) {
+	s.size, s.waitingFrom, s.shrunkAt, s.confirmed = size, now, now, false
+	s.tooLarge, s.tries, s.probeAt = 0, 0, now
+}
+
+// search returns the next size to try: the full size first, and then by bisection. It returns 0 when that has ended.
+func (s *sizer) search(now, wait int64) int {
+	if s.tries == probeTries {
+		s.tooLarge, s.tries = s.probing, 0
+	}
+	switch {
+	case s.tooLarge <= s.size:
+		s.probing = s.largest
+	case s.size < frameForIPv6 && s.tooLarge > frameForIPv6:
+		s.probing = min(frameForIPv6, s.largest)
+	default:
+		s.probing = min(max((s.size+s.tooLarge)/2, s.size+sizeStep)/sizeStep*sizeStep, s.largest)
+		if s.probing >= s.tooLarge {
+			s.tooLarge, s.probeAt = 0, now+searchEvery
+			return 0
+		}
+	}
+	s.tries++
+	s.probeAt = now + wait
+	return s.probing
+}
+
+// A greeter sends a few small dummies to a peer that has never been heard, in case no full frame can reach it. It does
+// so only for the first seconds of the tunnel's life, so that a stock peer is sent one size from then on.
+type greeter struct {
+	from, next int64
+	answered   bool // whether a cover frame has ever arrived
+	alive      bool // whether the tunnel has ever heard the peer
+}
+
+const (
+	greetFor   = 3 * second
+	greetEvery = 400 * millisecond
+)
+
+func (g *greeter) open(now int64) { g.from, g.next = now, now+greetEvery/2 }
+
+// step returns the size of the dummy that is due, or 0.
+func (g *greeter) step(now, otherHeardAt int64, frameSize int) int {
+	if !g.alive && otherHeardAt != 0 {
+		g.alive = true
+		if otherHeardAt > g.from+greetFor {
+			g.open(now) // The daemon started before the network did.
+		}
+	}
+	if g.answered || now < g.next || now > g.from+greetFor || frameSize == MinFrame {
+		return 0
+	}
+	g.next = now + greetEvery
+	return MinFrame
+}
