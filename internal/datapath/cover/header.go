@@ -10,9 +10,13 @@ import (
 const (
 	magic   = "pfsh"
 	version = 1
+	// pairedVersion is sent only to a peer that has offered it.
+	pairedVersion = 2
 
 	flagData    = 1 << 0
 	flagUnpacks = 1 << 1
+	flagOffers  = 1 << 2
+	flagMessage = 1 << 3 // in version 2
 
 	validityUnitNS = 100e6
 
@@ -20,14 +24,14 @@ const (
 	CoverHeader = 8
 )
 
-// The header of packed data, by offset from the start of the cover header.
+// The header of packed data, which follows the cover header and all that version 2 adds to that.
 const (
-	atStream   = 8  // 6 bytes: the flow's id, and a number drawn when its stream began
-	atSequence = 14 // 4 bytes
-	atBack     = 18 // 1 byte: how many frames ago the continued packet began, or 0 if none is continued
-	atLength   = 19 // 2 bytes: that packet's length
-	atOffset   = 21 // 2 bytes: how much of it came before this frame
-	dataHeader = 23
+	atStream   = 0  // 6 bytes: the flow's id, and a number drawn when its stream began
+	atSequence = 6  // 4 bytes
+	atBack     = 10 // 1 byte: how many frames ago the continued packet began, or 0 if none is continued
+	atLength   = 11 // 2 bytes: that packet's length
+	atOffset   = 13 // 2 bytes: how much of it came before this frame
+	dataHeader = 15
 
 	// LengthPrefix is what each packet costs in a packed frame beside its own bytes.
 	LengthPrefix = 2
@@ -48,6 +52,9 @@ func PutCover(b []byte, unpacks bool, validNS float64) {
 	}
 	be.PutUint16(b[6:], uint16(min(math.Ceil(validNS/validityUnitNS), math.MaxUint16)))
 }
+
+// Offer adds to a cover header that its sender wants to pair.
+func Offer(cover []byte) { cover[5] |= flagOffers }
 
 // CarriesData reports whether a cover header is that of a packed frame.
 func CarriesData(cover []byte) bool { return cover[5]&flagData != 0 }

@@ -27,7 +27,7 @@ func lay(w Writer, v6 bool, size int, packets ...[]byte) (frames [][]byte, spans
 	first := -1
 	for len(packets) > 0 {
 		whole, body := cover(v6, size, true)
-		w.Begin(body)
+		w.Begin(body, CoverHeader)
 		for w.Room() && len(packets) > 0 {
 			if first < 0 {
 				first = len(frames)
@@ -162,7 +162,7 @@ func TestRefusals(t *testing.T) {
 		"too long a packet":        {with(dataHeader, 0xFF, 0xFF), Stats{Frames: 1, Malformed: 1}},
 		"an offset past the end":   {with(atBack, 1, 0, 50, 0, 50), Stats{Frames: 1, Malformed: 1}},
 		"a cut frame":              {one(good)[:200], Stats{Malformed: 1}},
-		"a later version":          {with(4, 2), Stats{Unexpected: 1}},
+		"a later version":          {with(4, pairedVersion+1), Stats{Unexpected: 1}},
 		"inside a true echo reply": {frametest.IP(frametest.Src4, 0, 1, one(good)[20:]), Stats{Malformed: 1}},
 	} {
 		s := newSink(true)
@@ -194,7 +194,7 @@ func TestFarFollowsTheLatestStatement(t *testing.T) {
 	no, _ := cover(false, 1420, false)
 	s.Take(0, &far, no, 5.1e9)
 	check(5.2e9, true, false)
-	body[4] = version + 1
+	body[4] = pairedVersion + 1
 	s.Take(0, &far, yes, 7e9)
 	check(7e9, true, false)
 }
@@ -226,7 +226,7 @@ func FuzzReceiver(f *testing.F) {
 		s := newSink(true)
 		s.take(0, a, b, c)
 		for _, p := range s.got {
-			if src, _ := Source(p); src != frametest.Src4 && src != frametest.Src6 || len(p) != ipLength(p) || len(p) > MaxPacket {
+			if src, _ := Source(p); src != frametest.Src4 && src != frametest.Src6 || len(p) != Length(p) || len(p) > MaxPacket {
 				t.Fatalf("delivered % x", p)
 			}
 		}

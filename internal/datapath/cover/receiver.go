@@ -48,35 +48,39 @@ func (r *Receiver) Stats() Stats {
 }
 
 // Take reads one IP packet that came from peer, updates far, which may be nil, and delivers the packets that it
-// completes. A dummy may be cut off after its cover header; a packed frame must be whole.
+// completes. A dummy may be cut off after its header; a packed frame must be whole.
 func (r *Receiver) Take(peer int, far *Far, packet []byte, now int64) {
-	body, ok := Body(packet)
-	if !ok || len(body) < CoverHeader || string(body[:len(magic)]) != magic {
+	body, _ := Body(packet)
+	h, ok := ParseHeader(body)
+	if !ok {
 		r.malformed.Add(1)
 		return
 	}
-	known, flags := body[4] == version, body[5]
+	known := h.Version == version || h.Version == pairedVersion
 	if far != nil {
-		far.Hear(known && flags&flagUnpacks != 0, now+int64(be.Uint16(body[6:]))*validityUnitNS)
+		far.Hear(known && body[5]&flagUnpacks != 0, now+int64(be.Uint16(body[6:]))*validityUnitNS)
 	}
 	r.sweep(now)
-	switch {
+	switch data := body[h.data:]; {
 	case !CarriesData(body):
 	case !known || !r.unpack:
 		r.unexpected.Add(1)
-	case len(body) < dataHeader || ipLength(packet) > len(packet):
+	case len(data) < dataHeader || Length(packet) > len(packet):
 		r.malformed.Add(1)
 	default:
 		p := r.peer(peer)
-		s := r.stream(p, [6]byte(body[atStream:]), now)
-		if !r.read(peer, p, s, body) {
+		s := r.stream(p, [6]byte(data[atStream:]), now)
+		if !r.read(peer, p, s, data) {
 			r.malformed.Add(1)
 		}
 		r.trim(p)
 	}
 }
 
-// read unpacks a frame, and reports whether all of it was well formed.
+// SetUnpack changes whether packed frames are unpacked or refused.
+func (r *Receiver) SetUnpack(unpack bool) { r.unpack = unpack }
+
+// read unpacks a frame, from the header of its data on, and reports whether all of it was well formed.
 func (r *Receiver) read(peer int, p *peerState, s *streamState, body []byte) bool {
 	sequence, data := be.Uint32(body[atSequence:]), body[dataHeader:]
 	if !s.admit(sequence) {
@@ -119,7 +123,7 @@ func (r *Receiver) hand(peer int, packet []byte) {
 	}
 	src, ok := Source(packet)
 	_, nested := Body(packet)
-	switch length := ipLength(packet); {
+	switch length := Length(packet); {
 	case !ok || nested || length < 20 || length > len(packet):
 		r.malformed.Add(1)
 	case !r.allowed(peer, src):
@@ -130,8 +134,8 @@ func (r *Receiver) hand(peer int, packet []byte) {
 	}
 }
 
-// ipLength returns the length that an IP header gives its packet, or 0 if there is none.
-func ipLength(packet []byte) int {
+// Length returns the length that an IP header gives its packet, or 0 if there is none.
+func Length(packet []byte) int {
 	switch {
 	case len(packet) < 20:
 		return 0

@@ -22,11 +22,13 @@ func NewWriter(id uint16) Writer {
 	return w
 }
 
-// Begin starts a frame. body follows the IP header of a frame of at least MinFrame bytes, and has its cover header.
-func (w *Writer) Begin(body []byte) {
+// Begin starts a frame. body follows the IP header of a frame of at least MinFrame bytes, and starts with a
+// cover header of the given length.
+func (w *Writer) Begin(body []byte, header int) {
 	w.sequence++
-	w.body, w.end = body, dataHeader
 	body[5] |= flagData
+	body = body[header:]
+	w.body, w.end = body, dataHeader
 	copy(body[atStream:], w.stream[:])
 	be.PutUint32(body[atSequence:], w.sequence)
 	clear(body[atBack:dataHeader])

@@ -40,13 +40,14 @@ type cell struct {
 
 // A slab hands out cells of one size, the last freed first, so that the pages in use stay few and warm.
 type slab struct {
-	base, size ref
-	capacity   int64
-	free       ref
-	used       atomic.Int64 // cells ever handed out
-	room       atomic.Int64 // cells that may be touched
-	fill       atomic.Int64 // how much of its bound each queue gets; see bound.at
-	reserved   int64        // what the last Reserve asked for
+	base, size     ref
+	capacity       int64
+	free           ref
+	used           atomic.Int64 // cells ever handed out
+	room           atomic.Int64 // cells that may be touched
+	fill           atomic.Int64 // how much of its bound each queue gets; see bound.at
+	reserved       int64        // what the last Reserve asked for
+	opened, warmed int64        // cells that are writable, and those that have been made resident
 }
 
 // A Pool is the packet memory of the queues that one thread serves. It lies outside the Go heap, so that the
@@ -134,9 +135,13 @@ func (p *Pool) Reserve(configs []Config) error {
 
 func (p *Pool) grow(s *slab, cells, warm int64) error {
 	room := max(s.room.Load(), min(s.used.Load()+s.reserved+cells, s.capacity))
-	start, size := int64(s.base)*unit, int64(s.size)*unit
-	if err := open(p.memory[start:start+room*size], min(warm, room)*size); err != nil {
-		return err
+	// Rates change many times a second, and these system calls take a lock that the clock's page faults wait for.
+	if warm = min(warm, room); room > s.opened || warm > s.warmed {
+		start, size, opened := int64(s.base)*unit, int64(s.size)*unit, min(room+room/4, s.capacity)
+		if err := open(p.memory[start:start+opened*size], warm*size); err != nil {
+			return err
+		}
+		s.opened, s.warmed = opened, max(s.warmed, warm)
 	}
 	s.reserved = cells
 	s.room.Store(room)

@@ -22,6 +22,13 @@ const (
 	repayPackets = 32
 )
 
+// Dropping takes time, and time spent just before a frame leaves shows on the link. So Pop drops at most MaxDrops
+// packets for one departure. What it leaves undone, each later Push does a few of.
+const (
+	MaxDrops     = 64
+	dropsPerPush = 4
+)
+
 // A Queue is one flow's packets.
 type Queue struct {
 	Dropped      atomic.Uint64 // for the deadline, at a hard limit, or by Clear
@@ -35,6 +42,10 @@ type Queue struct {
 	packets, large, cost int64
 	debt                 int64 // the sum of (delay - deadline)
 	newest               int64 // the latest arrival
+
+	departNS int64 // of the last Pop
+	drops    int   // for that departure
+	overdue  bool  // Pop has left packets that it should have dropped
 
 	// Packets that were queued under a more generous configuration are outside the new deadline and limits.
 	inheritedUntil           int64
@@ -93,6 +104,9 @@ func (q *Queue) Push(packet []byte, id uint32, cost int, arrivedNS int64) []byte
 		return nil
 	}
 	q.newest = max(q.newest, arrivedNS)
+	if q.overdue {
+		q.catchUp()
+	}
 	stored := cell{length: uint16(len(packet)), cost: uint16(min(max(cost, 1), math.MaxUint16)), arrived: arrivedNS}
 	if q.config.AckFilter && len(packet) <= smallMax {
 		if r := *q.find(id); r != 0 {
@@ -105,7 +119,11 @@ func (q *Queue) Push(packet []byte, id uint32, cost int, arrivedNS int64) []byte
 	}
 
 	slab := p.slabFor(len(packet))
-	for q.packets > 0 && q.full(slab, int64(stored.cost)) {
+	for n := 0; q.packets > 0 && q.full(slab, int64(stored.cost)); n++ {
+		if n == 2*MaxPerSlot { // the limits have just been lowered a long way
+			q.Dropped.Add(1)
+			return nil
+		}
 		q.drop(q.classes[q.topClass()])
 	}
 	at := p.take(slab)
@@ -153,18 +171,22 @@ func (q *Queue) full(s *slab, cost int64) bool {
 
 // Pop returns the packet to send at departNS, having dropped what the deadline demands. It never drops the only one.
 func (q *Queue) Pop(departNS int64) (Packet, bool) {
+	if departNS != q.departNS {
+		q.overdue = q.overdue && q.drops > 0
+		q.departNS, q.drops = departNS, 0
+	}
 	for q.packets > 0 {
 		r := q.turn()
 		c := q.pool.conn(r)
 		head := q.pool.cell(c.head)
-		if head.arrived > q.inheritedUntil || q.inherited == 0 {
-			excess := max(departNS-head.arrived, 0) - q.config.DeadlineNS
-			if q.config.DeadlineNS > 0 && q.packets > 1 && excess > q.allowance(c) {
-				q.drop(r)
-				continue
-			}
-			q.Charge(excess)
+		excess, late := q.judge(c, departNS)
+		if late && q.drops < MaxDrops {
+			q.drops++
+			q.drop(r)
+			continue
 		}
+		q.overdue = q.overdue || late
+		q.Charge(excess)
 		c.deficit -= int32(head.cost)
 		if q.streak++; !c.sparse {
 			q.streak = 0
@@ -176,6 +198,30 @@ func (q *Queue) Pop(departNS int64) (Packet, bool) {
 		return Packet{q.pool.bytes(at), head.arrived, at}, true
 	}
 	return Packet{}, false
+}
+
+// judge returns by how much the head of c exceeds the deadline if it leaves at a time, and whether it must be dropped for that.
+func (q *Queue) judge(c *conn, departNS int64) (excess int64, late bool) {
+	arrived := q.pool.cell(c.head).arrived
+	if arrived <= q.inheritedUntil && q.inherited > 0 {
+		return 0, false
+	}
+	excess = max(departNS-arrived, 0) - q.config.DeadlineNS
+	return excess, q.config.DeadlineNS > 0 && q.packets > 1 && excess > q.allowance(c)
+}
+
+// catchUp drops a few of the longest connections' packets that would be too late for the next slot.
+func (q *Queue) catchUp() {
+	for range dropsPerPush {
+		if q.overdue = q.packets > 0; !q.overdue {
+			return
+		}
+		r := q.classes[q.topClass()]
+		if _, late := q.judge(q.pool.conn(r), q.departNS+int64(q.config.IntervalNS)); !late {
+			return
+		}
+		q.drop(r)
+	}
 }
 
 // allowance is by how much the head of c may exceed the deadline. It is negative while a debt is repaid.

@@ -336,3 +336,25 @@ func TestRandomOperations(t *testing.T) {
 		}
 	})
 }
+
+// A flood of small packets brings more in each slot than one Pop may drop.
+func TestDroppingIsBoundedAndStillKeepsTheDeadline(t *testing.T) {
+	c := millisecondSlots
+	c.Shared = true
+	b := newBench(t, c)
+	for range 3000 {
+		for range 4 * MaxDrops {
+			b.Push(b.buffer[:100], 1, 50, b.now)
+		}
+		before := b.Dropped.Load()
+		if b.slot() < 0 {
+			t.Fatal("a slot stayed empty under a flood")
+		}
+		if n := b.Dropped.Load() - before; n > MaxDrops {
+			t.Fatalf("one slot dropped %d packets, want at most %d", n, MaxDrops)
+		}
+	}
+	if mean := b.meanOverDeadline(); mean > 1.05 {
+		t.Errorf("the mean delay is %.2f deadlines", mean)
+	}
+}

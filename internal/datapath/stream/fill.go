@@ -28,18 +28,25 @@ func (s *Stream) prepareCover(packChanged bool) {
 	s.announceNS = int64(min(every, longAgoNS))
 	s.ipHeader = cover.PutIPHeader(s.cover[:], c.DummySrc, c.DummyDst, c.FrameSize)
 	cover.PutCover(s.cover[s.ipHeader:], c.Pack, validAnnouncements*every)
+	if c.Offer {
+		cover.Offer(s.cover[s.ipHeader:])
+	}
 }
 
 // Fill writes the frame that leaves at departNS to dst and returns its length.
 //
-// For a private flow that is always FrameSize, and every byte is written. For an open flow it is the next packet as
+// For a private flow that is FrameSize, but for a probe of the path, and every byte is written. For an open flow it is the next packet as
 // it came, or 0 when the queue is empty or the credit is spent; a packet longer than dst is dropped.
 func (s *Stream) Fill(dst []byte, departNS int64) int {
 	c := &s.config
 	if !c.Private {
 		return s.fillOpen(dst, departNS)
 	}
+	if size := c.Stamper.TakeProbe(); size >= cover.MinPairedFrame && size <= len(dst) {
+		return s.fillProbe(dst[:size], departNS)
+	}
 	dst = dst[:c.FrameSize]
+	s.frameBytes.Add(uint64(len(dst)))
 	due := c.Layer3 && c.Far != nil && departNS-s.announced >= s.announceNS
 	switch packing := s.packing(departNS); {
 	case packing && s.next(cover.MaxPacket, departNS):
@@ -61,6 +68,15 @@ func (s *Stream) Fill(dst []byte, departNS int64) int {
 	return len(dst)
 }
 
+// fillProbe writes a dummy of another size than the flow's.
+func (s *Stream) fillProbe(dst []byte, departNS int64) int {
+	cover.Pad(dst[s.putCover(dst, departNS):])
+	cover.PutIPHeader(dst, s.config.DummySrc, s.config.DummyDst, len(dst))
+	s.dummy.Add(1)
+	s.frameBytes.Add(uint64(len(dst)))
+	return len(dst)
+}
+
 func (s *Stream) fillOpen(dst []byte, departNS int64) (n int) {
 	if s.credit <= 0 {
 		return 0
@@ -78,23 +94,27 @@ func (s *Stream) fillOpen(dst []byte, departNS int64) (n int) {
 }
 
 func (s *Stream) fillPacked(dst []byte, departNS int64) {
-	s.putCover(dst, departNS)
-	s.writer.Begin(dst[s.ipHeader:])
+	s.writer.Begin(dst[s.ipHeader:], s.putCover(dst, departNS)-s.ipHeader)
 	for s.writer.Room() && s.next(cover.MaxPacket, departNS) && s.writer.Add(s.current.Data) {
 		s.sent(departNS)
 	}
 	cover.Pad(s.writer.End())
 }
 
+// putCover writes the headers that dummies and packed frames share, and returns their length.
 func (s *Stream) putCover(dst []byte, departNS int64) int {
 	s.announced = departNS
-	return copy(dst, s.cover[:s.ipHeader+cover.CoverHeader])
+	n := copy(dst, s.cover[:s.ipHeader+cover.CoverHeader])
+	if s.config.Paired {
+		n = s.ipHeader + s.config.Stamper.Stamp(dst[s.ipHeader:], departNS)
+	}
+	return n
 }
 
 // next makes current the packet to send, and reports whether there is one. It drops those longer than limit, which
-// were queued while the frames were larger or packed.
+// were queued while the frames were larger or packed; a few at a time, so that a slot's work stays bounded.
 func (s *Stream) next(limit int, departNS int64) bool {
-	for {
+	for range queue.MaxDrops {
 		if s.current.Data == nil {
 			var ok bool
 			if s.current, ok = s.queue.Pop(departNS); !ok {
@@ -108,6 +128,7 @@ func (s *Stream) next(limit int, departNS int64) bool {
 		s.tooLarge.Add(1)
 		s.release()
 	}
+	return false
 }
 
 // sent counts and frees the current packet.

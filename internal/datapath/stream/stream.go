@@ -30,7 +30,12 @@ type Config struct {
 
 	DummySrc, DummyDst netip.Addr // on layer 3
 	Far                *cover.Far // on layer 3; if nil, no slot is spent on telling the far end about this one
-	Hop                *cover.Hop // on layer 2
+
+	// Offer says in every dummy that this end wants to pair. Once Paired, all frames are of version 2, and need a Stamper.
+	Offer, Paired bool
+	Stamper       *cover.Stamper
+
+	Hop *cover.Hop // on layer 2
 }
 
 // Queue returns what the flow asks of its pool.
@@ -48,6 +53,7 @@ func (c *Config) mayPack() bool {
 // Stats are a stream's counts since it was made. They wrap around.
 type Stats struct {
 	Real, Dummy    uint64 // frames
+	FrameBytes     uint64 // of a private flow's frames
 	Packets, Bytes uint64 // sent, without padding
 	Dropped        uint64 // packets lost for any reason, TooLarge included; filtered acknowledgements are no loss
 	TooLarge       uint64
@@ -71,7 +77,7 @@ type Stream struct {
 	current queue.Packet // taken from the queue and not yet sent in full; its Data is nil if there is none
 	taken   int64        // when
 
-	real, dummy, packets, bytes, tooLarge, cleared, delayNS, queued atomic.Uint64
+	real, dummy, frameBytes, packets, bytes, tooLarge, cleared, delayNS, queued atomic.Uint64
 }
 
 // New returns an empty stream. It may be called while another thread uses the pool.
@@ -86,7 +92,7 @@ func (s *Stream) Configure(c Config) {
 	if c.Far != s.config.Far {
 		s.writer.Abandon()
 	}
-	packChanged := c.Pack != s.config.Pack
+	packChanged := c.Pack != s.config.Pack || c.Offer != s.config.Offer
 	s.config = c
 	s.queue.Configure(c.Queue())
 	if c.Layer3 {
@@ -132,7 +138,7 @@ func (s *Stream) Clear() {
 func (s *Stream) Stats() Stats {
 	tooLarge := s.tooLarge.Load()
 	return Stats{
-		Real: s.real.Load(), Dummy: s.dummy.Load(), Packets: s.packets.Load(), Bytes: s.bytes.Load(),
+		Real: s.real.Load(), Dummy: s.dummy.Load(), FrameBytes: s.frameBytes.Load(), Packets: s.packets.Load(), Bytes: s.bytes.Load(),
 		Dropped: s.queue.Dropped.Load() + s.cleared.Load() + tooLarge, TooLarge: tooLarge,
 		AcksFiltered: s.queue.AcksFiltered.Load(), DelayNS: s.delayNS.Load(), Queued: s.queued.Load(),
 	}
@@ -148,7 +154,9 @@ func (s *Stream) Len() int {
 
 func (s *Stream) publishQueued() { s.queued.Store(uint64(s.Len())) }
 
-func (s *Stream) packing(now int64) bool { return s.config.mayPack() && s.config.Far.Unpacks(now) }
+func (s *Stream) packing(now int64) bool {
+	return s.config.mayPack() && (s.config.Paired || s.config.Far.Unpacks(now))
+}
 
 func (s *Stream) openCost(packet []byte) int {
 	frameSize, cost := s.config.FrameSize, len(packet)

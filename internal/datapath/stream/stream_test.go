@@ -95,7 +95,7 @@ func TestEthernetFrames(t *testing.T) {
 			t.Errorf("frame %d: % x", i, got)
 		}
 	}
-	if want := (Stats{Real: 2, Dummy: 1, Packets: 2, Bytes: 1814, Dropped: 1, TooLarge: 1, DelayNS: 6e6}); l.Stats() != want {
+	if want := (Stats{Real: 2, Dummy: 1, FrameBytes: 3 * 1514, Packets: 2, Bytes: 1814, Dropped: 1, TooLarge: 1, DelayNS: 6e6}); l.Stats() != want {
 		t.Errorf("%+v, want %+v", l.Stats(), want)
 	}
 }
