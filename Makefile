@@ -31,7 +31,7 @@ demo: build ## (root) show what an eavesdropper sees, unshaped and shaped
 test: build ## run all tests; as root, install what they need and run the kernel tests too
 	scripts/test.sh
 
-lint: go ## gofmt, go vet, staticcheck, shellcheck and the daemon's dependencies
+lint: go ## gofmt, go vet, staticcheck and shellcheck
 	scripts/lint.sh
 
 fuzz: go ## run each fuzz target for FUZZTIME (3s)

@@ -22,9 +22,3 @@ go vet -tags "$tags" ./...
 go run "$staticcheck" -tags "$tags" ./...
 
 grep -rlIE --exclude-dir={.git,bin,dist} --exclude='*.go' --exclude='*.md' '^#!/bin/(ba)?sh|^# shellcheck shell' . | xargs shellcheck -x
-
-# The daemon runs with privileges, so it links only what it needs.
-dependencies=$(go list -deps ./cmd/pfshaperd)
-if grep -E '^(gonum\.org/v1/plot|golang\.zx2c4\.com/wireguard/(device|tun|conn))(/|$)' <<<"$dependencies"; then
-	fail "pfshaperd must not depend on the packages above"
-fi

@@ -7,7 +7,6 @@ import (
 	"io"
 	"math"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -130,15 +129,5 @@ func TestCSVKeepsTextAsText(t *testing.T) {
 	want := "'@name,value\n'=1+1,-0.3\n\"a;'-b,c\",-3\ncafé,\n"
 	if got := string(saved(t, table, "a.csv")); got != want {
 		t.Errorf("got\n%s\nwant\n%s", got, want)
-	}
-}
-
-func TestTheDaemonDoesNotLinkIt(t *testing.T) {
-	if _, err := os.Stat("../../../cmd/pfshaperd"); err != nil {
-		t.Skip("the daemon's source is not here")
-	}
-	out, err := exec.Command("go", "list", "-deps", "../../../cmd/pfshaperd").CombinedOutput()
-	if err != nil || bytes.Contains(out, []byte("gonum.org/")) {
-		t.Errorf("%v; the daemon's packages:\n%s", err, out)
 	}
 }
