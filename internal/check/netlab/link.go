@@ -75,10 +75,17 @@ func (l *Lab) Pair() (p Pair, err error) {
 
 // Plug creates the pair's cable: at first, and again after it has been deleted.
 func (p Pair) Plug() error {
-	err := Connect(End{p.Near, Eth, []string{Near4 + "/24", Near6 + "/64"}}, End{p.Far, Eth, []string{Far4 + "/24", Far6 + "/64"}})
-	if err != nil {
+	if err := Connect(p.ends()); err != nil {
 		return err
 	}
+	return p.routeToFar()
+}
+
+func (p Pair) ends() (near, far End) {
+	return End{p.Near, Eth, []string{Near4 + "/24", Near6 + "/64"}}, End{p.Far, Eth, []string{Far4 + "/24", Far6 + "/64"}}
+}
+
+func (p Pair) routeToFar() error {
 	return errors.Join(p.Near.Route("0.0.0.0/0", Far4, Eth), p.Near.Route("::/0", Far6, Eth))
 }
 
