@@ -34,6 +34,8 @@ const (
 	closeWait = 2 * time.Second
 )
 
+var errHung = errors.New("the disk does not answer")
+
 // An Account counts the spend. Its methods may be called from any goroutine. Only Open, Close and the SetCap that
 // first sets a cap wait for the disk; a goroutine of the account's own does the saving.
 type Account struct {
@@ -58,6 +60,7 @@ type Account struct {
 
 	saved    mark      // the last save that worked
 	tried    time.Time // when the last save began
+	saving   bool      // it has not ended
 	saveFail error     // of the last save
 }
 
@@ -151,7 +154,7 @@ func (a *Account) Allows(holdBytes, standbyBytesPerSecond float64, now time.Time
 	a.advance(now)
 	a.holdBytes, a.standby = holdBytes, standbyBytesPerSecond
 	a.saveIfDue()
-	if a.cap.Bytes > 0 && a.saveFail != nil {
+	if a.cap.Bytes > 0 && a.trouble() != nil {
 		// Spend no more than the next start would assume.
 		if float64(a.counted-a.saved.counted)+holdBytes > float64(a.saved.ahead)+a.cap.Share(a.saved.at, now) {
 			return false
@@ -184,9 +187,9 @@ func (a *Account) Summary(now time.Time) spend.Summary {
 		warn("data_cap: the clock was moved to another %s, so %s from the one that it left still counts until %s",
 			a.cap.Period, units.FormatBytes(float64(s.CarriedBytes)), a.ledger.CarriedUntil.Format(time.DateOnly))
 	}
-	if a.saveFail != nil {
+	if err := a.trouble(); err != nil {
 		warn("data_cap: the spend cannot be saved (%v); until %s can be written, holds are rationed to an even share of the cap",
-			a.saveFail, a.path)
+			err, a.path)
 	}
 	return s
 }
@@ -200,7 +203,7 @@ func (a *Account) Close() error {
 	select {
 	case <-a.done:
 	case <-time.After(closeWait):
-		return fmt.Errorf("save the spend in %s: the disk does not answer", a.path)
+		return fmt.Errorf("save the spend in %s: %w", a.path, errHung)
 	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -208,6 +211,14 @@ func (a *Account) Close() error {
 		return fmt.Errorf("save the spend: %w", a.saveFail)
 	}
 	return nil
+}
+
+// trouble returns why the file is falling behind the spend, or nil.
+func (a *Account) trouble() error {
+	if a.saving && a.ledger.Latest.Sub(a.tried) > retryAfter {
+		return errHung
+	}
+	return a.saveFail
 }
 
 func (a *Account) wake() {
@@ -260,13 +271,13 @@ func (a *Account) save() {
 	}
 	r := record{Version: version, Ahead: next.ahead, Ledger: a.ledger}
 	r.Days = slices.Clone(r.Days)
-	a.tried = next.at
+	a.tried, a.saving = next.at, true
 
 	a.mu.Unlock()
 	err := a.write(a.path, r)
 	a.mu.Lock()
 
-	if a.saveFail = err; err == nil {
+	if a.saving, a.saveFail = false, err; err == nil {
 		a.saved = next
 	}
 }

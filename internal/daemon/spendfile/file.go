@@ -11,10 +11,9 @@ import (
 	"path/filepath"
 
 	"golang.org/x/sys/unix"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
 
 	"pfshaper/internal/pairing/spend"
+	"pfshaper/internal/units"
 )
 
 // The file is two copies of one record, each a line of copySize bytes: a CRC-32, a space, JSON, and padding.
@@ -44,7 +43,7 @@ func read(path string) (record, error) {
 		return record{}, err
 	}
 	defer file.Close()
-	content, err := io.ReadAll(io.LimitReader(transform.NewReader(file, unicode.BOMOverride(transform.Nop)), 2*copies*copySize))
+	content, err := io.ReadAll(io.LimitReader(units.DecodeText(file), 2*copies*copySize))
 	if err != nil {
 		return record{}, err
 	}

@@ -13,7 +13,7 @@ const (
 
 	// Traffic that has once been busy stays busy while it needs more than steadyShare of standby's goodput, with pauses
 	// of up to steadyPause. Without this, a call whose rate is near to standby's would flap between the levels.
-	steadyShare = 0.25
+	steadyShare = 0.125
 	steadyPause = 30 * time.Second
 )
 
