@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -193,22 +194,28 @@ func (s *site) passAll() *ebpf.Program {
 	return program
 }
 
-// wantShapedOrTold waits until the traffic is shaped again, or status no longer says that it is.
-func (s *site) wantShapedOrTold(what string) {
+// wantToldOfPassAll waits until status gives the state, with a warning that names the other program.
+func (s *site) wantToldOfPassAll(what, state string) {
 	s.Helper()
 	s.eventually(func() error {
-		frames := s.listen(200 * time.Millisecond).ToPort(privatePort)
-		shaped := len(frames) > 0 && frames.Sizes()[fullFrame] == len(frames)
-		if status := s.status(); !shaped && (status.State == "shaping" || len(status.Warnings) == 0) {
-			return fmt.Errorf("%s: sizes are %v, while status says %s with the warnings %q", what, frames.Sizes(), status.State, status.Warnings)
+		if status := s.status(); status.State != state || !strings.Contains(strings.Join(status.Warnings, "\n"), "pass_all") {
+			return fmt.Errorf("%s: status says %s with the warnings %q, want %s and one about pass_all", what, status.State, status.Warnings, state)
 		}
 		return nil
 	})
 }
 
+// wantGateBackInFront waits until the gate has overtaken the other program. Packets left unshaped until then,
+// so status must tell of it.
+func (s *site) wantGateBackInFront(what string, probe *netlab.Probe) {
+	s.Helper()
+	s.wantToldOfPassAll(what, "shaping")
+	s.wantRecovery(what, probe)
+}
+
 func TestAnotherProgramGetsAhead(t *testing.T) {
 	onBothHooks(t, func(s *site) {
-		d, _ := s.busySite()
+		d, probe := s.busySite()
 		index := s.device(s.Near, netlab.Eth).Attrs().Index
 		var other link.Link
 		err := s.Near.Do(func() (err error) {
@@ -220,7 +227,11 @@ func TestAnotherProgramGetsAhead(t *testing.T) {
 		}
 		s.check(err)
 		defer other.Close()
-		s.wantShapedOrTold("behind a tcx program")
+		if s.env == nil {
+			s.wantGateBackInFront("behind a tcx program", probe)
+		} else { // a gate on clsact cannot overtake tcx
+			s.wantToldOfPassAll("behind a tcx program", "blocked")
+		}
 		s.stop(d, syscall.SIGTERM)
 		if left := s.tcxPrograms(index, ebpf.AttachTCXEgress); len(left) != 1 {
 			s.Errorf("%d programs are left, want the other one alone", len(left))
@@ -246,7 +257,7 @@ func TestClsactIsSharedAndRepaired(t *testing.T) {
 	}
 	s.wantRecovery("with a filter that was there first", probe)
 	addFilter()
-	s.wantShapedOrTold("behind a newer filter")
+	s.wantGateBackInFront("behind a newer filter", probe)
 	s.stop(d, syscall.SIGTERM)
 	if filters := labtest.Must(s.Near.Netlink.FilterList(s.device(s.Near, netlab.Eth), netlink.HANDLE_MIN_EGRESS))(t); len(filters) != 2 {
 		t.Errorf("%d filters are left, want the two others", len(filters))

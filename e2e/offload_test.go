@@ -103,7 +103,7 @@ func TestOffloadedTCPInsideVXLAN(t *testing.T) {
 	}{{s.Near, netlab.Far4, netlab.NearInner4}, {s.Far, netlab.Near4, netlab.FarInner4}} {
 		err := end.Netlink.LinkAdd(&netlink.Vxlan{LinkAttrs: netlink.LinkAttrs{Name: "vx0", MTU: 1450}, VxlanId: 7, Port: 4789, Group: net.ParseIP(end.other), UDPCSum: true})
 		if errors.Is(err, unix.EOPNOTSUPP) {
-			t.Skip("this kernel has no VXLAN")
+			labtest.Missing(t, "VXLAN devices")
 		}
 		s.check(errors.Join(err, end.AddAddrs("vx0", end.inner+"/24"), end.SetUp("vx0", true)))
 	}

@@ -140,6 +140,7 @@ func TestRateCommand(t *testing.T) {
 	stop := s.chatter(probe)
 	for rate, perSecond := range map[string]float64{"6056kbit": 500, "60.56 Mbit/s": 5000} {
 		s.control("rate", rate)
+		time.Sleep(200 * time.Millisecond) // as long as a change may take
 		s.wantStream("at "+rate, fullFrame, perSecond)
 	}
 	stop()

@@ -3,6 +3,7 @@ package e2e
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -219,30 +220,47 @@ func (s *site) wantSilence(what string) {
 	}
 }
 
+var errTooFast = errors.New("too fast")
+
 // rateError compares frames with a rate. A stall of the machine loses slots, and never adds any. So no
-// interval may have too many frames, while only the better half must have enough.
+// interval may have too many frames, which gives errTooFast, while only the better half must have enough.
 func rateError(frames netlab.Frames, perSecond float64) error {
 	const interval = 100 * time.Millisecond
 	counts, want := frames.Counts(interval), perSecond*interval.Seconds()
 	sorted := slices.Sorted(slices.Values(counts))
-	if len(counts) < 3 || float64(sorted[len(sorted)/2]) < 0.93*want-1 || float64(sorted[len(sorted)-1]) > 1.04*want+3 {
-		return fmt.Errorf("frames in each %v: %v, want %.1f", interval, counts, want)
+	err := fmt.Errorf("frames in each %v: %v, want %.1f", interval, counts, want)
+	switch {
+	case len(counts) > 0 && float64(slices.Max(counts)) > 1.04*want+3:
+		return fmt.Errorf("%w: %w", errTooFast, err)
+	case len(counts) < 3 || float64(sorted[len(sorted)/2]) < 0.93*want-1:
+		return err
 	}
 	return nil
+}
+
+// wantRate waits until listen returns a private flow's frames at their rate. Only too few earn another try.
+func (s *site) wantRate(what string, perSecond float64, listen func() netlab.Frames) {
+	s.Helper()
+	s.eventually(func() error {
+		switch err := rateError(listen(), perSecond); {
+		case errors.Is(err, errTooFast):
+			s.Errorf("%s: %v", what, err)
+		case err != nil:
+			return fmt.Errorf("%s: %w", what, err)
+		}
+		return nil
+	})
 }
 
 // wantStream waits for a steady stream of private frames, and fails on any of another size meanwhile.
 func (s *site) wantStream(what string, size int, perSecond float64) {
 	s.Helper()
-	s.eventually(func() error {
+	s.wantRate(what, perSecond, func() netlab.Frames {
 		frames := s.listen(650 * time.Millisecond).Where(notPublic)
 		if len(frames) > 0 {
 			s.wantSize(what, frames, size)
 		}
-		if err := rateError(frames, perSecond); err != nil {
-			return fmt.Errorf("%s: %w", what, err)
-		}
-		return nil
+		return frames
 	})
 }
 

@@ -204,7 +204,7 @@ func TestFloodDoesNotTouchAnotherFlow(t *testing.T) {
 	s.reach(calls)
 	share := s.status().Flows[1].Share
 	stopFlood, stopCalls := flood.Stream(20_000, 1000), calls.Stream(100, 160)
-	s.eventually(func() error { return rateError(s.listen(time.Second).ToPort(6000), 1000*share) })
+	s.wantRate("the flooded flow", 1000*share, func() netlab.Frames { return s.listen(time.Second).ToPort(6000) })
 	stopFlood()
 	stopCalls()
 	s.wantWhole("calls beside a flood", calls)

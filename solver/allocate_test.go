@@ -88,16 +88,24 @@ func realRate(f Flow, c float64) float64 {
 	return (c*(2*f.Sigma+1) - f.Burst) / (2 * f.Sigma)
 }
 
+// feasible says, without asking the solver, whether the flows' deadlines can all be met. The tests of an optimum
+// draw only such flows, so that an error from the solver fails them and does not skip them.
+func feasible(flows []Flow) bool {
+	least := 0.0
+	for _, f := range flows {
+		if realRate(f, min(f.Cap, f.Psi)) <= 0 {
+			return false
+		}
+		least += f.floor() / f.Psi
+	}
+	return least < 1-1e-12
+}
+
 func TestAllocateIsFeasibleWheneverThatIsPossible(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		flows := anyFlows.Draw(t, "flows")
-		possible, least := true, 0.0
-		for _, f := range flows {
-			possible = possible && realRate(f, min(f.Cap, f.Psi)) > 0
-			least += f.floor() / f.Psi
-		}
 		rates, err := Allocate(flows)
-		if possible = possible && least < 1-1e-12; possible != (err == nil) || err != nil && !errors.Is(err, ErrInfeasible) {
+		if possible := feasible(flows); possible != (err == nil) || err != nil && !errors.Is(err, ErrInfeasible) {
 			t.Fatalf("possible is %v, but the error is %v", possible, err)
 		}
 		airtime := 0.0
@@ -115,7 +123,7 @@ func TestAllocateIsFeasibleWheneverThatIsPossible(t *testing.T) {
 }
 
 // The problem is convex, with one constraint that ties the flows together. So an allocation is the optimum if no flow
-// can gain from idle airtime, and no pair from moving some between them.
+// can gain from idle airtime, and no pair from moving some between them. The comparisons are written so that NaN fails.
 func wantNoBetterTrade(t *rapid.T, flows []Flow, rates []Rate, realRate func(Flow, float64) float64) {
 	idle := 1.0
 	for i, r := range rates {
@@ -126,12 +134,12 @@ func wantNoBetterTrade(t *rapid.T, flows []Flow, rates []Rate, realRate func(Flo
 		return f.Weight * math.Log(max(0, realRate(f, min(f.top(), c+airtime*f.Psi)))/rates[i].P)
 	}
 	for i := range flows {
-		if g := gain(i, idle); g > 1e-6 {
+		if g := gain(i, idle); !(g <= 1e-6) {
 			t.Fatalf("flow %d gains %g from the idle airtime %g", i, g, idle)
 		}
 		for j := range flows {
 			for _, step := range []float64{1e-5, 1e-3, 0.03, 0.3} {
-				if g := gain(i, step) + gain(j, -step); i != j && g > 1e-8 {
+				if g := gain(i, step) + gain(j, -step); i != j && !(g <= 1e-8) {
 					t.Fatalf("moving %g from flow %d to flow %d gains %g", step, j, i, g)
 				}
 			}
@@ -141,10 +149,10 @@ func wantNoBetterTrade(t *rapid.T, flows []Flow, rates []Rate, realRate func(Flo
 
 func TestAllocateIsOptimal(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		flows := anyFlows.Draw(t, "flows")
+		flows := anyFlows.Filter(feasible).Draw(t, "flows")
 		rates, err := Allocate(flows)
 		if err != nil {
-			t.Skip("infeasible")
+			t.Fatal(err)
 		}
 		wantNoBetterTrade(t, flows, rates, realRate)
 	})

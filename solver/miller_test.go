@@ -31,14 +31,14 @@ func slowMillerReal(f Flow, c float64) float64 {
 
 func TestAllocateMillerIsOptimal(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		flows := anyFlows.Draw(t, "flows")
-		for i := range flows {
-			flows[i].Burst = 1
-		}
+		flows := rapid.Map(anyFlows, func(flows []Flow) []Flow {
+			for i := range flows {
+				flows[i].Burst = 1
+			}
+			return flows
+		}).Filter(feasible).Draw(t, "flows")
 		rates, err := AllocateMiller(flows)
-		if errors.Is(err, ErrInfeasible) {
-			t.Skip("infeasible")
-		} else if err != nil {
+		if err != nil {
 			t.Fatal(err)
 		}
 		airtime := 0.0

@@ -37,11 +37,7 @@ func TestEqualFlowsGetOneInN(t *testing.T) {
 
 func TestRatiosStayJustBelowTheShares(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		flows := anyFlows.Draw(t, "flows")
-		if _, err := Allocate(flows); err != nil {
-			t.Skip("infeasible")
-		}
-		planRatios(t, flows)
+		planRatios(t, anyFlows.Filter(feasible).Draw(t, "flows"))
 	})
 }
 
