@@ -21,7 +21,7 @@ func describe(name, help string, labels ...string) *prometheus.Desc {
 // These follow from the configuration and the state alone.
 var (
 	state    = describe("state", "1 for the interface's state, 0 for the others.", "state")
-	rate     = describe("rate_bits_per_second", "The rate that the flows share.")
+	rate     = describe("rate_bytes_per_second", "The rate that the flows share.")
 	frame    = describe("frame_size_bytes", "The size of every private frame.")
 	cost     = describe("cost_bytes_per_day", "What the private flows send in a day, with the tunnel's overhead.")
 	share    = describe("flow_share_ratio", "The flow's planned share of the rate.", "flow", "mode")
@@ -63,7 +63,7 @@ func (c *collector) Collect(out chan<- prometheus.Metric) {
 	for _, s := range []string{report.Shaping, report.Waiting, report.Blocked, report.Off} {
 		gauge(state, map[string]float64{r.State: 1}[s], s)
 	}
-	gauge(rate, r.RateBPS)
+	gauge(rate, r.RateBPS/8)
 	gauge(frame, float64(r.FrameSize))
 	gauge(cost, float64(r.BytesPerDay))
 	for _, f := range r.Flows {

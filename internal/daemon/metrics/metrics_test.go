@@ -59,6 +59,7 @@ func TestActivityNeedsItsSetting(t *testing.T) {
 	got := scrape(t, addr, true, 77)
 	for _, want := range []string{
 		`pfshaper_state{iface="wg0",state="shaping"} 1`, `pfshaper_state{iface="wg0",state="waiting"} 0`, `pfshaper_missed_slots_total{iface="wg0"} 77`,
+		`pfshaper_rate_bytes_per_second{iface="wg0"} 1.25e+06`,
 		`pfshaper_flow_share_ratio{flow="a\"} 1\\n",iface="wg0",mode="private"} 0.5`, `pfshaper_flow_real_packets_total{flow="a\"} 1\\n",iface="wg0"} 77`,
 	} {
 		if !strings.Contains(got, "\n"+want+"\n") {
