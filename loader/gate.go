@@ -38,7 +38,7 @@ type Gate struct {
 	path    *Path // the one that loaded it
 
 	flowMap, bucketMap *ebpf.Map
-	flows              []bpfobj.GatePfsFlow // what flowMap holds
+	flows              *[]bpfobj.GatePfsFlow // what flowMap holds; a pointer, since a Gate must stay comparable
 }
 
 // Close lets go of a gate that was not attached.
@@ -98,7 +98,7 @@ func (p *Path) Load(plan *policy.Plan, b Binding) (*Gate, error) {
 	if err != nil {
 		return nil, err
 	}
-	g := &Gate{program: objects.PfsGate, id: id, path: p, flowMap: objects.PfsFlows, bucketMap: objects.PfsBuckets, flows: flows}
+	g := &Gate{program: objects.PfsGate, id: id, path: p, flowMap: objects.PfsFlows, bucketMap: objects.PfsBuckets, flows: &flows}
 	objects.PfsGate, objects.PfsFlows, objects.PfsBuckets = nil, nil, nil // the gate closes these
 	return g, nil
 }

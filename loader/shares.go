@@ -32,16 +32,16 @@ func (p *Path) SetShares(rates []FlowRate) error {
 	if g == nil {
 		return errNoGate
 	}
-	if len(rates) != len(g.flows) {
-		return fmt.Errorf("set the shares: got %d for the gate's %d flows", len(rates), len(g.flows))
+	if len(rates) != len(*g.flows) {
+		return fmt.Errorf("set the shares: got %d for the gate's %d flows", len(rates), len(*g.flows))
 	}
-	flows := slices.Clone(g.flows)
+	flows := slices.Clone(*g.flows)
 	var stale []uint32
 	for i, r := range rates {
 		f := &flows[i]
 		f.G, f.Tau, f.ByteNsQ10 = r.G, r.Tau, byteTime(r.AdmitBPS)
 		// A bucket holds a time. What was charged at a lower rate would shut the flow for long at the new one.
-		if f.ByteNsQ10 < g.flows[i].ByteNsQ10 {
+		if f.ByteNsQ10 < (*g.flows)[i].ByteNsQ10 {
 			for b := range f.ConnMask + 2 {
 				stale = append(stale, f.FirstBucket+b)
 			}
@@ -50,7 +50,7 @@ func (p *Path) SetShares(rates []FlowRate) error {
 	if err := fill(g.flowMap, indices(len(flows)), flows); err != nil {
 		return fmt.Errorf("set the shares: %w", err)
 	}
-	g.flows = flows
+	*g.flows = flows
 	if err := fill(g.bucketMap, stale, make([]uint64, len(stale))); err != nil {
 		return fmt.Errorf("reset the flood limits: %w", err)
 	}
