@@ -7,6 +7,7 @@
 
 #define SET_WORDS 64
 #define MAX_CGROUP_DEPTH 16
+#define SOCK_RAW 3 // which no header for BPF defines
 
 enum pfs_field {
 	PFS_FIELD_SRC,
@@ -109,6 +110,30 @@ __attribute__((noinline)) int pfs_by_cgroup(struct __sk_buff *skb)
 	return SET_ANY(PFS_FIELD_CGROUP);
 }
 
+// Reports whether this host's kernel made the packet with no program's socket behind it. Once a program has closed its
+// socket, the far end's packets draw such answers: resets, the last acknowledgements, and ICMP errors. They carry no
+// owner, or that of the kernel's own raw socket, which is root. Yet they follow that program's traffic.
+__attribute__((noinline)) int pfs_is_ownerless(struct __sk_buff *skb, struct packet *p)
+{
+	__u8 type = 0;
+
+	if (!p || p->head.in_iface || p->later || !(p->head.known & HAS_PROTO))
+		return false;
+	if (p->head.proto == IPPROTO_TCP) {
+		struct bpf_sock *sk = skb->sk;
+
+		if (!sk)
+			return true;
+		if (sk->state == BPF_TCP_NEW_SYN_RECV)
+			return false; // the listener owns it
+		sk = bpf_sk_fullsock(sk);
+		return !sk || (sk->type == SOCK_RAW && sk->protocol == IPPROTO_TCP);
+	}
+	if (p->head.proto == IPPROTO_ICMP) // unreachable, time exceeded, and parameter problem
+		return !bpf_skb_load_bytes(skb, p->transport, &type, 1) && (type == 3 || type == 11 || type == 12);
+	return p->head.proto == IPPROTO_ICMPV6 && !bpf_skb_load_bytes(skb, p->transport, &type, 1) && type < 128;
+}
+
 // Returns the set for one field of the packet.
 __attribute__((noinline)) int pfs_set_of(struct __sk_buff *skb, struct packet *p, int field)
 {
@@ -130,11 +155,11 @@ __attribute__((noinline)) int pfs_set_of(struct __sk_buff *skb, struct packet *p
 	case PFS_FIELD_DST_PORT:
 		return by_header(field, bpf_ntohs(h->dst_port), h->known & HAS_PORTS, h->known & HIDDEN_PORTS);
 	case PFS_FIELD_MARK:
-		return by_number(field, h->mark);
+		return p->ownerless && !h->mark ? SET_HIDDEN(field) : by_number(field, h->mark);
 	case PFS_FIELD_UID: // without a socket the helper would answer "nobody"
-		return by_header(field, bpf_get_socket_uid(skb), skb->sk != NULL, false);
+		return by_header(field, bpf_get_socket_uid(skb), skb->sk != NULL && !p->ownerless, p->ownerless);
 	case PFS_FIELD_CGROUP:
-		return pfs_by_cgroup(skb);
+		return p->ownerless ? SET_HIDDEN(field) : pfs_by_cgroup(skb);
 	default:
 		return by_number(field, h->in_iface);
 	}
@@ -173,6 +198,8 @@ __attribute__((noinline)) int pfs_classify(struct __sk_buff *skb, struct packet 
 	struct sets sets = {};
 	__u64 summary = ~0ULL;
 
+	if (p && (USED(PFS_FIELD_UID) || USED(PFS_FIELD_CGROUP) || USED(PFS_FIELD_MARK)))
+		p->ownerless = pfs_is_ownerless(skb, p);
 #pragma unroll
 	for (int field = 0; field < PFS_FIELD_COUNT; field++) {
 		if (!USED(field))

@@ -71,14 +71,31 @@ struct {
 #define CONN_FACTOR 2
 #define FLOW_FACTOR 8
 
-// Reports whether the packet keeps a physical link working. What is only routed through never does.
+// Reports whether the frame is spanning tree's, or one of the slow protocols, of which LACP is one.
+// A switch that misses them takes the port out of its bond, or lets a loop form.
+static __always_inline bool is_switch_protocol(struct __sk_buff *skb, struct packet *p)
+{
+	__u8 to[ETH_ALEN] = {}, llc[2] = {};
+	bool slow = p->ethertype == bpf_htons(ETH_P_SLOW);
+
+	if (!slow && bpf_ntohs(p->ethertype) >= ETH_P_802_3_MIN)
+		return false;
+	if (bpf_skb_load_bytes(skb, 0, to, sizeof(to)) || to[0] != 0x01 || to[1] != 0x80 || to[2] != 0xc2 || to[3] || to[4])
+		return false;
+	if (slow)
+		return to[5] == 0x02;
+	return to[5] == 0x00 && !bpf_skb_load_bytes(skb, p->network, llc, sizeof(llc)) && llc[0] == 0x42 && llc[1] == 0x42;
+}
+
+// Reports whether the packet keeps a physical link working. An IP packet that is only routed through,
+// or that travels inside PPPoE or MPLS, never does.
 __attribute__((noinline)) int pfs_is_upkeep(struct __sk_buff *skb, struct packet *p)
 {
 	if (!p)
 		return false;
-	if (p->ethertype == bpf_htons(ETH_P_ARP) || p->ethertype == bpf_htons(ETH_P_PAE))
+	if (p->ethertype == bpf_htons(ETH_P_ARP) || p->ethertype == bpf_htons(ETH_P_PAE) || is_switch_protocol(skb, p))
 		return true;
-	if (p->head.in_iface || p->more || p->later || !(p->head.known & HAS_PROTO))
+	if (!is_bare_ip(p) || p->head.in_iface || p->more || p->later || !(p->head.known & HAS_PROTO))
 		return false;
 
 	__u16 from = bpf_ntohs(p->head.src_port), to = bpf_ntohs(p->head.dst_port);

@@ -9,6 +9,7 @@
 #include "shared.h"
 
 #define MAX_VLAN_TAGS 4
+#define MAX_MPLS_LABELS 8
 #define MAX_EXTENSION_HEADERS 8
 
 enum {
@@ -17,6 +18,7 @@ enum {
 	HIDDEN_PROTO = 4, // there is a protocol, but it could not be reached
 	HIDDEN_PORTS = 8, // there may be ports, but they could not be read
 	HIDDEN_ADDRESSES = 16,
+	HIDDEN_ALL = HIDDEN_ADDRESSES | HIDDEN_PROTO | HIDDEN_PORTS,
 };
 
 // What only a datagram's first fragment is sure to tell.
@@ -41,7 +43,8 @@ struct packet {
 	struct pfs_datagram datagram;
 	struct pfs_head head;
 	__u32 network, transport; // where these headers start
-	__be16 ethertype;
+	__be16 ethertype; // behind the VLAN tags; PPPoE's or MPLS's if the IP packet is inside one of those
+	bool ownerless; // the kernel sent it for a socket that is gone; set by the classifier
 	bool more;  // more fragments follow
 	bool later; // a fragment, and not the first
 };
@@ -128,6 +131,59 @@ static __always_inline void parse_ipv6(struct __sk_buff *skb, __u32 at, struct p
 	p->transport = at;
 }
 
+static __always_inline bool is_bare_ip(struct packet *p)
+{
+	return p->ethertype == bpf_htons(ETH_P_IP) || p->ethertype == bpf_htons(ETH_P_IPV6);
+}
+
+// The next two functions move p->network past a header, and return the EtherType of the IP packet there.
+// Where there may be one that cannot be read, they hide all fields and return 0.
+
+static __always_inline __be16 skip_pppoe(struct __sk_buff *skb, struct packet *p)
+{
+	__u8 header[8] = {}; // PPPoE's six bytes, and PPP's protocol
+
+	if (!bpf_skb_load_bytes(skb, p->network, header, sizeof(header))) {
+		__u16 protocol = header[6] << 8 | header[7];
+
+		p->network += sizeof(header);
+		if (protocol == 0x0021)
+			return bpf_htons(ETH_P_IP);
+		if (protocol == 0x0057)
+			return bpf_htons(ETH_P_IPV6);
+		if ((protocol & 0x8100) == 0x8000)
+			return 0; // PPP's own control protocols carry no packet
+	}
+	p->head.known = HIDDEN_ALL; // compressed, encrypted or split over several links
+	return 0;
+}
+
+// MPLS does not say what it carries. A pseudowire's frame may start like an IP header, so the length must agree too.
+__attribute__((noinline)) int pfs_skip_mpls(struct __sk_buff *skb, struct packet *p)
+{
+	struct {
+		__u8 label[4];
+		__u8 version, unused;
+		__be16 ipv4_length, ipv6_length;
+	} next = {};
+
+	if (!p)
+		return 0;
+	for (int i = 0; i < MAX_MPLS_LABELS && !bpf_skb_load_bytes(skb, p->network, &next, sizeof(next)); i++) {
+		p->network += sizeof(next.label);
+		if (!(next.label[2] & 1)) // not the bottom of the stack
+			continue;
+		__u32 length = skb->len - p->network;
+		if (next.version >> 4 == 4 && bpf_ntohs(next.ipv4_length) == length)
+			return bpf_htons(ETH_P_IP);
+		if (next.version >> 4 == 6 && bpf_ntohs(next.ipv6_length) + sizeof(struct ipv6hdr) == length)
+			return bpf_htons(ETH_P_IPV6);
+		break;
+	}
+	p->head.known = HIDDEN_ALL;
+	return 0;
+}
+
 // Fills in p, which must be zeroed. It is global so that the verifier walks it only once.
 __attribute__((noinline)) int pfs_parse(struct __sk_buff *skb, struct packet *p, int layer3)
 {
@@ -151,12 +207,16 @@ __attribute__((noinline)) int pfs_parse(struct __sk_buff *skb, struct packet *p,
 	}
 	p->ethertype = type;
 	p->network = at;
+	if (type == bpf_htons(ETH_P_PPP_SES))
+		type = skip_pppoe(skb, p);
+	else if (type == bpf_htons(ETH_P_MPLS_UC) || type == bpf_htons(ETH_P_MPLS_MC))
+		type = pfs_skip_mpls(skb, p);
 	if (type == bpf_htons(ETH_P_IP))
-		parse_ipv4(skb, at, p);
+		parse_ipv4(skb, p->network, p);
 	else if (type == bpf_htons(ETH_P_IPV6))
-		parse_ipv6(skb, at, p);
+		parse_ipv6(skb, p->network, p);
 	else if (is_vlan(type))
-		p->head.known = HIDDEN_ADDRESSES | HIDDEN_PROTO | HIDDEN_PORTS;
+		p->head.known = HIDDEN_ALL;
 
 	if ((p->head.known & HAS_PROTO) && has_ports(p->head.proto)) {
 		__be16 ports[2] = {};

@@ -56,8 +56,12 @@ int pfs_retime(struct __sk_buff *skb)
 
 	if (!shared || bpf_get_socket_cookie(skb) == config.own_socket)
 		return PASS;
+	// The tunnel's ciphertext is made on this host, and so came in by no device. If this device is shaped too, its
+	// own daemon sends the ciphertext again, in its slots and by way of its helper. Catching that would make a loop.
+	if (skb->ingress_ifindex)
+		return PASS;
 	pfs_parse(skb, &p, config.layer3);
-	if (p.head.proto != IPPROTO_UDP || (p.later && !recall_head(&p)))
+	if (!is_bare_ip(&p) || p.head.proto != IPPROTO_UDP || (p.later && !recall_head(&p)))
 		return PASS;
 
 	struct pfs_path path = {

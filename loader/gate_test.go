@@ -38,6 +38,54 @@ func TestHeadersDoNotHideAPacketFromItsFlow(t *testing.T) {
 	expect(t, g, "more tags than are read", udpTo("192.0.2.2", 5001).with(func(p *packet) { p.vlans = 9 }), 1)
 }
 
+func TestPacketsInsidePPPoEAndMPLSFindTheirFlow(t *testing.T) {
+	g := newRig(t).load(t, threeModes())
+	for _, dst := range []string{"192.0.2.2", "2001:db8::2"} {
+		for labels := range 9 {
+			wrap := func(p *packet) { p.vlans, p.labels, p.pppoe = labels%2, labels, labels == 0 }
+			expect(t, g, "private", udpTo(dst, 5001).with(wrap), 1)
+			expect(t, g, "open", udpTo(dst, 5003).with(wrap), 0)
+			expect(t, g, "bypass", udpTo(dst, 5002).with(wrap), passed)
+		}
+	}
+	bypass := udpTo("192.0.2.2", 5002)
+	inPPP := func(protocol ...byte) []byte {
+		return slices.Replace(bypass.with(func(p *packet) { p.pppoe = true }).bytes(), 20, 22, protocol...)
+	}
+	for name, c := range map[string]struct {
+		frame []byte
+		want  int
+	}{
+		"more labels than are read":       {bypass.with(func(p *packet) { p.labels = 9 }).bytes(), 1},
+		"a pseudowire that looks like IP": {append(bypass.with(func(p *packet) { p.labels = 1 }).bytes(), 0), 1},
+		"compressed PPP":                  {inPPP(0, 0xfd), 1},
+		"the same with a short protocol":  {inPPP(0xfd), 1},
+		"LCP, which matches no port":      {inPPP(0xc0, 0x21), passed},
+	} {
+		if got, _, err := judge(g, c.frame, skbContext{}); err != nil || got != c.want {
+			t.Errorf("%s: got %d (%v), want %d", name, got, err, c.want)
+		}
+	}
+}
+
+func TestSpanningTreeAndLACPPassEvenWhileBlocked(t *testing.T) {
+	r := newRig(t)
+	g := r.load(t, planOf(policy.Flow{Mode: policy.Private}))
+	r.Beat(0)
+	const group, source = "\x01\x80\xc2\x00\x00", "\x02\x00\x00\x00\x00\x01"
+	for header, want := range map[string]int{
+		group + "\x00" + source + "\x00\x26\x42\x42\x03": passed,
+		group + "\x02" + source + "\x88\x09\x01":         passed,
+		group + "\x00" + source + "\x00\x26\xaa\xaa\x03": dropped, // SNAP, which can carry IP
+		source + source + "\x00\x26\x42\x42\x03":         dropped,
+		source + source + "\x88\x09\x01":                 dropped,
+	} {
+		if got, _, err := judge(g, append([]byte(header), make([]byte, 60)...), skbContext{}); err != nil || got != want {
+			t.Errorf("%x: got %d (%v), want %d", header, got, err, want)
+		}
+	}
+}
+
 func TestLaterFragmentsFollowTheFirst(t *testing.T) {
 	r := newRig(t)
 	g := r.load(t, threeModes())
@@ -85,6 +133,7 @@ func TestOnlyTheLinksOwnUpkeepPasses(t *testing.T) {
 	expect(t, g, "MLD", icmp(143).with(func(p *packet) { p.extensions = 1 }), passed)
 	expect(t, g, "ping", icmp(128), 0)
 	expect(t, g, "anyone's packet to port 67", udpTo("192.0.2.2", 67), 0)
+	expect(t, g, "DHCP inside PPPoE", dhcp.with(func(p *packet) { p.pppoe = true }), 0)
 	expect(t, g, "routed DHCP", dhcp.with(func(p *packet) { p.inIface = 70 }), 0)
 	for etherType, want := range map[uint16]int{unix.ETH_P_ARP: passed, unix.ETH_P_PAE: passed, unix.ETH_P_LLDP: 0} {
 		frame := make([]byte, 60)
@@ -216,13 +265,15 @@ func FuzzGate(f *testing.F) {
 	g := newRig(f).load(f, planOf(policy.Flow{Mode: policy.Private}))
 	f.Fuzz(func(t *testing.T, frame []byte) {
 		frame = append(frame[:min(len(frame), 1514):min(len(frame), 1514)], make([]byte, max(60-len(frame), 0))...)
-		got, _, err := judge(g, frame, skbContext{IngressIfindex: 70}) // routed, so that only ARP and EAPOL are upkeep
+		got, _, err := judge(g, frame, skbContext{IngressIfindex: 70}) // routed, so that no IP packet is upkeep
 		at := 12
 		for at < 28 && slices.Contains([]string{"\x81\x00", "\x88\xa8"}, string(frame[at:at+2])) {
 			at += 4
 		}
 		want := 0
-		if slices.Contains([]string{"\x08\x06", "\x88\x8e"}, string(frame[at:at+2])) {
+		if slices.Contains([]string{"\x08\x06", "\x88\x8e"}, string(frame[at:at+2])) ||
+			string(frame[:6]) == "\x01\x80\xc2\x00\x00\x02" && string(frame[at:at+2]) == "\x88\x09" ||
+			string(frame[:6]) == "\x01\x80\xc2\x00\x00\x00" && frame[at] < 6 && string(frame[at+2:at+4]) == "\x42\x42" {
 			want = passed
 		}
 		if err != nil || got != want {

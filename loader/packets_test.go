@@ -23,6 +23,8 @@ type packet struct {
 	proto            uint8
 	srcPort, dstPort uint16
 	vlans            int
+	pppoe            bool
+	labels           int // MPLS
 	extensions       int // IPv6 destination options, or words of IPv4 options
 	id               uint16
 	later, more      bool
@@ -41,6 +43,20 @@ func udpTo(dst string, port uint16) packet {
 func (p packet) with(change func(*packet)) packet { change(&p); return p }
 
 func (p packet) bytes() []byte {
+	frame, at := p.plainBytes(), 12+4*p.vlans
+	var header []byte
+	switch n := len(frame) - at; {
+	case p.pppoe:
+		header = []byte{0x88, 0x64, 0x11, 0, 0, 1, byte(n >> 8), byte(n), 0, 0x21 + byte(flag(p.dst.Is6()))*0x36}
+	case p.labels > 0:
+		header = slices.Concat([]byte{0x88, 0x47}, slices.Repeat([]byte{0, 1, 0, 64}, p.labels-1), []byte{0, 1, 1, 64})
+	default:
+		return frame
+	}
+	return slices.Replace(frame, at, at+2, header...)
+}
+
+func (p packet) plainBytes() []byte {
 	be := binary.BigEndian
 	b := []byte{2, 0, 0, 0, 0, 2, 2, 0, 0, 0, 0, 1}
 	for range p.vlans {
