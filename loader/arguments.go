@@ -6,10 +6,8 @@ import (
 	"math"
 	"net/netip"
 	"slices"
-	"strings"
 
-	"golang.org/x/sys/unix"
-
+	"pfshaper/internal/linux/rundir"
 	"pfshaper/policy"
 )
 
@@ -27,18 +25,11 @@ func (p *Path) checkOpen() error {
 	return nil
 }
 
-func checkName(iface string) error {
-	if iface == "" || len(iface) >= unix.IFNAMSIZ || strings.ContainsAny(iface, "/\x00 \t\n") {
-		return fmt.Errorf("%q cannot be an interface's name", iface)
-	}
-	return nil
-}
-
 func checkDevice(d Device) error {
 	if d.Index <= 0 || d.MTU <= 0 {
 		return fmt.Errorf("device %q needs a positive index and MTU, and has %d and %d", d.Name, d.Index, d.MTU)
 	}
-	return checkName(d.Name)
+	return rundir.CheckName(d.Name)
 }
 
 func checkPlan(plan *policy.Plan, b Binding) error {

@@ -10,6 +10,8 @@ import (
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
 	"golang.org/x/sys/unix"
+
+	"pfshaper/internal/linux/rundir"
 )
 
 const guardPrefix = "pfshaper-"
@@ -41,12 +43,12 @@ func guardRule(iface string, ifindex int) []expr.Any {
 // one with this index; with index 0, by any. A device that is created anew has no gate yet, and so
 // stays silent. Guard changes nothing if the rule is in place, and otherwise sets it in one step.
 func Guard(iface string, ifindex int) error {
-	if err := checkName(iface); err != nil {
+	if err := rundir.CheckName(iface); err != nil {
 		return err
 	}
 	var conn nftables.Conn
 	chain, rule := guardChain(iface), guardRule(iface, ifindex)
-	if rules, err := conn.GetRules(chain.Table, chain); err == nil && len(rules) == 1 && reflect.DeepEqual(rules[0].Exprs, rule) {
+	if exempt, set := guardExempts(iface); set && exempt == ifindex {
 		return nil
 	}
 	conn.AddTable(chain.Table) // so that there is one to delete
@@ -71,6 +73,22 @@ func Unguard(iface string) error {
 		return fmt.Errorf("remove the lockdown rule for %s: %w", iface, err)
 	}
 	return nil
+}
+
+// guardExempts reports whether the rule of Guard is in place, and returns the index of the device that it lets out.
+func guardExempts(iface string) (ifindex int, set bool) {
+	var conn nftables.Conn
+	chain := guardChain(iface)
+	rules, err := conn.GetRules(chain.Table, chain)
+	if err != nil || len(rules) != 1 {
+		return 0, false
+	}
+	for _, e := range rules[0].Exprs {
+		if c, ok := e.(*expr.Cmp); ok && c.Op == expr.CmpOpNeq && len(c.Data) == 4 {
+			ifindex = int(binary.NativeEndian.Uint32(c.Data))
+		}
+	}
+	return ifindex, reflect.DeepEqual(rules[0].Exprs, guardRule(iface, ifindex))
 }
 
 func hasGuard(iface string) bool { return slices.Contains(guardedIfaces(), iface) }

@@ -24,8 +24,10 @@ import (
 // daemon sends on the inner end arrives at the outer end's ingress, and goes on into the tunnel.
 // Packets in bulk are sent into the inner end, where a filter copies them; the outer end drops them.
 type helper struct {
-	outer, inner int
-	sockets      *ebpf.Map
+	outer, inner    int
+	mtu             int
+	collect, inject ebpf.ProgramID // the programs on the inner end's XDP hook and on the outer end's ingress
+	sockets         *ebpf.Map
 }
 
 // helperMTU leaves room for the tag, VLAN tags and, for the re-timer, WireGuard's outer headers.
@@ -43,6 +45,11 @@ func helperNames(iface string) (outer, inner string) {
 	h.Write([]byte(iface))
 	stem := fmt.Sprintf("pfs%011x", h.Sum64()>>20)
 	return stem + "a", stem + "b"
+}
+
+// helperAlias labels a helper device. Every version reads the interface's name from the last word.
+func helperAlias(iface, record string) string {
+	return fmt.Sprintf("%s%d %shelper for %s", rundir.HelperAlias, layoutVersion, record, iface)
 }
 
 // helperOwner returns the interface that a helper device serves.
@@ -72,34 +79,34 @@ func newHelper(d Device) (_ *helper, err error) {
 			err = errors.Join(err, removeHelper(d.Name))
 		}
 	}()
-	outer, err := quieten(outerName, d.Name)
+	outer, err := configureEnd(outerName, d.Name)
 	if err != nil {
 		return nil, err
 	}
-	inner, err := quieten(innerName, d.Name)
+	inner, err := configureEnd(innerName, d.Name)
 	if err != nil {
 		return nil, err
 	}
 	if err := errors.Join(turnOffloadsOff(outerName, nil), turnOffloadsOff(innerName, bulkOffloads)); err != nil {
 		return nil, fmt.Errorf("turn off the offloads of %s: %w", outerName, err)
 	}
-	sockets, err := attachHelperPrograms(d, outer, inner)
-	if err != nil {
+	h := &helper{outer: outer.Attrs().Index, inner: inner.Attrs().Index, mtu: attrs.MTU}
+	if err := h.attachPrograms(d, outer, inner); err != nil {
 		return nil, err
 	}
 	if err := errors.Join(netlink.LinkSetUp(inner), netlink.LinkSetUp(outer)); err != nil {
-		sockets.Close()
+		h.sockets.Close()
 		return nil, fmt.Errorf("bring %s up: %w", outerName, err)
 	}
-	return &helper{outer.Attrs().Index, inner.Attrs().Index, sockets}, nil
+	return h, nil
 }
 
-// quieten labels one end and keeps the kernel from sending anything of its own there.
-func quieten(name, iface string) (netlink.Link, error) {
+// configureEnd labels one end and keeps the kernel from sending anything of its own there.
+func configureEnd(name, iface string) (netlink.Link, error) {
 	link, err := netlink.LinkByName(name)
 	if err == nil {
 		err = errors.Join(
-			netlink.LinkSetAlias(link, fmt.Sprint(rundir.HelperAlias, layoutVersion, " helper for ", iface)),
+			netlink.LinkSetAlias(link, helperAlias(iface, "")),
 			netlink.LinkSetARPOff(link),
 			netlink.LinkSetMulticastOff(link))
 	}
@@ -150,8 +157,8 @@ func turnOffloadsOff(name string, keep []string) error {
 	return nil
 }
 
-// attachHelperPrograms leaves the programs to the devices, and returns the map of sockets.
-func attachHelperPrograms(d Device, outer, inner netlink.Link) (*ebpf.Map, error) {
+// attachPrograms leaves the programs to the devices, and keeps only their ids and the map of sockets.
+func (h *helper) attachPrograms(d Device, outer, inner netlink.Link) error {
 	spec, err := bpfobj.LoadHelper()
 	if err == nil && d.Layer3 {
 		err = spec.Variables[bpfobj.HelperVarTunnel].Set(uint32(d.Index))
@@ -161,18 +168,26 @@ func attachHelperPrograms(d Device, outer, inner netlink.Link) (*ebpf.Map, error
 		err = spec.LoadAndAssign(&objects, nil)
 	}
 	if err != nil {
-		return nil, explain("load the helper's programs", err)
+		return explain("load the helper's programs", err)
 	}
 	defer objects.Close()
 	if err := netlink.LinkSetXdpFdWithFlags(inner, objects.PfsCollect.FD(), nl.XDP_FLAGS_DRV_MODE); err != nil {
-		return nil, explain("attach XDP to "+inner.Attrs().Name, err)
+		return explain("attach XDP to "+inner.Attrs().Name, err)
 	}
 	if err := attachIngress(outer.Attrs().Index, objects.PfsInject); err != nil {
-		return nil, explain("attach to the ingress of "+outer.Attrs().Name, err)
+		return explain("attach to the ingress of "+outer.Attrs().Name, err)
 	}
-	return objects.PfsSocket.Clone()
+	if h.collect, err = programID(objects.PfsCollect); err != nil {
+		return err
+	}
+	if h.inject, err = programID(objects.PfsInject); err != nil {
+		return err
+	}
+	h.sockets, err = objects.PfsSocket.Clone()
+	return err
 }
 
+// check returns an error if the helper would no longer carry every packet, in either direction.
 func (h *helper) check() error {
 	for _, index := range []int{h.outer, h.inner} {
 		link, err := netlink.LinkByIndex(index)
@@ -183,11 +198,17 @@ func (h *helper) check() error {
 			return err
 		case link.Attrs().Flags&net.FlagUp == 0:
 			return fmt.Errorf("the helper device %s was set down", link.Attrs().Name)
-		case index == h.inner && (link.Attrs().Xdp == nil || !link.Attrs().Xdp.Attached):
+		case link.Attrs().MTU < h.mtu:
+			return fmt.Errorf("the MTU of the helper device %s was lowered", link.Attrs().Name)
+		case index == h.inner && (link.Attrs().Xdp == nil || link.Attrs().Xdp.ProgId != uint32(h.collect)):
 			return fmt.Errorf("the helper device %s lost its XDP program", link.Attrs().Name)
 		}
 	}
-	return nil
+	first, err := firstOnIngress(h.outer)
+	if err == nil && first != h.inject {
+		return errors.New("pfs_inject is no longer the first program on the helper device's ingress")
+	}
+	return err
 }
 
 func (h *helper) drops() uint64 {

@@ -28,21 +28,23 @@ type occupant struct {
 	name string
 	tcx  bool
 	gate bool
+	// nameless is set for a tcx program that no record lists, and whose name this process may not read.
+	nameless bool
 }
 
 // occupants lists what runs on a device's egress, in order. known are the ids of our gates.
 func occupants(ifindex int, known []ebpf.ProgramID) ([]occupant, error) {
-	ids, err := listTCX(ifindex)
+	ids, err := listTCX(ifindex, ebpf.AttachTCXEgress)
 	if err != nil {
 		return nil, err
 	}
 	var all []occupant
 	for _, id := range ids {
-		name := gateName
+		name, readable := gateName, true
 		if !slices.Contains(known, id) {
-			name = programName(id)
+			name, readable = programName(id)
 		}
-		o := occupant{id, name, true, name == gateName}
+		o := occupant{id: id, name: name, tcx: true, gate: name == gateName, nameless: !readable}
 		if name == "" {
 			o.name = fmt.Sprint("BPF program ", id)
 		}
@@ -69,10 +71,7 @@ func (p *Path) Attach(g *Gate) error {
 		return errors.New("attach the gate: it is attached already; load a new one to take its place")
 	}
 	d := p.device
-	r, err := readRecord(d.Name)
-	if err != nil {
-		return err
-	}
+	r, _ := readRecord(d.Name) // Open has refused a newer version
 	before, err := occupants(d.Index, r.Gates)
 	if err != nil {
 		return explain("list the programs on "+d.Name, err)
@@ -83,9 +82,7 @@ func (p *Path) Attach(g *Gate) error {
 			gates = append(gates, o.id)
 		}
 	}
-	if err := writeRecord(d.Name, d.Index, gates); err != nil {
-		return fmt.Errorf("record the gate: %w", err)
-	}
+	p.writeRecord(d.Index, gates)
 	if useTCX() {
 		anchor := link.Head()
 		if p.gate != nil && len(before) > 0 && before[0].tcx && before[0].id == p.gate.id {

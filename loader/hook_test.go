@@ -10,6 +10,7 @@ import (
 	"github.com/cilium/ebpf/asm"
 	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
 
 	"pfshaper/internal/check/netlab"
 	"pfshaper/internal/check/netlab/labtest"
@@ -91,7 +92,11 @@ func TestUnloadFindsTheGateOfARenamedDevice(t *testing.T) {
 func TestUnloadNeedsNoRecord(t *testing.T) {
 	onBothHooks(t, func(t *testing.T, r rig) {
 		r.attach(t)
-		labtest.Check(t, os.Remove(rundir.Path(netlab.Eth, "json")))
+		removeRecord(netlab.Eth)
+		labtest.Check(t, removeHelper(netlab.Eth))
+		if found := labtest.Must(Loaded())(t); !slices.Contains(found, netlab.Eth) {
+			t.Errorf("only %q are said to be loaded", found)
+		}
 		labtest.Check(t, Unload(netlab.Eth))
 		if got := r.names(t); got != nil {
 			t.Errorf("left behind: %q", got)
@@ -110,6 +115,65 @@ func TestANewerVersionsStateIsRefusedAndCanBeUnloaded(t *testing.T) {
 		labtest.Check(t, Unload(netlab.Eth))
 		if got := r.names(t); got != nil {
 			t.Errorf("left behind: %q", got)
+		}
+	})
+}
+
+func TestTheHelpersCheckFindsEachDamage(t *testing.T) {
+	for want, damage := range map[string]func(h *helper) error{
+		"deleted": func(h *helper) error { return netlink.LinkDel(byIndex(h.outer)) },
+		"down":    func(h *helper) error { return netlink.LinkSetDown(byIndex(h.inner)) },
+		"MTU":     func(h *helper) error { return netlink.LinkSetMTU(byIndex(h.inner), 1000) },
+		"XDP": func(h *helper) error {
+			return netlink.LinkSetXdpFdWithFlags(byIndex(h.inner), -1, nl.XDP_FLAGS_DRV_MODE)
+		},
+		"pfs_inject": func(h *helper) error {
+			if !useTCX() {
+				return netlink.QdiscDel(clsact(h.outer))
+			}
+			program, err := ebpf.NewProgramFromID(h.inject)
+			if err != nil {
+				return err
+			}
+			defer program.Close()
+			return link.RawDetachProgram(link.RawDetachProgramOptions{Target: h.outer, Program: program, Attach: ebpf.AttachTCXIngress})
+		},
+	} {
+		onBothHooks(t, func(t *testing.T, r rig) {
+			labtest.Check(t, r.CheckHelper())
+			labtest.Check(t, damage(r.helper))
+			if err := r.CheckHelper(); err == nil || !strings.Contains(err.Error(), want) {
+				t.Errorf("the check says %v, want a word of %q", err, want)
+			}
+		})
+	}
+}
+
+func TestTheFirewallCountsOnlyForADeviceThatItHolds(t *testing.T) {
+	labtest.Program(t, "nft")
+	onBothHooks(t, func(t *testing.T, r rig) {
+		for exempt, want := range map[int]bool{0: true, r.device.Index + 100: true, r.device.Index: false} {
+			labtest.Check(t, Guard(netlab.Eth, exempt))
+			if found := labtest.Must(Inspect(netlab.Eth))(t); !found.Lockdown || found.Firewalled != want {
+				t.Errorf("with index %d let out: %+v", exempt, found)
+			}
+		}
+	})
+}
+
+func TestTheRetimerCatchesOnlyWhatThisHostMade(t *testing.T) {
+	onBothHooks(t, func(t *testing.T, r rig) {
+		data := udpTo("192.0.2.2", 51820).with(func(p *packet) { p.size = 100 })
+		outlet := Outlet{Ifindex: r.device.Index, LocalPort: data.srcPort, Remote: netlab.At("192.0.2.2", 51820), Lane: 7}
+		labtest.Check(t, r.Retime([]Outlet{outlet}, 1<<60)[r.device.Index])
+		retimer := &Gate{program: labtest.Must(ebpf.NewProgramFromID(r.retimer.catches[r.device.Index].id))(t)}
+		defer retimer.Close()
+		frame := data.bytes()
+		frame[39], frame[42] = 104, 4 // UDP's length, and WireGuard's type for data
+		for from, want := range map[int]int{0: 7, r.helper.outer: passed} {
+			if got, _, err := judge(retimer, frame, skbContext{IngressIfindex: uint32(from)}); err != nil || got != want {
+				t.Errorf("from device %d: got %d (%v), want %d", from, got, err, want)
+			}
 		}
 	})
 }

@@ -55,7 +55,8 @@ func Open(d Device) (_ *Path, err error) {
 	if err := checkDevice(d); err != nil {
 		return nil, err
 	}
-	if _, err := readRecord(d.Name); err != nil {
+	earlier, err := readRecord(d.Name)
+	if err != nil {
 		return nil, err
 	}
 	p := &Path{device: d, cookie: rand.Uint32() | 1, seed: rand.Uint32()}
@@ -81,6 +82,9 @@ func Open(d Device) (_ *Path, err error) {
 	p.shared = (*bpfobj.GatePfsShared)(unsafe.Pointer(&p.mapping[0]))
 	if p.helper, err = newHelper(d); err != nil {
 		return nil, err
+	}
+	if len(earlier.Gates) > 0 { // one copy went with the old helper
+		p.writeRecord(earlier.Ifindex, earlier.Gates)
 	}
 	return p, nil
 }

@@ -1,13 +1,16 @@
 package loader
 
 import (
+	"cmp"
 	"encoding/json"
-	"errors"
 	"fmt"
-	"io/fs"
 	"os"
+	"slices"
+	"strings"
+	"sync"
 
 	"github.com/cilium/ebpf"
+	"github.com/vishvananda/netlink"
 
 	"pfshaper/internal/linux/rundir"
 )
@@ -16,27 +19,39 @@ import (
 // devices, and the firewall table. A successor replaces the gate whole and reads none of its maps.
 const layoutVersion = 1
 
-// A record says which tcx programs are ours. Without CAP_SYS_ADMIN a process can list their ids
-// but not their names. It is written before a gate is attached, so it is never behind the kernel.
+// A record says which tcx programs are our gates. Without CAP_SYS_ADMIN a process can list their ids but not their names.
+//
+// It is written before a gate is attached, so it is never behind the kernel. There are three copies, none of which has to
+// succeed: in this process's memory, in the alias of the helper's inner end, and in a file in /run. A copy that is out of
+// date does no harm, since the kernel does not reuse an id until it has handed out two billion others.
 type record struct {
 	Version int              `json:"version"`
 	Ifindex int              `json:"ifindex"` // finds the gate if the device is renamed
 	Gates   []ebpf.ProgramID `json:"gates"`
 }
 
+// ownRecords holds the records that this process wrote, by the path of their file, which names the namespace too.
+var ownRecords sync.Map
+
+// readRecord merges the copies that can be read. With the error for a newer version it still returns the gates.
 func readRecord(iface string) (record, error) {
-	var r record
+	var inMemory, inAlias, inFile record
 	path := rundir.Path(iface, "json")
-	text, err := os.ReadFile(path)
-	if errors.Is(err, fs.ErrNotExist) {
-		return r, nil
+	if r, ok := ownRecords.Load(path); ok {
+		inMemory = r.(record)
 	}
-	if err != nil {
-		return r, err
+	_, inner := helperNames(iface)
+	if link, err := netlink.LinkByName(inner); err == nil {
+		if _, text, found := strings.Cut(link.Attrs().Alias, " {"); found {
+			_ = json.NewDecoder(strings.NewReader("{" + text)).Decode(&inAlias) // a damaged copy counts as none
+		}
 	}
-	if json.Unmarshal(text, &r) != nil {
-		return record{}, nil // the programs' names may still tell
+	if text, err := os.ReadFile(path); err == nil {
+		_ = json.Unmarshal(text, &inFile)
 	}
+	gates := slices.Concat(inMemory.Gates, inAlias.Gates, inFile.Gates)
+	slices.Sort(gates)
+	r := record{max(inAlias.Version, inFile.Version), cmp.Or(inMemory.Ifindex, inAlias.Ifindex, inFile.Ifindex), slices.Compact(gates)}
 	if r.Version > layoutVersion {
 		return r, fmt.Errorf("%s was shaped by a newer pfshaper (state version %d, this one knows %d); "+
 			"run 'pfshaper unload --iface %[1]s' first", iface, r.Version, layoutVersion)
@@ -44,23 +59,21 @@ func readRecord(iface string) (record, error) {
 	return r, nil
 }
 
-func writeRecord(iface string, ifindex int, gates []ebpf.ProgramID) error {
-	text, err := json.Marshal(record{layoutVersion, ifindex, gates})
-	if err != nil {
-		return err
+// writeRecord stores what copies it can. A full or read-only /run must not keep a gate from being attached.
+func (p *Path) writeRecord(ifindex int, gates []ebpf.ProgramID) {
+	iface, r := p.device.Name, record{layoutVersion, ifindex, gates}
+	path, draft := rundir.Path(iface, "json"), rundir.Path(iface, "new")
+	ownRecords.Store(path, r)
+	text, _ := json.Marshal(r) // numbers always can be
+	_ = netlink.LinkSetAlias(byIndex(p.helper.inner), helperAlias(iface, string(text)+" "))
+	if os.MkdirAll(rundir.Dir, 0o700) != nil || os.WriteFile(draft, text, 0o600) != nil || os.Rename(draft, path) != nil {
+		os.Remove(draft)
 	}
-	draft := rundir.Path(iface, "new")
-	if err := errors.Join(os.MkdirAll(rundir.Dir, 0o700), os.WriteFile(draft, text, 0o600)); err != nil {
-		return err
-	}
-	return os.Rename(draft, rundir.Path(iface, "json"))
 }
 
-func removeRecord(iface string) error {
-	for _, kind := range []string{"new", "json"} {
-		if err := os.Remove(rundir.Path(iface, kind)); err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return err
-		}
-	}
-	return nil
+// removeRecord leaves the file if /run is read-only, where it names only gates that are gone.
+func removeRecord(iface string) {
+	ownRecords.Delete(rundir.Path(iface, "json"))
+	os.Remove(rundir.Path(iface, "new"))
+	os.Remove(rundir.Path(iface, "json"))
 }

@@ -15,13 +15,13 @@ const loopbackIndex = 1
 
 // useTCX reports whether to attach by tcx. PFSHAPER_CLSACT=1 forces the older hook.
 func useTCX() bool {
-	_, _, err := queryTCX(loopbackIndex)
+	_, _, err := queryTCX(loopbackIndex, ebpf.AttachTCXEgress)
 	return err == nil && os.Getenv("PFSHAPER_CLSACT") != "1"
 }
 
-// queryTCX lists a device's egress programs in the order in which they run.
-func queryTCX(ifindex int) (ids []ebpf.ProgramID, revision uint64, err error) {
-	result, err := link.QueryPrograms(link.QueryOptions{Target: ifindex, Attach: ebpf.AttachTCXEgress})
+// queryTCX lists the programs on one of a device's hooks, in the order in which they run.
+func queryTCX(ifindex int, hook ebpf.AttachType) (ids []ebpf.ProgramID, revision uint64, err error) {
+	result, err := link.QueryPrograms(link.QueryOptions{Target: ifindex, Attach: hook})
 	if err != nil {
 		return nil, 0, err
 	}
@@ -32,33 +32,33 @@ func queryTCX(ifindex int) (ids []ebpf.ProgramID, revision uint64, err error) {
 }
 
 // listTCX is queryTCX, with nothing to list on a kernel without tcx.
-func listTCX(ifindex int) ([]ebpf.ProgramID, error) {
-	ids, _, err := queryTCX(ifindex)
+func listTCX(ifindex int, hook ebpf.AttachType) ([]ebpf.ProgramID, error) {
+	ids, _, err := queryTCX(ifindex, hook)
 	if errors.Is(err, unix.EINVAL) || errors.Is(err, ebpf.ErrNotSupported) {
 		return nil, nil
 	}
 	return ids, err
 }
 
-// programName returns "" without CAP_SYS_ADMIN.
-func programName(id ebpf.ProgramID) string {
+// programName fails without CAP_SYS_ADMIN.
+func programName(id ebpf.ProgramID) (name string, ok bool) {
 	program, err := ebpf.NewProgramFromID(id)
 	if err != nil {
-		return ""
+		return "", false
 	}
 	defer program.Close()
 	info, err := program.Info()
 	if err != nil {
-		return ""
+		return "", false
 	}
-	return info.Name
+	return info.Name, true
 }
 
 // detachTCX removes an egress program. Opening it by its id would take CAP_SYS_ADMIN,
 // so it is named by its place: before its successor, or last, in this revision of the list.
 func detachTCX(ifindex int, id ebpf.ProgramID) error {
 	for {
-		ids, revision, err := queryTCX(ifindex)
+		ids, revision, err := queryTCX(ifindex, ebpf.AttachTCXEgress)
 		at := slices.Index(ids, id)
 		if err != nil || at < 0 {
 			return err
@@ -86,4 +86,19 @@ func attachIngress(ifindex int, program *ebpf.Program) error {
 		return link.RawAttachProgram(link.RawAttachProgramOptions{Target: ifindex, Program: program, Attach: ebpf.AttachTCXIngress})
 	}
 	return addFilter(ifindex, ingress, firstPriority, "pfs_inject", program)
+}
+
+// firstOnIngress returns the program that a device's arriving packets meet first, or 0.
+func firstOnIngress(ifindex int) (ebpf.ProgramID, error) {
+	ids, err := listTCX(ifindex, ebpf.AttachTCXIngress)
+	if len(ids) > 0 {
+		return ids[0], nil
+	} else if err != nil {
+		return 0, err
+	}
+	filters, err := listFilters(ifindex, ingress)
+	if len(filters) == 0 {
+		return 0, err
+	}
+	return filterProgram(filters[0]), nil
 }

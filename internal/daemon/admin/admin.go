@@ -55,39 +55,49 @@ func (c Call) Reply(a Answer) {
 
 // A Server takes calls.
 type Server struct {
-	Calls    chan Call
-	listener net.Listener
-	closed   chan struct{}
+	Calls     chan Call
+	listeners []net.Listener
+	closed    chan struct{}
 }
 
-// Listen opens an interface's socket, which only root can reach. The caller holds the interface's lock.
+// Listen opens an interface's two sockets, which serve only root: a file in /run, and an abstract socket for when that
+// cannot be made. The caller holds the interface's lock. A daemon that nobody can reach still shapes and obeys
+// signals, so Listen does not fail even if neither opens.
 func Listen(iface string) (*Server, error) {
+	s := &Server{Calls: make(chan Call), closed: make(chan struct{})}
 	path := rundir.Path(iface, "sock")
 	os.Remove(path) // a dead daemon's
-	listener, err := net.Listen("unix", path)
-	if err != nil {
-		return nil, fmt.Errorf("open the control socket: %w", err)
+	if listener, err := net.Listen("unix", path); err == nil {
+		if os.Chmod(path, 0o600) == nil {
+			s.serve(listener, false)
+		} else {
+			listener.Close()
+		}
 	}
-	if err := os.Chmod(path, 0o600); err != nil {
-		listener.Close()
-		return nil, err
+	if listener, err := net.Listen("unix", rundir.Abstract(iface, "sock")); err == nil {
+		s.serve(listener, true)
 	}
-	s := &Server{make(chan Call), listener, make(chan struct{})}
-	go s.accept()
 	return s, nil
 }
 
-func (s *Server) accept() {
-	for {
-		conn, err := s.listener.Accept()
-		if errors.Is(err, net.ErrClosed) {
-			return
-		} else if err != nil { // out of descriptors
-			time.Sleep(100 * time.Millisecond)
-			continue
+// serve takes a listener's calls in a goroutine of its own, until Close.
+func (s *Server) serve(listener net.Listener, abstract bool) {
+	s.listeners = append(s.listeners, listener)
+	go func() {
+		for {
+			conn, err := listener.Accept()
+			if errors.Is(err, net.ErrClosed) {
+				return
+			} else if err != nil { // out of descriptors
+				time.Sleep(100 * time.Millisecond)
+			} else if _, trusted := rundir.Trusted(conn); abstract && !trusted {
+				conn.Close()
+				time.Sleep(rundir.StrangerPause)
+			} else {
+				go s.read(conn)
+			}
 		}
-		go s.read(conn)
-	}
+	}()
 }
 
 func (s *Server) read(conn net.Conn) {
@@ -104,10 +114,12 @@ func (s *Server) read(conn net.Conn) {
 	}
 }
 
-// Close removes the socket.
+// Close removes the sockets.
 func (s *Server) Close() {
 	close(s.closed)
-	s.listener.Close()
+	for _, listener := range s.listeners {
+		listener.Close()
+	}
 }
 
 // ErrNoDaemon is the error for an interface whose socket nobody listens on.
@@ -116,8 +128,8 @@ var ErrNoDaemon = errors.New("no pfshaperd is running")
 // Ask makes one call. It returns an error only if there was no answer.
 func Ask(iface string, request Request, patience time.Duration) (Answer, error) {
 	var answer Answer
-	conn, err := net.DialTimeout("unix", rundir.Path(iface, "sock"), patience)
-	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ECONNREFUSED) {
+	conn, err := dial(iface, patience)
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ENOTDIR) || errors.Is(err, unix.ECONNREFUSED) {
 		return answer, fmt.Errorf("%w for %s", ErrNoDaemon, iface)
 	} else if err != nil {
 		return answer, err
@@ -131,4 +143,19 @@ func Ask(iface string, request Request, patience time.Duration) (Answer, error) 
 		return answer, fmt.Errorf("the pfshaperd for %s does not answer: %w", iface, err)
 	}
 	return answer, nil
+}
+
+// dial tries the file first. Any user can listen on the abstract socket, so only one who is trusted counts as a daemon there.
+func dial(iface string, patience time.Duration) (net.Conn, error) {
+	conn, err := net.DialTimeout("unix", rundir.Path(iface, "sock"), patience)
+	if err == nil {
+		return conn, nil
+	}
+	if conn, failed := net.DialTimeout("unix", rundir.Abstract(iface, "sock"), patience); failed == nil {
+		if _, trusted := rundir.Trusted(conn); trusted {
+			return conn, nil
+		}
+		conn.Close()
+	}
+	return nil, err
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -26,19 +27,40 @@ func Look(iface string) (*report.Report, error) {
 	if err != nil {
 		return nil, err
 	}
-	r := &report.Report{Iface: iface, State: report.Off}
-	if found.Gate || found.Lockdown {
+	if errors.Is(silence, ErrNoDaemon) {
+		silence = nil
+	}
+	return reportFindings(iface, found, silence)
+}
+
+// reportFindings says what becomes of private traffic while no daemon answers. silence is why one that runs does not.
+func reportFindings(iface string, found loader.Findings, silence error) (*report.Report, error) {
+	r := &report.Report{Iface: iface}
+	warn := func(format string, args ...any) { r.Warnings = append(r.Warnings, fmt.Sprintf(format, args...)) }
+	switch {
+	case found.Firewalled, found.Gate && len(found.Ahead) == 0:
 		r.State = report.Blocked
-		r.Warnings = append(r.Warnings, fmt.Sprintf("private traffic on %s is dropped: start pfshaperd to shape it again, "+
-			"or run 'pfshaper unload --iface %[1]s' to let it out unshaped", iface))
+		warn("private traffic on %s is dropped: start pfshaperd to shape it again, or run 'pfshaper unload --iface %[1]s' to let it out unshaped", iface)
+	case found.Gate:
+		r.State = report.Exposed
+		warn("%s runs ahead of the gate, and may let private traffic out; start pfshaperd, which moves the gate back", found.Ahead[0])
+	case len(found.Unidentified) > 0:
+		return nil, unidentified(iface, found)
+	case found.Lockdown, silence != nil:
+		r.State = report.Exposed
+		warn("%s has no gate and no lockdown rule that holds it, so private traffic leaves unshaped; start pfshaperd anew", iface)
+	default:
+		r.State = report.Off
 	}
-	if found.Gate && len(found.Ahead) > 0 {
-		r.Warnings = append(r.Warnings, fmt.Sprintf("%s runs ahead of the gate, and may let private traffic out", found.Ahead[0]))
-	}
-	if silence != nil && !errors.Is(silence, ErrNoDaemon) {
-		r.Warnings = append(r.Warnings, silence.Error())
+	if silence != nil {
+		warn("%v", silence)
 	}
 	return r, nil
+}
+
+func unidentified(iface string, found loader.Findings) error {
+	return fmt.Errorf("cannot tell whether the traffic of %s is blocked: %s may be a gate whose record is lost, and reading its name "+
+		"takes CAP_SYS_ADMIN; run this again as root with all capabilities", iface, strings.Join(found.Unidentified, " or "))
 }
 
 // Remove restores an interface, whatever state it is in. A daemon is asked to do that and exit;
@@ -52,7 +74,7 @@ func Remove(iface string) error {
 		case err == nil:
 			defer lock.Release()
 			os.Remove(rundir.Path(iface, "sock"))
-			return loader.Unload(iface)
+			return unload(iface)
 		case !isBusy:
 			return err
 		case time.Since(asked) < patience:
@@ -64,4 +86,16 @@ func Remove(iface string) error {
 		}
 		time.Sleep(10 * time.Millisecond)
 	}
+}
+
+// unload succeeds only if it is sure that no gate is left.
+func unload(iface string) error {
+	if err := loader.Unload(iface); err != nil {
+		return err
+	}
+	found, err := loader.Inspect(iface)
+	if err == nil && len(found.Unidentified) > 0 {
+		return unidentified(iface, found)
+	}
+	return err
 }
