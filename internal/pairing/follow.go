@@ -3,47 +3,175 @@ package pairing
 // MinRateBPS is the least rate to which the path can bring a pair.
 const MinRateBPS = 64e3
 
+// Tuned values.
 const (
+	// A queue counts once every frame for queueFor has waited more than queueLimit, beside its own time on the wire.
 	queueLimit = 30 * millisecond
 	queueFor   = 75 * millisecond
+
+	headroom  = 0.87       // of the rate that arrives, to send after a cut
+	drainTime = 2 * second // in which to empty a queue
+	leastCut  = 0.3        // of the rate that arrives
+
+	// The rate climbs in steps that start small and grow.
+	climbEvery        = 200 * millisecond
+	slowGain, maxGain = 0.03, 0.25
+
+	// Each time that the capacity is found within steadyWithin of the last, the rate rests longer before it climbs.
+	steadyWithin      = 0.08
+	minRest, mostRest = 500 * millisecond, 6 * second
+
+	// The limit is lifted once it has not bound for this long.
+	forgetAfter = 10 * second
 )
 
-// A controller keeps the rate under what the path carries. The zero value sets no limit.
+// A mode is what the controller is doing.
+//
+//	climbing --a queue, or loss--> draining --the queue is gone--> climbing
+//	draining --the queue or the loss does not answer to our cuts--> sharing --it is gone--> climbing
+//	sharing --much less arrives than we send--> draining
+type mode uint8
+
+const (
+	climbing mode = iota // the path is clear, and the rate rises until it no longer binds
+	draining             // our frames queue or are lost, and we send less than arrives
+	sharing              // another flow keeps the bottleneck full, and we take about half
+)
+
+// A controller keeps the rate under what the path carries. Its inputs are the frames' delay and loss, and the rates
+// that are allowed. The zero value sets no limit.
 type controller struct {
-	rate, capacity   float64
-	sending, ceiling float64
-	frame            int64
-	draining         bool
-	overSince        int64
-	changedAt        int64
-	gain             float64
+	mode mode
+	rate float64 // the limit, or 0 for none
+
+	sending float64 // what the schedule sends
+	ceiling float64 // what it would send but for the path
+	wire    int64   // how long a frame takes at the rate sent
+
+	enteredAt, changedAt int64
+	clearAt              int64 // when a reading last showed no queue
+
+	capacity, former float64 // what the path carried in the last drain, and in the one before
+	gain             float64 // of the next step up
+	rest             int64   // how long after a drain the climb starts
+	shallow          bool    // whether loss began the last drain, with no queue to warn of it
+
+	loss  lossDetector
+	rival rivalDetector
+	share sharer
 }
 
-func (c *controller) step(now int64, sending, ceiling float64, frameSize int) float64 {
-	c.sending, c.ceiling, c.frame = sending, ceiling, frameTime(frameSize, sending)
+// A view is what the latest reports say of the path.
+type view struct {
+	reading
+	rtt      int64   // smoothed
+	arriving float64 // bit/s
+	growth   float64 // of the delay, in seconds a second
+	lossy    bool
+}
+
+// step records what is sent and what may be, and returns the limit.
+func (c *controller) step(sending, ceiling float64, frameSize int) float64 {
+	c.sending, c.ceiling, c.wire = sending, ceiling, frameTime(frameSize, max(sending, c.capacity, MinRateBPS))
 	return c.rate
 }
 
+// observe acts on a reading of the path.
 func (c *controller) observe(now int64, r reading, g *gauge) {
 	if r.pause >= AwayAfter {
 		*c = controller{}
 	}
-	bps, _, ok := g.recent(rateSpan)
-	over := r.queue > queueLimit+c.frame
-	if !over {
-		c.overSince = now
+	if r.first {
+		c.clearAt, c.loss, c.rival.evidence = now, lossDetector{}, 0
+	}
+	v := view{reading: r, rtt: g.rtt}
+	v.queue = max(r.queue-c.wire, 0)
+	if v.queue <= queueLimit {
+		c.clearAt = now
+	}
+	v.lossy = c.loss.observe(r, c.mode == climbing && c.shallow && c.rate > 0.95*c.capacity && c.rate < 1.5*c.capacity)
+	var ok bool
+	if v.arriving, v.growth, ok = g.recent(rateSpan); !ok {
+		return
+	}
+
+	// At standby, a queue that our few frames did not cause says nothing of what a hold could send.
+	if c.sending < c.target()/2 && v.arriving > 0.8*c.sending {
+		c.clearAt = now
+		return
+	}
+	c.rival.observe(now, v, g)
+
+	// If the path was full when we first heard of it, the queue's depth is unknown until the delay stops falling.
+	hidden := c.rate != 0 && r.sinking && v.growth < -0.05
+	if hidden {
+		v.queue = drainTime / 3
+	}
+	switch queued := now-c.clearAt >= queueFor; {
+	case c.mode == sharing:
+		c.keepShare(now, v, g)
+	case c.mode == draining:
+		c.drain(now, v)
+	case queued || v.lossy || hidden:
+		c.shallow = v.queue <= queueLimit
+		c.beginDrain(now, v)
+	case v.queue <= queueLimit:
+		c.climb(now, v)
+	}
+}
+
+// target returns what would be sent now, standby aside.
+func (c *controller) target() float64 { return least(c.rate, c.ceiling) }
+
+func (c *controller) set(now int64, rate float64) { c.rate, c.changedAt = max(rate, MinRateBPS), now }
+
+func (c *controller) beginDrain(now int64, v view) {
+	c.mode, c.enteredAt, c.former = draining, now, c.capacity
+	c.cut(now, v)
+}
+
+// cut sends less than arrives, by enough to empty the queue.
+func (c *controller) cut(now int64, v view) {
+	c.capacity = v.arriving
+	c.set(now, v.arriving*max(headroom-float64(v.queue)/float64(drainTime), leastCut))
+}
+
+func (c *controller) drain(now int64, v view) {
+	answered := v.sentAt > c.enteredAt+rateSpan
+	if v.lossy && answered && v.arriving > 0.7*c.sending {
+		c.rival.lossAfterCut()
 	}
 	switch {
-	case !ok || c.sending <= MinRateBPS:
-	case over && now-c.overSince >= queueFor && now-c.changedAt >= rateSpan:
-		c.capacity, c.draining, c.changedAt = bps, true, now
-		c.rate = max(bps*max(0.85-float64(r.queue)/1e9, 0.4), MinRateBPS)
-	case !over && c.draining:
-		c.rate, c.draining, c.changedAt, c.gain = max(0.85*c.capacity, MinRateBPS), false, now, 0.02
-	case !over && c.rate > 0 && c.sending > 0.9*c.rate && now-c.changedAt >= 250*millisecond:
-		if c.rate > 1.05*c.capacity {
-			c.gain = min(2*c.gain, 0.25)
+	case c.rival.present():
+		c.beginSharing(now)
+	case v.queue <= queueLimit && !v.lossy && (!c.shallow || v.sentAt > c.changedAt+rateSpan && !c.loss.rising()):
+		if change := c.capacity / c.former; change > 1-steadyWithin && change < 1+steadyWithin {
+			c.rest = min(max(2*c.rest, minRest), mostRest)
+		} else {
+			c.rest = 0
 		}
-		c.rate, c.changedAt = c.rate*(1+c.gain), now
+		c.mode, c.enteredAt, c.gain = climbing, now, slowGain
+		c.set(now, headroom*c.capacity)
+	case now-c.changedAt >= rateSpan && (v.queue > queueLimit || v.lossy && answered):
+		c.cut(now, v)
+	}
+}
+
+// climb raises a limit that binds, and lifts one that has not for some time.
+func (c *controller) climb(now int64, v view) {
+	switch {
+	case c.rate == 0 || c.sending < 0.9*c.target() || now-c.enteredAt < c.rest:
+	case c.ceiling > 0 && c.rate >= c.ceiling:
+		if now-c.changedAt >= forgetAfter {
+			c.rate, c.capacity, c.rest, c.shallow = 0, 0, 0, false
+		}
+	case now-c.changedAt >= max(climbEvery, v.rtt, 3*c.wire):
+		switch {
+		case v.queue > queueLimit/2:
+			c.gain = slowGain
+		case c.rest == 0 && !c.shallow || c.rate > 1.05*c.capacity:
+			c.gain = min(2*c.gain, maxGain)
+		}
+		c.set(now, c.rate*(1+c.gain))
 	}
 }

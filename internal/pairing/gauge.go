@@ -23,6 +23,7 @@ type gauge struct {
 	baseUS    uint32   // the one-way delay with no queue, plus the offset
 	leastRTT  [2]int64 // in this span and the one before
 	spanBegan int64
+	sunk      int64 // how far the base has fallen lately
 
 	rtt  int64 // smoothed
 	loss fraction
@@ -30,9 +31,11 @@ type gauge struct {
 
 // A reading is what one report says of the path.
 type reading struct {
-	sentAt int64 // when the frame that it describes was sent, by our clock
-	pause  int64 // since the report before
-	queue  int64 // how long that frame waited in queues
+	sentAt  int64 // when the frame that it describes was sent, by our clock
+	pause   int64 // since the report before
+	queue   int64 // how long that frame waited in queues
+	first   bool  // on what may be a new path
+	sinking bool  // the delay has lately fallen well under its base, which so had a queue in it
 	report
 }
 
@@ -54,7 +57,7 @@ func (g *gauge) read(now int64, r report, carrierUS, inboundUS uint32) (out read
 		out.pause = max(sent, arrived, -sent, -arrived)
 		g.loss.add(out.pause, last, r)
 	}
-	if g.count == 0 || out.pause >= newPathAfter {
+	if out.first = g.count == 0 || out.pause >= newPathAfter; out.first {
 		*g = gauge{baseUS: r.delayUS(), leastRTT: [2]int64{rtt, rtt}, spanBegan: now, rtt: rtt, loss: g.loss}
 	}
 	g.history[g.count%len(g.history)] = r
@@ -66,26 +69,21 @@ func (g *gauge) read(now int64, r report, carrierUS, inboundUS uint32) (out read
 	g.leastRTT[0] = min(g.leastRTT[0], rtt)
 	g.rtt += (rtt - g.rtt) / 8
 
-	out.queue = min(max(between(g.baseUS, r.delayUS()), 0), rtt-g.baseRTT())
+	over := between(g.baseUS, r.delayUS())
+	g.sunk = max(g.sunk-out.pause/20, 0) + max(-over, 0)
+	g.sunk = min(g.sunk, queueLimit)
+	out.queue, out.sinking = min(max(over, 0), rtt-g.baseRTT()), g.sunk > queueLimit*2/3
 	g.baseUS = r.delayUS() - uint32(out.queue/1000)
 	return out, true
 }
 
 func (g *gauge) baseRTT() int64 { return min(g.leastRTT[0], g.leastRTT[1]) }
 
-// rebase takes so much of the queue to be part of the path.
-func (g *gauge) rebase(by int64) {
-	g.baseUS += uint32(by / 1000)
-	base := g.baseRTT() + by
-	g.leastRTT = [2]int64{base, base}
-}
-
 // back returns the report that came n before the latest.
 func (g *gauge) back(n int) report { return g.history[(g.count-1-n)%len(g.history)] }
 
-// recent returns the rate at which our frames have lately arrived, and how fast their delay grew meanwhile, in seconds
-// a second. It looks back at least span, if the reports reach that far, and returns false if they are too few.
-func (g *gauge) recent(span int64) (bps, growth float64, ok bool) {
+// since returns the latest report that is at least span and a few frames old, or else the oldest that is kept.
+func (g *gauge) since(span int64) report {
 	to := g.back(0)
 	from := to
 	for n := 1; n < min(g.count, len(g.history)); n++ {
@@ -93,9 +91,22 @@ func (g *gauge) recent(span int64) (bps, growth float64, ok bool) {
 			break
 		}
 	}
+	return from
+}
+
+// recent returns the rate at which our frames have arrived in the last span, and how fast their delay grew meanwhile,
+// in seconds a second. It returns false if the reports are too few to tell.
+func (g *gauge) recent(span int64) (bps, growth float64, ok bool) {
+	from, to := g.since(span), g.back(0)
 	arrived, sent := between(from.arrivedUS, to.arrivedUS), between(from.sentUS, to.sentUS)
 	if arrived < rateSpan/2 || sent <= 0 {
 		return 0, 0, false
 	}
 	return 8e9 * float64(to.bytes-from.bytes) / float64(arrived), float64(arrived-sent) / float64(sent), true
+}
+
+// recentLoss returns the share of our frames that were lost in the last span.
+func (g *gauge) recentLoss(span int64) float64 {
+	lost, expected := lostBetween(g.since(span), g.back(0))
+	return fraction{lost, expected}.ratio()
 }

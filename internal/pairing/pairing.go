@@ -288,7 +288,7 @@ func (p *Pair) limit(now int64, in Input, d *Decision) {
 		p.control = controller{} // It may come back over any path.
 	}
 	ask := p.peer.askBPS
-	path := p.control.step(now, in.SendingBPS, least(in.ShareBPS, ask), d.FrameSize)
+	path := p.control.step(in.SendingBPS, least(in.ShareBPS, ask), d.FrameSize)
 
 	// The peer may ask for no more than we offer, so the offer leaves the controller room to find a wider path.
 	// It moves in large steps, since each makes the peer divide its rate_in again.
