@@ -5,17 +5,13 @@ const MinRateBPS = 64e3
 
 // Tuned values.
 const (
-	// A queue counts once every frame for queueFor has waited more than queueLimit, beside its own time on the wire.
-	queueLimit = 30 * millisecond
-	queueFor   = 75 * millisecond
-
 	headroom  = 0.87       // of the rate that arrives, to send after a cut
 	drainTime = 2 * second // in which to empty a queue
 	leastCut  = 0.3        // of the rate that arrives
 
 	// The rate climbs in steps that start small and grow.
 	climbEvery        = 200 * millisecond
-	slowGain, maxGain = 0.03, 0.25
+	slowGain, maxGain = 0.025, 0.25
 
 	// Each time that the capacity is found within steadyWithin of the last, the rate rests longer before it climbs.
 	steadyWithin      = 0.08
@@ -49,13 +45,13 @@ type controller struct {
 	wire    int64   // how long a frame takes at the rate sent
 
 	enteredAt, changedAt int64
-	clearAt              int64 // when a reading last showed no queue
 
 	capacity, former float64 // what the path carried in the last drain, and in the one before
 	gain             float64 // of the next step up
 	rest             int64   // how long after a drain the climb starts
 	shallow          bool    // whether loss began the last drain, with no queue to warn of it
 
+	queue queueDetector
 	loss  lossDetector
 	rival rivalDetector
 	share sharer
@@ -82,13 +78,11 @@ func (c *controller) observe(now int64, r reading, g *gauge) {
 		*c = controller{}
 	}
 	if r.first {
-		c.clearAt, c.loss, c.rival.evidence = now, lossDetector{}, 0
+		c.queue, c.loss, c.rival.evidence = queueDetector{}, lossDetector{}, 0
 	}
 	v := view{reading: r, rtt: g.rtt}
 	v.queue = max(r.queue-c.wire, 0)
-	if v.queue <= queueLimit {
-		c.clearAt = now
-	}
+	queued := c.queue.observe(v.reading)
 	v.lossy = c.loss.observe(r, c.mode == climbing && c.shallow && c.rate > 0.95*c.capacity && c.rate < 1.5*c.capacity)
 	var ok bool
 	if v.arriving, v.growth, ok = g.recent(rateSpan); !ok {
@@ -97,17 +91,16 @@ func (c *controller) observe(now int64, r reading, g *gauge) {
 
 	// At standby, a queue that our few frames did not cause says nothing of what a hold could send.
 	if c.sending < c.target()/2 && v.arriving > 0.8*c.sending {
-		c.clearAt = now
 		return
 	}
 	c.rival.observe(now, v, g)
 
 	// If the path was full when we first heard of it, the queue's depth is unknown until the delay stops falling.
 	hidden := c.rate != 0 && r.sinking && v.growth < -0.05
-	if hidden {
-		v.queue = drainTime / 3
+	if hidden || (v.lossy || c.mode == draining) && g.recentLoss(rateSpan) > 0.5 {
+		v.queue = max(v.queue, drainTime/2)
 	}
-	switch queued := now-c.clearAt >= queueFor; {
+	switch {
 	case c.mode == sharing:
 		c.keepShare(now, v, g)
 	case c.mode == draining:
@@ -138,9 +131,6 @@ func (c *controller) cut(now int64, v view) {
 
 func (c *controller) drain(now int64, v view) {
 	answered := v.sentAt > c.enteredAt+rateSpan
-	if v.lossy && answered && v.arriving > 0.7*c.sending {
-		c.rival.lossAfterCut()
-	}
 	switch {
 	case c.rival.present():
 		c.beginSharing(now)
@@ -162,15 +152,15 @@ func (c *controller) climb(now int64, v view) {
 	switch {
 	case c.rate == 0 || c.sending < 0.9*c.target() || now-c.enteredAt < c.rest:
 	case c.ceiling > 0 && c.rate >= c.ceiling:
-		if now-c.changedAt >= forgetAfter {
-			c.rate, c.capacity, c.rest, c.shallow = 0, 0, 0, false
+		if c.rest = 0; now-c.changedAt >= forgetAfter {
+			c.rate, c.capacity, c.shallow = 0, 0, false
 		}
 	case now-c.changedAt >= max(climbEvery, v.rtt, 3*c.wire):
 		switch {
 		case v.queue > queueLimit/2:
 			c.gain = slowGain
 		case c.rest == 0 && !c.shallow || c.rate > 1.05*c.capacity:
-			c.gain = min(2*c.gain, maxGain)
+			c.gain = min(1.5*c.gain, maxGain)
 		}
 		c.set(now, c.rate*(1+c.gain))
 	}

@@ -1,0 +1,124 @@
+package pairing
+
+// Tuned values.
+const (
+	// A rival is there once a queue has stood still for this long, beyond half the time that it has not.
+	rivalAfter  = 1200 * millisecond
+	stillSpan   = 400 * millisecond
+	stillBelow  = 0.1 // seconds of delay a second
+	plungeAbove = 0.4 // a delay that grows faster means that the capacity is falling, and the count starts again
+
+	peakSpan   = 10 * second // how long the highest rate that arrived is remembered: one or two of these
+	firstShare = 0.6         // of that rate
+
+	// In a dip we send half. These ratios of the round trips before and in it mean shares of 38% and 58%.
+	smallShareBelow, largeShareAbove = 1.3, 1.7
+	dipSoon, dipLate                 = second, 8 * second // after a dip that changed the rate, and one that did not
+	leastDip                         = 300 * millisecond
+
+	aloneAfter    = 3 * second // with no queue and no loss
+	overloadBelow = 0.6        // of what we send, that arrives
+	overloadFor   = 500 * millisecond
+)
+
+// A rivalDetector notices a flow that keeps the bottleneck full whatever we do, such as greedy TCP. Giving way to it
+// would never end. A queue of our own either grows or, once we have cut, shrinks; a rival's stands.
+type rivalDetector struct {
+	evidence int64
+	at       int64
+
+	peaks     [2]float64 // the highest rate that arrived, in this span and the one before
+	spanBegan int64
+}
+
+func (d *rivalDetector) observe(now int64, v view, g *gauge) {
+	arriving, growth, _ := g.recent(stillSpan)
+	elapsed := min(now-d.at, stillSpan)
+	loss := g.recentLoss(stillSpan)
+	standing := v.queue > queueLimit/2 || loss > toleratedLoss
+	if d.at = now; standing && loss < 1-overloadBelow && growth > -stillBelow && growth < stillBelow {
+		d.evidence = min(d.evidence+elapsed, 2*rivalAfter)
+	} else if growth > plungeAbove {
+		d.evidence = 0
+	} else {
+		d.evidence = max(d.evidence-elapsed/2, 0)
+	}
+	if now-d.spanBegan >= peakSpan {
+		d.peaks, d.spanBegan = [2]float64{0, d.peaks[0]}, now
+	}
+	d.peaks[0] = max(d.peaks[0], arriving)
+}
+
+func (d *rivalDetector) present() bool { return d.evidence >= rivalAfter }
+
+// A sharer holds the rate near half of a bottleneck that a rival keeps full.
+//
+// It learns our share from dips. TCP keeps a window in flight, so the round trip is that window over the capacity that
+// we leave. If we have a share s and halve it, the round trip shortens by a factor of (1 - s/2) / (1 - s).
+type sharer struct {
+	goal      float64 // the rate between dips
+	busyAt    int64   // when there was last a queue or loss
+	carriedAt int64   // when the path last carried most of what we sent
+
+	dipAt, dipEnds int64 // of the next or the present dip, in the times at which frames are sent
+	dipping        bool
+	before, least  int64 // the queue when the dip began, and its least since
+}
+
+func (c *controller) beginSharing(now int64) {
+	c.mode, c.enteredAt, c.rest = sharing, now, 0
+	c.share = sharer{goal: firstShare * max(c.rival.peaks[0], c.rival.peaks[1]), busyAt: now, carriedAt: now}
+}
+
+func (c *controller) keepShare(now int64, v view, g *gauge) {
+	s := &c.share
+	if v.queue > queueLimit/2 || c.loss.rising() {
+		s.busyAt = now
+	}
+	c.rival.peaks[0] = max(c.rival.peaks[0], s.goal/firstShare)
+	arriving, growth, _ := g.recent(stillSpan)
+	if (1-g.recentLoss(stillSpan))/(1+growth) >= overloadBelow {
+		s.carriedAt = now
+	}
+	switch {
+	case now-s.busyAt >= aloneAfter:
+		c.mode, c.enteredAt, c.gain, c.rival.evidence = climbing, now, slowGain, 0
+	case now-s.carriedAt >= overloadFor:
+		c.rival = rivalDetector{peaks: [2]float64{arriving}, spanBegan: now, at: now}
+		c.beginDrain(now, v)
+	case s.dipping:
+		c.watchDip(now, v, g.baseRTT())
+	case c.rate < s.goal:
+		if now-c.changedAt >= climbEvery {
+			c.set(now, min(s.goal, (1+maxGain)*c.rate))
+			s.dipAt = now + dipSoon + 2*v.rtt
+		}
+	case c.rate > max(s.goal, MinRateBPS):
+		c.set(now, s.goal)
+		s.dipAt = now + dipSoon + 2*v.rtt
+	case now >= s.dipAt && v.queue > queueLimit/2:
+		s.dipping, s.dipAt, s.dipEnds, s.before, s.least = true, now, now+max(leastDip, 3*v.rtt/2), v.queue, v.queue
+		c.set(now, c.target()/2)
+	}
+}
+
+// watchDip ends a dip on time, and moves the goal once the dip's last frame has been reported.
+func (c *controller) watchDip(now int64, v view, baseRTT int64) {
+	s := &c.share
+	if now >= s.dipEnds && c.rate < s.goal {
+		c.set(now, s.goal)
+	}
+	if v.sentAt < s.dipAt {
+		s.before, s.least = v.queue, v.queue
+	}
+	if s.least = min(s.least, v.queue); v.sentAt < s.dipEnds {
+		return
+	}
+	s.dipping, s.dipAt = false, now+dipLate
+	switch ratio := float64(baseRTT+s.before) / float64(baseRTT+s.least); {
+	case ratio > largeShareAbove:
+		s.goal = max(0.8*least(s.goal, c.ceiling), MinRateBPS)
+	case ratio < smallShareBelow && s.least > queueLimit/6 && (c.ceiling == 0 || s.goal < c.ceiling):
+		s.goal *= 1.25 // A dip that emptied the queue would have understated our share.
+	}
+}

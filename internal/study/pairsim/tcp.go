@@ -1,0 +1,132 @@
+package pairsim
+
+import (
+	"math/rand/v2"
+
+	"pfshaper/internal/study/path"
+)
+
+const (
+	outerSegment = 1500 // bytes
+	initialCwnd  = 10
+	timeout      = 2 * second
+
+	// ackJitter keeps a flow from locking on to the phase of the frames at a full buffer.
+	ackJitter = 2 * millisecond
+)
+
+// An Algorithm is a TCP congestion control.
+type Algorithm string
+
+// The algorithms that are modelled.
+const (
+	Cubic Algorithm = "cubic"
+	BBR   Algorithm = "bbr"
+)
+
+// A congestionControl decides how many segments may be under way, and how far apart they leave.
+type congestionControl interface {
+	acked(now int64, s *segment, f *Flow)
+	lost(now int64, s *segment)
+	timedOut()
+	limits() (cwnd float64, gap int64)
+}
+
+// A Flow is a greedy TCP sender. Every segment is acknowledged, and an acknowledgement takes the delay of the way back
+// but none of its capacity. Since the sender always has more data, a lost segment is not told from a new one.
+type Flow struct {
+	Bytes int64 // that have arrived
+
+	control congestionControl
+	size    int
+	send    func(now int64, s *segment)
+	ackTime func() int64
+
+	sent, acked int64 // the highest segment numbers
+	delivered   int64 // segments
+	deliveredAt int64
+	sendAt      int64
+	waitingFrom int64
+	acks        []*segment
+	stopped     bool
+}
+
+type segment struct {
+	flow                   *Flow
+	number, sentAt, ackAt  int64
+	delivered, deliveredAt int64 // the flow's, when this was sent
+}
+
+// Compete starts a flow that shares the path's bottleneck, outside the tunnel.
+func (s *Sim) Compete(direction Side, a Algorithm) *Flow {
+	return s.addFlow(direction, a, outerSegment, func(now int64, seg *segment) {
+		s.links[direction].Send(now, outerSegment, datagram{segment: seg})
+	})
+}
+
+// Download starts a flow of full-size packets through the tunnel.
+func (s *Sim) Download(direction Side, a Algorithm) *Flow {
+	e, conn := s.ends[direction], uint32(len(s.sources))
+	return s.addFlow(direction, a, e.FrameSize, func(now int64, seg *segment) {
+		e.push(now, e.FrameSize, conn, func(now int64) { seg.flow.arrive(now, seg) })
+	})
+}
+
+func (s *Sim) addFlow(direction Side, a Algorithm, size int, send func(int64, *segment)) *Flow {
+	random := rand.New(rand.NewPCG(s.random.Uint64(), 0))
+	f := &Flow{control: newCubic(), size: size, send: send, deliveredAt: s.now, waitingFrom: s.now}
+	if a == BBR {
+		f.control = newBBR(random)
+	}
+	f.ackTime = func() int64 { return int64(s.pathDelay(direction.other())) + random.Int64N(ackJitter) }
+	s.sources = append(s.sources, f)
+	return f
+}
+
+// Stop ends the flow.
+func (f *Flow) Stop() { f.stopped = true }
+
+func (f *Flow) inFlight() float64 { return float64(f.sent - f.acked) }
+
+func (f *Flow) arrive(now int64, s *segment) {
+	f.Bytes += int64(f.size)
+	s.ackAt = now + f.ackTime()
+	f.acks = append(f.acks, s)
+}
+
+func (f *Flow) next() int64 {
+	if f.stopped {
+		return path.Never
+	}
+	next := f.waitingFrom + timeout
+	if cwnd, _ := f.control.limits(); f.inFlight() < cwnd {
+		next = f.sendAt
+	}
+	if len(f.acks) > 0 {
+		next = min(next, f.acks[0].ackAt)
+	}
+	return next
+}
+
+func (f *Flow) run(now int64) {
+	for len(f.acks) > 0 && f.acks[0].ackAt <= now {
+		s := f.acks[0]
+		f.acks = f.acks[1:]
+		f.delivered++
+		f.deliveredAt, f.waitingFrom = now, now
+		if s.number > f.acked+1 {
+			f.control.lost(now, s)
+		}
+		f.acked = max(f.acked, s.number)
+		f.control.acked(now, s, f)
+	}
+	if now-f.waitingFrom >= timeout {
+		f.control.timedOut()
+		f.acked, f.waitingFrom = f.sent, now
+	}
+	if cwnd, gap := f.control.limits(); f.inFlight() < cwnd && f.sendAt <= now {
+		f.sent++
+		f.sendAt = now + gap
+		f.send(now, &segment{flow: f, number: f.sent, sentAt: now, delivered: f.delivered, deliveredAt: f.deliveredAt})
+	}
+}
