@@ -131,21 +131,28 @@ func ambiguous(names []string) error {
 	return cli.Usagef("choose an interface with --iface: %s", strings.Join(names, ", "))
 }
 
-func changePolicy(s cli.Streams, iface string, request admin.Request) error {
+// askDaemon makes a request of an interface's daemon or, without a name, of the only one.
+func askDaemon(iface string, request admin.Request) (admin.Answer, error) {
 	if iface == "" {
 		reports, err := gatherStatus("")
 		if err != nil {
-			return err
+			return admin.Answer{}, err
 		} else if len(reports) > 1 {
-			return ambiguous(ifacesOf(reports))
+			return admin.Answer{}, ambiguous(ifacesOf(reports))
 		} else if iface = reports[0].Iface; iface == "" {
-			return fmt.Errorf("%w; start one with 'pfshaperd --iface NAME'", admin.ErrNoDaemon)
+			return admin.Answer{}, fmt.Errorf("%w; start one with 'pfshaperd --iface NAME'", admin.ErrNoDaemon)
 		}
 	}
 	answer, err := admin.Ask(iface, request, changeTime)
 	if errors.Is(err, admin.ErrNoDaemon) {
-		return fmt.Errorf("%w; start it with 'pfshaperd --iface %s'", err, iface)
-	} else if err != nil {
+		err = fmt.Errorf("%w; start it with 'pfshaperd --iface %s'", err, iface)
+	}
+	return answer, err
+}
+
+func changePolicy(s cli.Streams, iface string, request admin.Request) error {
+	answer, err := askDaemon(iface, request)
+	if err != nil {
 		return err
 	}
 	if answer.Report == nil {

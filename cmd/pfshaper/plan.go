@@ -3,6 +3,10 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
 
 	"github.com/spf13/pflag"
 
@@ -22,7 +26,11 @@ and what the cover costs. With --iface it uses that device's MTU, addresses and 
 WireGuard's peers takes root, and nothing else does.
 
   pfshaper plan --config /etc/pfshaper/wg0.toml
-  pfshaper plan --rate 5mbit --json`,
+  pfshaper plan --rate 5mbit --json
+
+--peers plans a WireGuard gateway before its peers exist, and warns if their shares are too small to browse on.
+
+  pfshaper plan --config gateway.toml --peers 250 --online 5`,
 		setup: setupPlan,
 	}
 }
@@ -35,21 +43,39 @@ func setupPlan(flags *pflag.FlagSet) action {
 	flags.StringVar(&overrides.MaxDelay, "max-delay", "", "the deadline on the mean delay, a `TIME` such as 20ms, for flows that set none")
 	hostName := flags.String("host", "", "plan as the host `NAME` of a shared file (default: this host, or all if the file does not name it)")
 	solver := flags.String("solver", report.Exact, "the solver's `NAME`: exact, which the daemon runs, or the paper's miller or alternating")
+	peers := flags.Int("peers", 0, "plan a WireGuard gateway with this `NUMBER` of peers")
+	online := flags.Int("online", 0, "the `NUMBER` of those peers that are online and busy (default: all)")
+	all := flags.Bool("all", false, "list every flow of a gateway")
 	asJSON := flags.Bool("json", false, "print one JSON object")
 	return func(_ context.Context, s cli.Streams, args []string) error {
 		if len(args) > 0 {
 			return cli.Usagef("plan takes no argument, but got %q; name a file with --config", args[0])
 		}
-		plan, err := makePlan(*path, *iface, *hostName, overrides)
+		if !flags.Changed("online") {
+			*online = *peers
+		}
+		if flags.Changed("peers") || flags.Changed("online") {
+			if err := checkGateway(*peers, *online, *solver); err != nil {
+				return err
+			}
+		}
+		plan, err := makePlan(*path, *iface, *hostName, overrides, *peers)
 		if err != nil {
 			return err
 		}
-		r, err := report.Solve(plan, *solver)
+		var r *report.Report
+		if *peers > 0 {
+			r, err = report.SolveGateway(plan, *online)
+		} else {
+			r, err = report.Solve(plan, *solver)
+		}
 		switch {
 		case err != nil:
 			return cli.Usage(err)
 		case *asJSON:
 			return r.WriteJSON(s.Out)
+		case *all:
+			return r.WriteFullTable(s.Out)
 		}
 		return r.WriteTable(s.Out)
 	}
@@ -66,8 +92,8 @@ func loadConfig(path, iface string, overrides policy.Overrides) (*policy.Config,
 	return config.With(overrides)
 }
 
-// makePlan plans as the daemon would for an interface, or without one.
-func makePlan(path, iface, hostName string, overrides policy.Overrides) (*policy.Plan, error) {
+// makePlan plans as the daemon would for an interface, or without one. If peers is not 0, the device is given that many.
+func makePlan(path, iface, hostName string, overrides policy.Overrides, peers int) (*policy.Plan, error) {
 	config, err := loadConfig(path, iface, overrides)
 	if err != nil {
 		return nil, cli.Usage(err)
@@ -86,9 +112,63 @@ func makePlan(path, iface, hostName string, overrides policy.Overrides) (*policy
 		device.Facts.Host = ""
 		plan, err = config.Plan(device.Facts)
 	}
+	if err == nil && peers > 0 {
+		if device.Facts, err = withPeers(device.Facts, plan.Peers, peers); err == nil {
+			plan, err = config.Plan(device.Facts)
+		}
+	}
 	if err != nil {
 		return nil, cli.Usage(err)
 	}
 	plan.Warnings = append(plan.Warnings, device.Warnings...)
 	return plan, nil
+}
+
+func checkGateway(peers, online int, solver string) error {
+	switch {
+	case peers < 1 || peers > policy.MaxFlows:
+		return cli.Usagef("--peers: give the gateway's number of peers, from 1 to %d", policy.MaxFlows)
+	case online < 1 || online > peers:
+		return cli.Usagef("--online: give a number from 1 to the %d of --peers", peers)
+	case !strings.EqualFold(solver, report.Exact):
+		return cli.Usagef("--peers shows what the daemon would run, so it takes no other --solver")
+	}
+	return nil
+}
+
+// withPeers returns the facts of a WireGuard device that has the known peers, and made-up ones to make n.
+// Without an interface, the device is as wg-quick would create it.
+func withPeers(facts policy.Facts, known []policy.Peer, n int) (policy.Facts, error) {
+	switch {
+	case facts.Link == policy.NoLink:
+		facts.Link, facts.MTU, facts.Addrs = policy.WireGuard, 1420, []netip.Prefix{netip.MustParsePrefix("10.0.0.1/16")}
+	case facts.Link != policy.WireGuard:
+		return facts, fmt.Errorf("--peers is for WireGuard, and %s is not; leave out --iface", facts.Iface)
+	}
+	if len(known) > n {
+		return facts, fmt.Errorf("--peers: there are %d peers already; give at least that", len(known))
+	}
+	taken := map[netip.Addr]bool{}
+	for _, own := range facts.Addrs {
+		taken[own.Addr()] = true
+	}
+	for _, peer := range known {
+		for _, allowed := range peer.AllowedIPs {
+			taken[allowed.Addr()] = true
+		}
+	}
+	facts.Peers = slices.Clone(known)
+	for len(facts.Peers) < n {
+		facts.Peers = append(facts.Peers, policy.Peer{PublicKey: fmt.Sprint("made up ", len(facts.Peers))})
+	}
+	address := netip.MustParseAddr("10.0.0.2")
+	for i := range facts.Peers {
+		if peer := &facts.Peers[i]; len(peer.AllowedIPs) == 0 {
+			for taken[address] {
+				address = address.Next()
+			}
+			peer.AllowedIPs, taken[address] = []netip.Prefix{netip.PrefixFrom(address, address.BitLen())}, true
+		}
+	}
+	return facts, nil
 }

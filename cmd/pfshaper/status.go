@@ -5,7 +5,11 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"html"
+	"io"
 	"os"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/spf13/pflag"
@@ -15,6 +19,7 @@ import (
 	"pfshaper/internal/daemon/admin"
 	"pfshaper/internal/linux/host"
 	"pfshaper/internal/report"
+	"pfshaper/internal/units"
 	"pfshaper/loader"
 )
 
@@ -22,63 +27,103 @@ func init() {
 	commands["status"] = command{
 		group:   groupLook,
 		summary: "show whether an interface is shaped, and how its flows fare",
-		args:    "[--iface NAME] [--json] [--watch]",
-		help: `Shows an interface's state (shaping, waiting, blocked or off), its warnings and its flows. The counts
-reveal the hidden activity, so it needs root. The exit code is 3 unless the state is shaping.
+		args:    "[--iface NAME] [--json] [--watch] [--all] [--bar]",
+		help: `Shows an interface's state (shaping, waiting, blocked, exposed or off), the data used, what limits each
+peer's rate, the flows and the warnings. The counts reveal the hidden activity, so it needs root. The exit
+code is 3 unless the state is shaping.
 
-  sudo pfshaper status --watch`,
+  sudo pfshaper status --watch
+  sudo pfshaper status --bar --json --watch     # for waybar`,
 		setup: func(flags *pflag.FlagSet) action {
 			iface := flags.String("iface", "", "the interface's `NAME` (default: all that pfshaper has touched)")
-			asJSON := flags.Bool("json", false, "print JSON; with --watch, an object a line")
-			watch := flags.Bool("watch", false, "show it again every second, until interrupted")
+			var f statusFormat
+			flags.BoolVar(&f.json, "json", false, "print JSON; with --watch, an object a line")
+			flags.BoolVar(&f.watch, "watch", false, "show it again every second, until interrupted")
+			flags.BoolVar(&f.all, "all", false, "list every peer and flow of a gateway")
+			flags.BoolVar(&f.bar, "bar", false, "print one short line for a status bar; with --json, as waybar reads it")
 			return func(ctx context.Context, s cli.Streams, args []string) error {
 				if err := checkControl("status", *iface, args); err != nil {
 					return err
 				}
-				if *watch {
-					return watchStatus(ctx, s, *iface, *asJSON)
+				if f.watch {
+					return watchStatus(ctx, s, *iface, f)
 				}
-				return showStatus(s, *iface, *asJSON, false)
+				return showStatus(s, *iface, f)
 			}
 		},
 	}
 }
 
-func showStatus(s cli.Streams, iface string, asJSON, oneLine bool) error {
+// statusFormat holds the flags that say how to print.
+type statusFormat struct{ json, watch, all, bar bool }
+
+func showStatus(s cli.Streams, iface string, f statusFormat) error {
 	reports, err := gatherStatus(iface)
 	if err != nil {
 		return err
 	}
-	if asJSON && len(reports) > 1 {
+	if f.bar {
+		err = writeBar(s.Out, reports, f.json)
+	} else {
+		err = writeStatus(s.Out, reports, f)
+	}
+	if err == nil && slices.ContainsFunc(reports, func(r *report.Report) bool { return r.State != report.Shaping }) {
+		return cli.Exit(cli.ExitNotShaping)
+	}
+	return err
+}
+
+func writeStatus(w io.Writer, reports []*report.Report, f statusFormat) (err error) {
+	if f.json && len(reports) > 1 {
 		return ambiguous(ifacesOf(reports))
 	}
-	var outcome error
 	for i, r := range reports {
+		if i > 0 {
+			fmt.Fprintln(w)
+		}
 		switch {
-		case asJSON && oneLine:
+		case f.json && f.watch:
 			var pretty, line bytes.Buffer
 			if err = r.WriteJSON(&pretty); err == nil {
 				err = json.Compact(&line, pretty.Bytes())
-				fmt.Fprintln(s.Out, line.String())
+				fmt.Fprintln(w, line.String())
 			}
-		case asJSON:
-			err = r.WriteJSON(s.Out)
+		case f.json:
+			err = r.WriteJSON(w)
 		case r.Iface == "":
-			_, err = fmt.Fprintln(s.Out, "off: no interface is shaped. Start with 'sudo pfshaperd --iface NAME'.")
+			_, err = fmt.Fprintln(w, "off: no interface is shaped. Start with 'sudo pfshaperd --iface NAME'.")
+		case f.all:
+			err = r.WriteFullTable(w)
 		default:
-			if i > 0 {
-				fmt.Fprintln(s.Out)
-			}
-			err = r.WriteTable(s.Out)
+			err = r.WriteTable(w)
 		}
 		if err != nil {
 			return err
 		}
-		if r.State != report.Shaping {
-			outcome = cli.Exit(cli.ExitNotShaping)
+	}
+	return nil
+}
+
+// writeBar writes one line for all the interfaces. In JSON the texts are Pango markup, which is what waybar expects.
+func writeBar(w io.Writer, reports []*report.Report, asJSON bool) error {
+	var texts, tooltip []string
+	tone := report.Good
+	for _, r := range reports {
+		verdict := r.Verdict()
+		texts, tone = append(texts, r.Bar()), tone.Worse(verdict.Tone)
+		tooltip = append(tooltip, verdict.Title+". "+verdict.Detail)
+		for _, warning := range r.Warnings {
+			tooltip = append(tooltip, "warning: "+units.Text(warning))
 		}
 	}
-	return outcome
+	text := strings.Join(texts, " | ")
+	if !asJSON {
+		_, err := fmt.Fprintln(w, text)
+		return err
+	}
+	return json.NewEncoder(w).Encode(map[string]string{
+		"text": html.EscapeString(text), "tooltip": html.EscapeString(strings.Join(tooltip, "\n")), "class": string(tone), "alt": string(tone),
+	})
 }
 
 // gatherStatus returns at least one report. Without a name it leaves out the interfaces that are off.
@@ -117,19 +162,20 @@ func ifacesOf(reports []*report.Report) (names []string) {
 }
 
 // watchStatus redraws a terminal, and appends to anything else. It ends with the last state's exit code.
-func watchStatus(ctx context.Context, s cli.Streams, iface string, asJSON bool) error {
+func watchStatus(ctx context.Context, s cli.Streams, iface string, f statusFormat) error {
 	file, isFile := s.Out.(*os.File)
-	redraw := isFile && !asJSON && term.IsTerminal(int(file.Fd()))
+	table := !f.json && !f.bar
+	redraw := isFile && table && term.IsTerminal(int(file.Fd()))
 	for {
 		var screen bytes.Buffer
 		if redraw {
 			screen.WriteString("\x1b[H\x1b[2J")
 		}
-		outcome := showStatus(cli.Streams{Out: &screen}, iface, asJSON, true)
+		outcome := showStatus(cli.Streams{Out: &screen}, iface, f)
 		if code := cli.Code(outcome); code != 0 && code != cli.ExitNotShaping {
 			return outcome
 		}
-		if !asJSON {
+		if table {
 			screen.WriteString("\n")
 		}
 		if _, err := screen.WriteTo(s.Out); err != nil {

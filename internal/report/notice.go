@@ -16,7 +16,10 @@ type protection struct {
 	note    string
 }
 
-const useTunnel = "shape a tunnel such as WireGuard instead, with pfshaperd at both ends"
+const (
+	useTunnel     = "shape a tunnel such as WireGuard instead, with pfshaperd at both ends"
+	openFlowsShow = "; and all traffic of the open and bypass flows"
+)
 
 func protectionOf(link policy.Link) protection {
 	tunnel := protection{
@@ -74,22 +77,46 @@ func Notice(plan *policy.Plan) string {
 			lines = append(lines, label+": "+text+".")
 		}
 	}
+	pairing := newPairing(plan)
 	hidden := "when and how much the private flows send, from " + p.from
+	if plan.Pairing.Cover == policy.OnDemand {
+		hidden = "what the private flows send within standby and within a hold, from " + p.from
+	}
+	if pairing != nil && plan.Link == policy.Tunnel {
+		p.note = "far ends that pair get flows of their own. For each other one, add a flow with dst set to its address, or traffic to it stands out"
+	}
 	if count[policy.Private] == 0 {
 		hidden = "nothing yet, since there is no private flow"
 	}
 	add("Hidden", hidden)
-	add("Still visible", p.visible+when(count[policy.Open]+count[policy.Bypass] > 0, "; and all traffic of the open and bypass flows"))
+	add("Still visible", p.visible+when(count[policy.Open]+count[policy.Bypass] > 0, openFlowsShow))
 	add("To close that", p.closes)
-	cost := units.FormatCost(plan.BytesPerDay) + ", busy or idle"
-	if overhead := plan.WireSize - plan.FrameSize; overhead > 0 {
-		cost += fmt.Sprintf(", with %s%d bytes of overhead a frame", when(plan.WireEstimated, "an estimated "), overhead)
+	costs := []statement{{"Cost", units.FormatCost(plan.BytesPerDay) + ", busy or idle"}}
+	if pairing != nil {
+		costs = pairing.costs(plan.BytesPerDay)
 	}
-	add("Cost", cost)
+	if overhead := plan.WireSize - plan.FrameSize; overhead > 0 {
+		costs[0].text += fmt.Sprintf(", with %s%d bytes of overhead a frame", when(plan.WireEstimated, "an estimated "), overhead)
+	}
+	for _, s := range append(pairing.reveals(plan.ShareOnline), costs...) {
+		add(s.label, s.text)
+	}
 	if plan.BudgetPerDay > 0 {
 		add("Budget", units.FormatCost(plan.BudgetPerDay)+", for what is sent, not what is received"+
 			when(plan.Link == policy.WireGuard, ". The rate allows for IPv6 outside, so that it holds wherever a peer roams"))
 	}
 	add("Note", p.note)
 	return strings.Join(lines, "\n")
+}
+
+// StillVisible returns a sentence on what an observer of this kind of device sees in spite of the shaping.
+func (r *Report) StillVisible() string {
+	visible := protectionOf(r.Link).visible
+	if r.Link != policy.Plain && r.CoveredIn() {
+		visible = "that the tunnel is up, its handshakes, its rates and who is there"
+	}
+	if c := r.Census(); c.Hold+c.Standby > 0 {
+		visible += "; when each hold begins and ends"
+	}
+	return "Still visible: " + visible + when(r.hasFlows(policy.Open, policy.Bypass), openFlowsShow) + "."
 }

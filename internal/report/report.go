@@ -34,6 +34,10 @@ type Report struct {
 	Solver    string `json:"solver,omitempty"`    // set by Solve
 	Converged *bool  `json:"converged,omitempty"` // for the alternating solver
 
+	Pairing     *Pairing `json:"pairing,omitempty"`      // nil without pair = true
+	ShareOnline bool     `json:"share_online,omitempty"` // only the peers that are online have a share
+	Gateway     *Gateway `json:"gateway,omitempty"`      // set by SolveGateway
+
 	*Live // nil without a running daemon
 
 	Warnings []string `json:"warnings"`
@@ -55,8 +59,10 @@ type Flow struct {
 	Tau   uint32  `json:"tau"`
 
 	MaxDelayNS int64 `json:"max_delay_ns,omitempty"`
-	// WaitNS is the true mean wait at the load P. Solve sets it for private flows whose queue is stable.
-	WaitNS *int64 `json:"wait_ns,omitempty"`
+	// WaitNS is the true mean wait at the load P. QueueNS is its part in whole slots, which is what the solvers
+	// hold to the deadline. Solve sets both for private flows whose queue is stable.
+	WaitNS  *int64 `json:"wait_ns,omitempty"`
+	QueueNS *int64 `json:"queue_ns,omitempty"`
 
 	DummyDst string `json:"dummy_dst,omitempty"`
 
@@ -125,6 +131,7 @@ func New(plan *policy.Plan) *Report {
 		Iface: plan.Iface, Link: plan.Link, RateBPS: plan.RateBPS, FrameSize: plan.FrameSize, WireSize: plan.WireSize,
 		SlotNS: int64(math.Round(plan.SlotNS)), BytesPerDay: int64(plan.BytesPerDay),
 		Warnings: append([]string{}, plan.Warnings...), Flows: make([]Flow, len(plan.Flows)),
+		Pairing: newPairing(plan), ShareOnline: plan.ShareOnline,
 	}
 	for i, f := range plan.Flows {
 		r.Flows[i] = Flow{

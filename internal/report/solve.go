@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"math"
 	"strings"
-	"time"
 
 	"pfshaper/internal/units"
 	"pfshaper/policy"
@@ -61,11 +60,12 @@ func Solve(plan *policy.Plan, name string) (*Report, error) {
 		if f.Mode != policy.Private {
 			continue
 		}
-		wait := math.Round(solver.TrueWait(problem[i], rates[i]) * plan.SlotNS)
-		if wait < math.MaxInt64 {
-			f.WaitNS = new(int64(wait))
+		// The solvers take a packet to arrive as a slot begins. A real one comes half a slot before that, on average.
+		queue := math.Round(solver.TrueWait(problem[i], rates[i]) * plan.SlotNS)
+		if wait := math.Round(queue + plan.SlotNS/2); wait < math.MaxInt64 {
+			f.WaitNS, f.QueueNS = new(int64(wait)), new(int64(queue))
 		}
-		if !(wait <= float64(f.MaxDelayNS)*1.001) {
+		if !(queue <= float64(f.MaxDelayNS)*1.001) {
 			late++
 		}
 	}
@@ -86,8 +86,13 @@ func (r *Report) reshare(plan *policy.Plan, flows []*Flow, rates []solver.Rate) 
 			f.G, f.Tau = ratio[0].G, ratio[0].Tau
 		}
 		if f.Mode == policy.Private && !f.Elsewhere {
-			perDay += f.Share * float64(plan.WireSize) * float64(24*time.Hour) / plan.SlotNS
+			perDay += f.Share * wholeRatePerDay(plan)
 		}
 	}
 	r.BytesPerDay = int64(math.Round(perDay))
+}
+
+// wholeRatePerDay returns the bytes that a day of frames in every slot comes to.
+func wholeRatePerDay(plan *policy.Plan) float64 {
+	return float64(plan.WireSize) * float64(day) / plan.SlotNS
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"math"
 	"slices"
 	"strings"
 	"text/tabwriter"
@@ -14,17 +15,34 @@ import (
 	"pfshaper/policy"
 )
 
-// WriteTable writes the report for a person to read.
+// briefRows is how many peers, and how many flows, WriteTable lists for a gateway.
+const briefRows = 20
+
+// WriteTable writes the report for a person to read. Of a gateway's peers and flows it lists those that matter most.
 func (r *Report) WriteTable(w io.Writer) error {
+	if len(r.Peers) > 1 || r.Gateway != nil {
+		return r.writeTable(w, briefRows)
+	}
+	return r.WriteFullTable(w)
+}
+
+// WriteFullTable is WriteTable with every peer and flow.
+func (r *Report) WriteFullTable(w io.Writer) error { return r.writeTable(w, math.MaxInt) }
+
+func (r *Report) writeTable(w io.Writer, rows int) error {
 	var b strings.Builder
 	b.WriteString(r.headline() + "\n")
 	if r.RateBPS > 0 {
 		b.WriteString("\n")
 		r.writeSummary(&b)
 	}
+	if len(r.Peers) > 0 {
+		b.WriteString("\n")
+		r.writePeers(&b, rows)
+	}
 	if len(r.Flows) > 0 {
 		b.WriteString("\n")
-		r.writeFlows(&b)
+		r.writeFlows(&b, rows)
 	}
 	if len(r.Warnings) > 0 {
 		b.WriteString("\n")
@@ -40,7 +58,9 @@ func (r *Report) headline() string {
 	iface := units.Text(r.Iface)
 	switch r.State {
 	case "":
-		if iface == "" {
+		if iface == "" && r.Gateway != nil {
+			return "Plan for a WireGuard gateway"
+		} else if iface == "" {
 			return "Plan without an interface"
 		}
 		return fmt.Sprintf("Plan for %s (%s)", iface, linkName(r.Link))
@@ -50,6 +70,8 @@ func (r *Report) headline() string {
 		return fmt.Sprintf("%s: blocked. Private traffic is dropped until pfshaperd runs again, or 'sudo pfshaper unload --iface %[1]s'.", iface)
 	case Waiting:
 		return iface + ": waiting. The interface is down or gone; shaping begins when it is up."
+	case Exposed:
+		return iface + ": exposed. The gate is missing or another program runs ahead of it, so private traffic may leave unshaped."
 	}
 	return iface + ": " + units.Text(r.State)
 }
@@ -73,7 +95,12 @@ func (r *Report) writeSummary(w io.Writer) {
 		frame += fmt.Sprintf(" (%d with the tunnel's overhead)", r.WireSize)
 	}
 	row("Rate", fmt.Sprintf("%s: a frame of %s every %s", units.FormatRate(r.RateBPS), frame, formatNS(r.SlotNS)))
-	row("Cost", units.FormatCost(float64(r.BytesPerDay)))
+	if r.Live != nil && r.ConfiguredRateBPS > 0 {
+		row("Lowered", "from "+units.FormatRate(r.ConfiguredRateBPS)+", which this host could not hold")
+	}
+	for _, s := range r.terms() {
+		row(s.label, s.text)
+	}
 	switch {
 	case r.Converged != nil && *r.Converged:
 		row("Solver", r.Solver+", converged")
@@ -85,6 +112,10 @@ func (r *Report) writeSummary(w io.Writer) {
 	if r.Live == nil {
 		return
 	}
+	row("Held", when(r.HoldLeftNS > 0, "at the full rate for another "+TimeLeft(r.HoldLeftNS)+"; 'pfshaper hold 0' ends that"))
+	row("Data", when(r.BytesToday+r.DataCapBytes > 0, units.FormatBytes(float64(r.BytesToday))+" today, sent and received"))
+	row("Data cap", join(". ", r.PeriodUse(), r.Outlook()))
+	row("Peers", when(len(r.Peers) > 1, r.Census().String()))
 	priority := "normal priority"
 	if r.RealTime {
 		priority = "real-time priority"
@@ -105,71 +136,23 @@ func (r *Report) writeSummary(w io.Writer) {
 
 func formatNS(ns int64) string { return units.FormatTime(time.Duration(ns)) }
 
-// A column gives a flow's cell, or "" if it has none. A column with no cell at all is left out.
-type column struct {
-	title string
-	cell  func(f *Flow) string
+// terms are the cost and, for a plan, what moving rates would reveal.
+func (r *Report) terms() []statement {
+	cost := statement{"Cost", units.FormatCost(float64(r.BytesPerDay))}
+	switch {
+	case r.State != "":
+		cost.text += when(r.Pairing != nil || r.ShareOnline, ", for what is being sent now")
+		return []statement{cost}
+	case r.Pairing == nil:
+		return slices.Concat(r.Gateway.statements(r.ShareOnline), []statement{cost}, r.Pairing.reveals(r.ShareOnline))
+	}
+	overhead := statement{"Overhead", when(r.Link == policy.NoLink && r.WireSize == r.FrameSize, "not counted without --iface or --peers; a tunnel adds up to 80 bytes to each frame")}
+	return slices.Concat(r.Gateway.statements(r.ShareOnline), r.Pairing.costs(float64(r.BytesPerDay)), []statement{overhead}, r.Pairing.reveals(r.ShareOnline))
 }
 
-func when(condition bool, cell string) string {
+func when(condition bool, text string) string {
 	if condition {
-		return cell
+		return text
 	}
 	return ""
-}
-
-func (r *Report) columns() []column {
-	planning := r.State == ""
-	live := func(title string, cell func(*FlowLive) any) column {
-		return column{title, func(f *Flow) string {
-			if f.Live == nil || f.Elsewhere {
-				return ""
-			}
-			return fmt.Sprint(cell(f.Live))
-		}}
-	}
-	return []column{
-		{"FLOW", func(f *Flow) string { return f.Name }},
-		{"HOST", func(f *Flow) string { return f.Host + when(f.Elsewhere, " (elsewhere)") }},
-		{"MODE", func(f *Flow) string { return string(f.Mode) }},
-		{"SHARE", func(f *Flow) string { return when(f.Share > 0, fmt.Sprintf("%.3g%%", 100*f.Share)) }},
-		{"RATE", func(f *Flow) string { return when(f.Share > 0, units.FormatRate(f.Share*r.RateBPS)) }},
-		{"CARRIES", func(f *Flow) string { return when(planning && f.Share > 0, units.FormatRate(f.P*r.RateBPS)) }},
-		{"G/TAU", func(f *Flow) string { return when(planning && f.G > 0, fmt.Sprintf("%d/%d", f.G, f.Tau)) }},
-		{"DEADLINE", func(f *Flow) string { return when(f.MaxDelayNS > 0, formatNS(f.MaxDelayNS)) }},
-		{"TRUE WAIT", func(f *Flow) string {
-			if f.WaitNS == nil {
-				return when(r.Solver != "" && f.Mode == policy.Private, "unbounded")
-			}
-			return formatNS(*f.WaitNS)
-		}},
-		{"DUMMIES TO", func(f *Flow) string { return when(planning, f.DummyDst) }},
-		live("DELAY", func(l *FlowLive) any { return when(l.Real > 0, formatNS(l.MeanDelayNS)) }),
-		live("REAL", func(l *FlowLive) any { return l.Real }),
-		live("DUMMY", func(l *FlowLive) any { return l.Dummy }),
-		live("DROPPED", func(l *FlowLive) any { return l.Dropped }),
-		live("QUEUED", func(l *FlowLive) any { return l.Queued }),
-		live("SENT", func(l *FlowLive) any { return units.FormatBytes(float64(l.SentBytes)) }),
-	}
-}
-
-func (r *Report) writeFlows(w io.Writer) {
-	rows := make([][]string, 1+len(r.Flows))
-	for _, c := range r.columns() {
-		if !slices.ContainsFunc(r.Flows, func(f Flow) bool { return c.cell(&f) != "" }) {
-			continue
-		}
-		rows[0] = append(rows[0], c.title)
-		for i := range r.Flows {
-			rows[i+1] = append(rows[i+1], cmp.Or(units.Text(c.cell(&r.Flows[i])), "-"))
-		}
-	}
-	t := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	for _, row := range rows {
-		fmt.Fprintln(t, strings.Join(row, "\t"))
-	}
-	t.Flush()
-	if slices.Contains(rows[0], "TRUE WAIT") {
-		fmt.Fprintln(w, "\nA flow CARRIES this much in full frames at random times with the mean TRUE WAIT, counted in whole slots.")
-	}
 }
