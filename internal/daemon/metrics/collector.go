@@ -7,6 +7,7 @@ import (
 
 	"pfshaper/internal/report"
 	"pfshaper/internal/units"
+	"pfshaper/policy"
 )
 
 type collector struct {
@@ -18,7 +19,8 @@ func describe(name, help string, labels ...string) *prometheus.Desc {
 	return prometheus.NewDesc("pfshaper_"+name, help, append([]string{"iface"}, labels...), nil)
 }
 
-// These follow from the configuration and the state alone.
+// These follow from the configuration, the state, the path and who is there, all of which an observer can see.
+// Those that would show a hold are served with the activity, wherever a pair may run on demand.
 var (
 	state    = describe("state", "1 for the interface's state, 0 for the others.", "state")
 	rate     = describe("rate_bytes_per_second", "The rate that the flows share.")
@@ -26,6 +28,13 @@ var (
 	cost     = describe("cost_bytes_per_day", "What the private flows send in a day, with the tunnel's overhead.")
 	share    = describe("flow_share_ratio", "The flow's planned share of the rate.", "flow", "mode")
 	deadline = describe("flow_max_delay_seconds", "The deadline on the flow's mean delay.", "flow")
+
+	peers     = describe("peers", "How many far ends are here, away and gone.", "presence")
+	paired    = describe("peer_paired", "1 if the far end is paired.", "peer")
+	peerRate  = describe("peer_rate_bytes_per_second", "The rate of the frames to the far end, or from it.", "peer", "direction")
+	peerLimit = describe("peer_limited_by", "1, with what sets the rate to the far end as a label.", "peer", "limit")
+	peerRTT   = describe("peer_round_trip_seconds", "The round trip to a paired end.", "peer")
+	peerLoss  = describe("peer_loss_ratio", "The part of the frames that is lost, to a paired end or from it.", "peer", "direction")
 )
 
 // These reveal activity. Missed slots and warnings are among them, since they follow the load.
@@ -40,6 +49,11 @@ var (
 	sent     = describe("flow_sent_bytes_total", "Bytes of real packets sent.", "flow")
 	delay    = describe("flow_mean_delay_seconds", "The mean delay of the packets sent.", "flow")
 	queued   = describe("flow_queued_packets", "Packets waiting for a slot.", "flow")
+
+	peerLevel = describe("peer_level", "1, with the far end's level of cover as a label.", "peer", "level")
+	dataToday = describe("data_today_bytes", "The data used today, in both directions and with the overhead.")
+	dataUsed  = describe("data_period_bytes", "The data used in the data cap's period.")
+	dataCap   = describe("data_cap_bytes", "The data cap.")
 )
 
 // Describe announces nothing, so that registering does not call read.
@@ -60,19 +74,25 @@ func (c *collector) Collect(out chan<- prometheus.Metric) {
 	}
 	gauge, counter := emitter(prometheus.GaugeValue), emitter(prometheus.CounterValue)
 
-	for _, s := range []string{report.Shaping, report.Waiting, report.Blocked, report.Off} {
+	for _, s := range []string{report.Shaping, report.Waiting, report.Blocked, report.Exposed, report.Off} {
 		gauge(state, map[string]float64{r.State: 1}[s], s)
 	}
 	gauge(rate, r.RateBPS/8)
 	gauge(frame, float64(r.FrameSize))
-	gauge(cost, float64(r.BytesPerDay))
+	// Under cover on demand, whatever follows the rates in force shows when each hold begins.
+	rates := c.activity || !mayHold(r)
+	if rates {
+		gauge(cost, float64(r.BytesPerDay))
+	}
 	for _, f := range r.Flows {
 		if f.Elsewhere {
 			continue
 		}
 		name := label(f.Name)
-		gauge(share, f.Share, name, string(f.Mode))
-		if f.MaxDelayNS > 0 {
+		if rates {
+			gauge(share, f.Share, name, string(f.Mode))
+		}
+		if rates && f.MaxDelayNS > 0 {
 			gauge(deadline, float64(f.MaxDelayNS)/1e9, name)
 		}
 		if c.activity && f.Live != nil {
@@ -91,5 +111,49 @@ func (c *collector) Collect(out chan<- prometheus.Metric) {
 		for reason, n := range r.Drops {
 			counter(drops, float64(n), label(reason))
 		}
+		gauge(dataToday, float64(r.BytesToday))
+		if r.DataCapBytes > 0 {
+			gauge(dataUsed, float64(r.BytesInPeriod))
+			gauge(dataCap, float64(r.DataCapBytes))
+		}
+	}
+	c.collectPeers(r.Peers, rates, gauge)
+}
+
+// mayHold reports whether the settings let a pair run on demand. It does not depend on whether one does.
+func mayHold(r *report.Report) bool { return r.Pairing != nil && r.Pairing.Cover != policy.Always }
+
+// collectPeers gives series only to the peers that are not gone, since a gateway may have thousands of those.
+func (c *collector) collectPeers(all []report.Peer, rates bool, gauge func(*prometheus.Desc, float64, ...string)) {
+	if len(all) == 0 {
+		return
+	}
+	counts := map[string]float64{}
+	seen := map[string]bool{} // Two series with the same labels would fail the whole scrape.
+	for _, p := range all {
+		counts[p.Presence]++
+		name := label(p.Name)
+		if p.Presence == report.Gone || seen[name] {
+			continue
+		}
+		seen[name] = true
+		gauge(paired, map[bool]float64{true: 1}[p.Paired], name)
+		if c.activity {
+			gauge(peerLevel, 1, name, p.Level)
+		}
+		if !rates {
+			continue
+		}
+		gauge(peerRate, p.RateOutBPS/8, name, "out")
+		gauge(peerLimit, 1, name, p.LimitedBy)
+		if p.Paired && p.Here() {
+			gauge(peerRate, p.RateInBPS/8, name, "in")
+			gauge(peerRTT, float64(p.RTTNS)/1e9, name)
+			gauge(peerLoss, p.Loss, name, "out")
+			gauge(peerLoss, p.LossIn, name, "in")
+		}
+	}
+	for _, presence := range []string{report.Here, report.Away, report.Gone} {
+		gauge(peers, counts[presence], presence)
 	}
 }

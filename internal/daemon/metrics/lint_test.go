@@ -48,6 +48,7 @@ func TestEveryMetricPassesPromlint(t *testing.T) {
 	for _, truth := range []bool{false, true} {
 		var r report.Report
 		fill(reflect.ValueOf(&r).Elem(), truth)
+		r.Peers[0].Presence = report.Here
 		registry := prometheus.NewRegistry()
 		registry.MustRegister(&collector{activity: true, read: func() *report.Report { return &r }})
 		families, err := registry.Gather()

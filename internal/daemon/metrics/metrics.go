@@ -22,7 +22,7 @@ const (
 )
 
 // Serve answers GET /metrics on addr until the result is closed. It calls read for each scrape, from any goroutine;
-// read may return nil. Without activity, nothing that it serves depends on the traffic or on the host's load.
+// read may return nil. Without activity, it serves nothing that depends on private traffic.
 func Serve(addr string, activity bool, read func() *report.Report) (io.Closer, error) {
 	listener, err := net.Listen("tcp", addr)
 	if err != nil {

@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"pfshaper/internal/report"
+	"pfshaper/policy"
 )
 
 func freeAddress(t *testing.T) string {
@@ -24,13 +25,16 @@ func scrape(t *testing.T, addr string, activity bool, n int) string {
 	t.Helper()
 	u := uint64(n)
 	live := &report.FlowLive{Real: u, Dummy: u, Dropped: u, SentBytes: u, MeanDelayNS: int64(n), Queued: n}
-	server, err := Serve(addr, activity, func() *report.Report {
-		return &report.Report{
-			Iface: "wg0", State: report.Shaping, RateBPS: 1e7, Warnings: make([]string, n),
-			Live:  &report.Live{Slots: u, Missed: u, Drops: map[string]uint64{"gate": u}},
-			Flows: []report.Flow{{Name: "a\"} 1\n", Mode: "private", Share: 0.5, Live: live}, {Name: `a"} 1\n`, Live: live}},
-		}
+	return scrapeReport(t, addr, activity, &report.Report{
+		Iface: "wg0", State: report.Shaping, RateBPS: 1e7, Warnings: make([]string, n),
+		Live:  &report.Live{Slots: u, Missed: u, Drops: map[string]uint64{"gate": u}},
+		Flows: []report.Flow{{Name: "a\"} 1\n", Mode: "private", Share: 0.5, Live: live}, {Name: `a"} 1\n`, Live: live}},
 	})
+}
+
+func scrapeReport(t *testing.T, addr string, activity bool, r *report.Report) string {
+	t.Helper()
+	server, err := Serve(addr, activity, func() *report.Report { return r })
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -64,6 +68,50 @@ func TestActivityNeedsItsSetting(t *testing.T) {
 	} {
 		if !strings.Contains(got, "\n"+want+"\n") {
 			t.Errorf("want %s in\n%s", want, got)
+		}
+	}
+}
+
+// pairAt returns the report of a paired end in which all that a level moves has moved with it.
+func pairAt(cover policy.Cover, level string) *report.Report {
+	n, limit := 1.0, report.ByStandby
+	if level != report.LevelStandby {
+		n, limit = 50, report.ByPath
+	}
+	peer := report.Peer{
+		Name: "ann", Paired: true, Presence: report.Here, Level: level, LimitedBy: limit,
+		RateOutBPS: 64e3 * n, RateInBPS: 80e3 * n, RTTNS: int64(1e6 * n), Loss: n / 1000, LossIn: n / 100,
+	}
+	return &report.Report{
+		Iface: "wg0", State: report.Shaping, RateBPS: 1e7, BytesPerDay: int64(n), Pairing: &report.Pairing{Cover: cover},
+		Live:  &report.Live{Drops: map[string]uint64{"gate": 1}, DataUse: report.DataUse{BytesToday: uint64(n), BytesInPeriod: uint64(n), DataCapBytes: 99}},
+		Flows: []report.Flow{{Name: "all", Share: n / 50, MaxDelayNS: int64(1e9 / n), Live: &report.FlowLive{}}},
+		Peers: []report.Peer{peer, peer, {Name: "bob", Presence: report.Gone}},
+	}
+}
+
+func TestHoldsShowOnlyWithActivity(t *testing.T) {
+	addr := freeAddress(t)
+	for _, cover := range []policy.Cover{policy.OnDemand, policy.AsAsked} {
+		standby, hold := scrapeReport(t, addr, false, pairAt(cover, report.LevelStandby)), scrapeReport(t, addr, false, pairAt(cover, report.LevelHold))
+		if standby != hold {
+			t.Errorf("%s: a hold changed the metrics from\n%s\nto\n%s", cover, standby, hold)
+		}
+	}
+	measured := []string{
+		`pfshaper_peer_rate_bytes_per_second{direction="out",iface="wg0",peer="ann"} 400000`, `pfshaper_peer_round_trip_seconds{iface="wg0",peer="ann"} 0.05`,
+		`pfshaper_peer_loss_ratio{direction="in",iface="wg0",peer="ann"} 0.5`, `pfshaper_peer_limited_by{iface="wg0",limit="path",peer="ann"} 1`,
+		`pfshaper_peers{iface="wg0",presence="gone"} 1`,
+	}
+	for got, wanted := range map[string][]string{
+		scrapeReport(t, addr, false, pairAt(policy.Always, report.LevelAlways)): measured,
+		scrapeReport(t, addr, true, pairAt(policy.OnDemand, report.LevelHold)): append([]string{
+			`pfshaper_peer_level{iface="wg0",level="hold",peer="ann"} 1`, `pfshaper_data_period_bytes{iface="wg0"} 50`}, measured...),
+	} {
+		for _, want := range wanted {
+			if !strings.Contains(got, "\n"+want+"\n") {
+				t.Errorf("want %s in\n%s", want, got)
+			}
 		}
 	}
 }
