@@ -19,9 +19,10 @@ func init() {
 		args:    "[--iface NAME] [--path ADDRESS] [FLAGS]",
 		help: `Checks what pfshaperd needs, and changes nothing. Root can check more. The exit code is 1 if a check fails.
 
---path finds an MTU too small for full frames, and a capacity below the rate. It sends ICMP echoes to that
-address alone, for some seconds and at about the rate; they leave unshaped. A running daemon's settings
-count, or else those that --config and --rate give.
+--path finds an MTU too small for full frames, and a capacity below the rate. If the address is a paired
+far end's, it reports what the pair measures in each direction, and sends nothing. Otherwise it sends ICMP
+echoes to that address alone, for some seconds and at about the rate; they leave unshaped. A running
+daemon's settings count, or else those that --config and --rate give.
 
   sudo pfshaper doctor --iface wg0 --path 10.0.0.1`,
 		setup: setupDoctor,

@@ -128,7 +128,11 @@ func (e *pathExam) judgeCapacity(target, offered, carried, room float64, planned
 	if !planned {
 		return passed(capacityCheck, "about %s, so %s or less would work", units.FormatRate(carried), advice)
 	}
-	return passed(capacityCheck, "about %s, but the plan sends %s there", units.FormatRate(carried), units.FormatRate(target)).
-		but(Fail, "cover never backs off, so real packets are lost with the dummies (this is the slower direction; a limit on echoes looks the same)",
-			"set "+advice+" or less")
+	why, fix := "a fixed rate never backs off, so real packets are lost with the dummies (a limit on echoes looks the same)", "set "+advice+" or less"
+	if e.shaped.Facts.Link.Layer3() {
+		why += "\nechoes go both ways, and cannot tell whether the uplink or the downlink is the narrow one"
+		fix = "set pair = true at both ends, which measures each direction and keeps under it\n" +
+			"or " + fix + " at the end that sends into the narrow direction: here for the uplink, and at the far end for the downlink"
+	}
+	return passed(capacityCheck, "about %s in the narrower direction, and the plan sends %s", units.FormatRate(carried), units.FormatRate(target)).but(Fail, why, fix)
 }

@@ -11,6 +11,7 @@ import (
 
 	"pfshaper/internal/check/doctor/probe"
 	"pfshaper/internal/linux/host"
+	"pfshaper/internal/report"
 	"pfshaper/policy"
 )
 
@@ -27,6 +28,9 @@ type Path struct {
 	WorkingRateBPS float64 `json:"working_rate_bps,omitempty"`
 
 	ProbeBytes int `json:"probe_bytes"`
+
+	// Peer is the far end, if it is paired. The findings are then the pair's own, and no probe was sent.
+	Peer *report.Peer `json:"peer,omitempty"`
 }
 
 const leastIPv6MTU = 1280
@@ -50,12 +54,16 @@ func (e *pathExam) add(c Check) { e.checks = append(e.checks, c) }
 
 func (e *pathExam) run(ctx context.Context) {
 	e.result.Address = e.Path
+	if e.askPair() {
+		return
+	}
 	if !e.open() {
 		return
 	}
 	defer e.prober.Close()
 	defer func() { e.result.ProbeBytes = e.prober.SentBytes }()
-	if e.reach(ctx) {
+	// Without --iface, the shaped device is known only now.
+	if !e.askPair() && e.reach(ctx) {
 		e.findMTU(ctx)
 		e.findCapacity(ctx)
 	}
@@ -143,7 +151,9 @@ func (e *pathExam) reach(ctx context.Context) (ok bool) {
 		}
 		e.rtt, ok = e.prober.Ping(ctx)
 	}
-	if !ok {
+	if !ok && e.excuseSilence() {
+		return false
+	} else if !ok {
 		fix := "probe an address that answers ping, such as the far end's address inside the tunnel"
 		if !host.Privileged() {
 			fix += "; if pfshaperd runs or has left its gate, " + useSudo
