@@ -1,0 +1,64 @@
+package main
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/spf13/pflag"
+
+	"pfshaper/internal/cli"
+	"pfshaper/internal/report"
+	"pfshaper/internal/ui"
+)
+
+func init() {
+	commands["ui"] = command{
+		group:   groupChange,
+		summary: "serve a live page of what you send and what an observer sees",
+		args:    "[--iface NAME] [--port PORT]",
+		help: `Prints an address and serves a live page there, until interrupted. The page shows your traffic beside what an
+observer sees, the level, the data used, the warnings and a gateway's peers, and has a button to hold the
+full rate. It listens on loopback only. Whoever has the address sees the activity that the cover hides, so
+keep it to yourself; it is new at each start.
+
+  sudo pfshaper ui`,
+		setup: func(flags *pflag.FlagSet) action {
+			iface := ifaceFlag(flags)
+			port := flags.Uint16("port", 0, "the TCP `PORT` on 127.0.0.1 (default: any that is free)")
+			return func(ctx context.Context, s cli.Streams, args []string) error {
+				if err := checkControl("ui", *iface, args); err != nil {
+					return err
+				}
+				source := &daemonSource{iface: *iface}
+				if _, err := source.Status(); err != nil {
+					return err
+				}
+				server, err := ui.Listen(*port, source)
+				if err != nil {
+					return err
+				}
+				fmt.Fprintln(s.Out, server.URL())
+				fmt.Fprintln(s.Err, "Open that address in a browser on this machine, and keep it to yourself. Ctrl-C stops the page, and leaves the cover as it is.")
+				return server.Serve(ctx)
+			}
+		},
+	}
+}
+
+// A daemonSource feeds the page from an interface's daemon. Without a name it stays with the first interface that it finds.
+type daemonSource struct{ iface string }
+
+func (d *daemonSource) Status() (*report.Report, error) {
+	reports, err := gatherStatus(d.iface)
+	if err != nil {
+		return nil, err
+	} else if len(reports) > 1 {
+		return nil, ambiguous(ifacesOf(reports))
+	}
+	d.iface = reports[0].Iface
+	return reports[0], nil
+}
+
+func (*daemonSource) Hold(iface, duration string) (*report.Report, error) {
+	return hold(iface, duration)
+}

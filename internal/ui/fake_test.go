@@ -1,0 +1,174 @@
+package ui
+
+import (
+	"context"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"testing"
+
+	"pfshaper/internal/report"
+	"pfshaper/internal/units"
+	"pfshaper/policy"
+)
+
+// A fakeDaemon moves on by one second each time that it is asked for its status.
+type fakeDaemon struct {
+	mu      sync.Mutex
+	status  report.Report
+	random  *rand.Rand
+	err     error
+	holdErr error
+	holds   []string
+	// second, if set, changes the status as time passes, and returns the part of the frames that real traffic fills.
+	second func(r *report.Report) float64
+}
+
+func (d *fakeDaemon) change(f func(r *report.Report)) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	f(&d.status)
+}
+
+func (d *fakeDaemon) Status() (*report.Report, error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.err != nil {
+		return nil, d.err
+	}
+	if r := &d.status; r.Live != nil {
+		r.UptimeS++
+		busy := 0.3
+		if d.second != nil {
+			busy = d.second(r)
+		}
+		for _, p := range r.Peers {
+			r.FrameBytesOut += uint64(p.RateOutBPS / 8)
+			r.RealBytesOut += uint64(p.RateOutBPS / 8 * busy * d.random.Float64() / 2)
+			if p.Paired {
+				r.FrameBytesIn += uint64(p.RateInBPS / 8)
+				r.RealBytesIn += uint64(p.RateInBPS / 8 * busy * d.random.Float64())
+			}
+		}
+	}
+	return d.copy(), nil
+}
+
+func (d *fakeDaemon) copy() *report.Report {
+	r := d.status
+	if r.Peers = slices.Clone(r.Peers); r.Live != nil {
+		r.Live = new(*r.Live)
+	}
+	return &r
+}
+
+func (d *fakeDaemon) Hold(iface, duration string) (*report.Report, error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.holdErr != nil {
+		return nil, d.holdErr
+	}
+	d.holds = append(d.holds, iface+" "+duration)
+	left, err := units.ParseTime(duration)
+	d.status.HoldLeftNS = int64(left)
+	return d.copy(), err
+}
+
+func (d *fakeDaemon) asked() []string {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return slices.Clone(d.holds)
+}
+
+func atLevel(name, level string) report.Peer {
+	p := report.Peer{
+		Name: name, Paired: true, Online: true, Presence: report.Here, Shaped: true, Level: level,
+		RateOutBPS: 3e6, RateInBPS: 25e6, LimitedBy: report.ByShare, RTTNS: 41.3e6, Loss: 0.002, HoldLeftNS: 17e9,
+	}
+	if level == report.LevelStandby {
+		p.RateOutBPS, p.RateInBPS, p.LimitedBy = 64e3, 64e3, report.ByStandby
+	}
+	return p
+}
+
+// laptop runs on demand, and is in a hold for 30 s of every 50.
+func laptop() *fakeDaemon {
+	return &fakeDaemon{
+		random: rand.New(rand.NewPCG(1, 2)),
+		status: report.Report{
+			Iface: "wg0", State: report.Shaping, Link: policy.WireGuard, RateBPS: 3e6, BytesPerDay: 34e9,
+			Flows: []report.Flow{{Name: "all", Mode: policy.Private}}, Peers: []report.Peer{atLevel("10.0.0.1", report.LevelHold)},
+			Live: &report.Live{PID: 7, Cover: "on-demand", DataUse: report.DataUse{
+				BytesToday: 2.31e9, DataCapBytes: 300e9, DataCapPeriod: "month", BytesInPeriod: 112e9, PeriodEnds: "2027-02-01",
+			}},
+		},
+		second: func(r *report.Report) float64 {
+			at := int(r.UptimeS+10) % 50
+			r.Peers[0] = atLevel(r.Peers[0].Name, map[bool]string{true: report.LevelHold, false: report.LevelStandby}[at < 30])
+			return map[bool]float64{true: 1, false: 0.02}[at%13 < 4]
+		},
+	}
+}
+
+// stockPeer has a far end that does not shape.
+func stockPeer() *fakeDaemon {
+	d := laptop()
+	d.second, d.status.DataUse = nil, report.DataUse{}
+	d.status.Peers = []report.Peer{{
+		Name: "10.0.0.1", Unpaired: "no cover arrives from it", Online: true, Presence: report.Here,
+		Level: report.LevelAlways, RateOutBPS: 3e6, LimitedBy: report.ByShare,
+	}}
+	d.status.Warnings = []string{"the inbound direction is not shaped (no cover arrives from 1 peer): what comes back is visible, " +
+		"and that is enough to identify pages; run pfshaperd at both ends"}
+	return d
+}
+
+const markup = `<img src=x onerror="alert(1)">`
+
+// gateway has 1000 peers, of which every twentieth is online.
+func gateway() *fakeDaemon {
+	d := laptop()
+	d.second, d.status.Peers, d.status.RateBPS, d.status.DataUse = nil, nil, 100e6, report.DataUse{BytesToday: 412e9}
+	for i := range 1000 {
+		p := report.Peer{Name: fmt.Sprint("user-", i), Presence: report.Gone}
+		switch {
+		case i%100 == 0:
+			p = atLevel(p.Name, report.LevelHold)
+			p.RateOutBPS, p.RateInBPS = 9.9e6, 3e6
+		case i%20 == 0:
+			p = atLevel(p.Name, report.LevelStandby)
+		case i%250 == 1:
+			p.Paired, p.Presence, p.RateOutBPS = true, report.Away, 2048
+		}
+		p.RTTNS += int64(i) * 1e5
+		d.status.Peers = append(d.status.Peers, p)
+	}
+	narrow := &d.status.Peers[300]
+	narrow.LimitedBy, narrow.RateOutBPS, narrow.Loss = report.ByPath, 3.7e6, 0.021
+	d.status.Peers[999].Name = markup
+	return d
+}
+
+// serve starts a server whose charts are full already, and returns it with the function that stops it.
+func serve(t *testing.T, d *fakeDaemon) (*Server, func()) {
+	t.Helper()
+	s, err := Listen(0, d)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for range window {
+		s.sample()
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	done := make(chan error)
+	go func() { done <- s.Serve(ctx) }()
+	stop := sync.OnceFunc(func() {
+		cancel()
+		if err := <-done; err != nil {
+			t.Error(err)
+		}
+	})
+	t.Cleanup(stop)
+	return s, stop
+}
