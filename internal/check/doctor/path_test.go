@@ -8,6 +8,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/vishvananda/netlink"
 
@@ -177,4 +178,19 @@ func TestSmallMTUBehindTheGate(t *testing.T) {
 	wantCheck(t, checks, "path MTU", Fail, "mtu 1400")
 	wantRate(t, path, checks, 3e6)
 	labtest.Check(t, daemon.InState("blocked"))
+}
+
+// ignoreEchoes stands for a firewall that drops pings.
+func ignoreEchoes(t *testing.T, h *netlab.Host) {
+	labtest.Check(t, h.Sysctl("net/ipv4/icmp_echo_ignore_all", "1"))
+}
+
+func TestWorkingTunnelThatIgnoresEchoes(t *testing.T) {
+	p := narrowPath(t, 1504, 100)
+	tunnel := labtest.Tunnel(t, p)
+	labtest.Must(netlab.Transfer(labtest.Context(t, time.Minute), p.Near, p.Far, netlab.At(netlab.FarInner4, 80), 100))(t)
+	ignoreEchoes(t, p.Far)
+	_, checks := diagnose(t, p.Near, "--iface", tunnel.Near.Name, "--path", netlab.Far4, "--rate", "2mbit")
+	wantCheck(t, checks, "path", OK, "does not answer echoes, but the tunnel has a session")
+	wantCheck(t, checks, "path capacity", Skipped, "pair = true")
 }
