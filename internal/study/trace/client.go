@@ -1,6 +1,9 @@
 package trace
 
-import "net/netip"
+import (
+	"net/netip"
+	"slices"
+)
 
 type connKey struct {
 	first, second netip.AddrPort // first sent the first packet seen
@@ -10,14 +13,13 @@ type connKey struct {
 type connection struct {
 	connKey
 	packets int
-	opener  int // +1 if first sent a SYN, -1 if second did
+	opener  int // +1 if first is known to be the client, as by a SYN, and -1 if second is
 }
 
 // connections numbers a capture's connections and finds which end of each is the client.
 type connections struct {
 	index map[connKey]uint32
 	list  []connection
-	ends  []Conn // set by orient
 }
 
 // add returns a packet's connection, and whether the packet goes the way of that connection's first.
@@ -65,9 +67,14 @@ func (c *connection) evidence() int {
 	return 1
 }
 
-// orient turns each packet's Up from "as its connection's first packet" into "from the client", and returns the
-// client. Connections vote for addresses, so that a host keeps one role, and may have both an IPv4 and an IPv6 address.
-func (c *connections) orient(packets []Packet, client netip.Addr) netip.Addr {
+// guessed reports whether nothing but the order of the first packets says who the client is.
+func (c *connections) guessed() bool {
+	return !slices.ContainsFunc(c.list, func(conn connection) bool { return conn.evidence() != 1 })
+}
+
+// orient returns the client, and for each connection whether its first packet came from the server. Connections vote
+// for addresses, so that a host keeps one role, and may have both an IPv4 and an IPv6 address.
+func (c *connections) orient(client netip.Addr) (_ netip.Addr, reversed []bool) {
 	votes := map[netip.Addr]int{}
 	if client.IsValid() {
 		votes[client] = 1
@@ -77,7 +84,7 @@ func (c *connections) orient(packets []Packet, client netip.Addr) netip.Addr {
 			votes[conn.second.Addr()] -= conn.evidence() * conn.packets
 		}
 	}
-	reversed := make([]bool, len(c.list))
+	reversed = make([]bool, len(c.list))
 	for i, conn := range c.list {
 		a, b := conn.first.Addr(), conn.second.Addr()
 		if reversed[i] = votes[a] < votes[b] || votes[a] == votes[b] && conn.evidence() < 0; reversed[i] {
@@ -87,15 +94,16 @@ func (c *connections) orient(packets []Packet, client netip.Addr) netip.Addr {
 			client = a
 		}
 	}
+	return client, reversed
+}
+
+// ends lists the connections with the client first.
+func (c *connections) ends(reversed []bool) []Conn {
+	out := make([]Conn, len(c.list))
 	for i, conn := range c.list {
-		ends := Conn{conn.first, conn.second, conn.proto}
-		if reversed[i] {
-			ends.Client, ends.Server = ends.Server, ends.Client
+		if out[i] = (Conn{conn.first, conn.second, conn.proto}); reversed[i] {
+			out[i].Client, out[i].Server = conn.second, conn.first
 		}
-		c.ends = append(c.ends, ends)
 	}
-	for i, p := range packets {
-		packets[i].Up = p.Up != reversed[p.Conn]
-	}
-	return client
+	return out
 }

@@ -1,197 +1,380 @@
 package trace
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"math"
 	"net/netip"
 	"slices"
 	"strconv"
 	"strings"
-	"time"
-	"unicode"
 
-	"golang.org/x/text/width"
+	"pfshaper/internal/units"
 )
 
-// columns says where a text trace keeps what. An index of -1 is a column that it lacks.
-type columns struct {
-	separator                       byte
-	named                           bool // by a header
-	count                           int
-	time, size, direction, src, dst int
-	timeShift                       int  // the power of ten that turns the times into seconds
-	decimalMark                     byte // as the times have shown it, or 0
+const ethernetHeader, ipv6Header = 14, 40
+
+// A chooser gives the columns of a sample their roles. The user's word comes first, then the format's, then a column's
+// name, and last what it holds.
+type chooser struct {
+	*sample
+	options Options
+	format  textFormat
+	stated  map[string]*column // by role; nil for a role that the user has turned off
+	layout
+	doubts []string
 }
 
-var plainColumns = columns{count: 2, time: 0, size: 1, direction: -1, src: -1, dst: -1}
-
-var timeUnits = map[string]int{
-	"ms": -3, "msec": -3, "millis": -3, "milliseconds": -3,
-	"us": -6, "µs": -6, "μs": -6, "usec": -6, "micros": -6, "microseconds": -6,
-	"ns": -9, "nsec": -9, "nanos": -9, "nanoseconds": -9,
+// chooseLayout returns how to read the rows, and what the user should check about that.
+func chooseLayout(s *sample, format textFormat, o Options) (*layout, []string, error) {
+	c := &chooser{sample: s, options: o, format: format, stated: map[string]*column{}}
+	c.width, c.layout.named = len(s.columns), s.named
+	c.hosts.names = map[netip.Addr]string{}
+	if err := c.takeStated(); err != nil {
+		return nil, nil, err
+	}
+	c.chooseTime()
+	c.chooseDirection()
+	c.chooseAddresses()
+	c.chooseSizes()
+	if err := c.fillByContents(); err != nil {
+		return nil, nil, err
+	}
+	c.settleTime()
+	c.settleSizes()
+	return &c.layout, c.doubts, nil
 }
 
-// directions maps what a direction column may hold to whether the packet goes up.
-var directions = map[string]bool{
-	"up": true, "uplink": true, "out": true, "outgoing": true, "sent": true, "s": true, "tx": true, "1": true, "+1": true, "+": true,
-	"down": false, "downlink": false, "in": false, "incoming": false, "received": false, "r": false, "rx": false, "-1": false, "-": false,
+func (c *chooser) doubt(format string, args ...any) {
+	c.doubts = append(c.doubts, fmt.Sprintf(format, args...))
 }
 
-func isLetter(c rune) bool { return unicode.IsLetter(c) }
+func (c *chooser) list(columns []*column) string {
+	var labels []string
+	for _, col := range columns[:min(len(columns), 20)] {
+		labels = append(labels, units.Quote(col.label()))
+	}
+	return strings.Join(labels, ", ")
+}
 
-// parseHeader recognises a line that names a time column and a size column.
-func parseHeader(line string) (columns, bool) {
-	line = strings.TrimPrefix(strings.TrimLeft(line, " "), "#")
-	c := columns{separator: separatorOf(line), named: true, time: -1, size: -1, direction: -1, src: -1, dst: -1}
-	fields := split(nil, line, c.separator)
-	c.count = len(fields)
-	for i, field := range fields {
-		words := strings.FieldsFunc(strings.ToLower(field), func(c rune) bool { return !isLetter(c) })
-		has := func(names ...string) bool {
-			return slices.ContainsFunc(words, func(w string) bool { return slices.Contains(names, w) })
-		}
-		unit := slices.IndexFunc(words, func(w string) bool { return timeUnits[w] != 0 })
+// takeStated finds the columns that the user or the format names. A format gives way to the user altogether.
+func (c *chooser) takeStated() error {
+	wanted := c.options.Columns
+	if len(wanted) == 0 {
+		wanted = c.format.columns
+	}
+	for _, role := range slices.Sorted(maps.Keys(wanted)) {
+		want := strings.TrimSpace(wanted[role])
+		number, _ := strconv.Atoi(want)
+		found := c.where(func(col *column) bool {
+			return col.index+1 == number || want != "" && strings.EqualFold(col.heading, want)
+		})
 		switch {
-		case c.size < 0 && has("size", "bytes", "length", "len", "signedbytes", "packetsize"):
-			c.size = i
-		case c.time < 0 && !has("delta") && (unit >= 0 || has("time", "timestamp", "seconds", "sec", "secs", "t", "ts")):
-			c.time = i
-			if unit >= 0 {
-				c.timeShift = timeUnits[words[unit]]
-			}
-		case has("direction", "dir"):
-			c.direction = i
-		case has("source", "src") && !has("port"):
-			c.src = i
-		case has("destination", "dst") && !has("port"):
-			c.dst = i
+		case len(found) > 0:
+			c.stated[role] = found[0]
+		case want == "none":
+			c.stated[role] = nil
+		default:
+			return fmt.Errorf("it has no column %s for the %s; its columns are %s", units.Quote(want), role, c.list(c.columns))
 		}
 	}
-	prose := c.separator == ' ' && c.count > 3 // a title or comment that happens to hold both words
-	return c, c.time >= 0 && c.size >= 0 && !prose
-}
-
-// parse reads one packet from a line's fields.
-func (c *columns) parse(fields []string, r *Record) error {
-	switch {
-	case len(fields) <= max(c.time, c.size, c.direction):
-		return errors.New("a column is missing; " + textForm)
-	case len(fields) > c.count:
-		return fmt.Errorf("it has %d columns, not %d; name them in a header, such as \"time,size,direction\", "+
-			"and with decimal commas separate them by semicolons", len(fields), c.count)
-	}
-	when, ok := parseNumber(fields[c.time], c.timeShift)
-	if !ok {
-		return fmt.Errorf("the time %.40q is not a number of seconds", fields[c.time])
-	}
-	if when.mark != 0 {
-		c.decimalMark = when.mark
-	}
-	size, err := parseSize(fields[c.size], c.decimalMark)
-	if err != nil {
-		return err
-	}
-	row := textRow{up: size > 0}
-	if c.direction >= 0 {
-		up, ok := directions[strings.ToLower(fields[c.direction])]
-		if !ok || up && size < 0 {
-			return fmt.Errorf("the direction %.40q is unknown or contradicts the size's sign; write up or down", fields[c.direction])
-		}
-		row.up = up
-	}
-	if min(c.src, c.dst) >= 0 && max(c.src, c.dst) < len(fields) {
-		src, err1 := netip.ParseAddr(fields[c.src])
-		dst, err2 := netip.ParseAddr(fields[c.dst])
-		if err1 == nil && err2 == nil {
-			row.src, row.dst = src.WithZone(""), dst.WithZone("")
-		}
-	}
-	*r = Record{Time: time.Unix(when.whole, when.nanos), Timed: true, Length: max(size, -size), LinkType: LinkText, row: row}
 	return nil
 }
 
-// parseSize reads a signed number of bytes. In 1.500 or 1,500 the mark groups thousands, unless the times
-// show that it is the decimal mark.
-func parseSize(field string, decimalMark byte) (int, error) {
-	n, ok := parseNumber(field, 0)
-	if ok && n.mark != 0 && n.mark != decimalMark && n.decimals == 3 {
-		if decimalMark == 0 && n.nanos == 0 {
-			return 0, fmt.Errorf("the size %.40q may mean %d or %[2]d000 bytes; write it without the mark", field, n.whole)
-		}
-		n, ok = parseNumber(field, 3)
-	}
-	if !ok || n.nanos != 0 || n.whole == 0 || max(n.whole, -n.whole) > maxLength {
-		return 0, fmt.Errorf("the size %.40q is not a whole number of bytes, from 1 to %d, with or without a sign", field, maxLength)
-	}
-	return int(n.whole), nil
+// free reports whether a column has no role yet.
+func (c *chooser) free(col *column) bool {
+	used := slices.Concat([]*column{c.time, c.fraction, c.direction}, c.sources, c.targets, slices.Collect(maps.Values(c.stated)))
+	return !slices.Contains(used, col) && !slices.ContainsFunc(c.sizes, func(s sizeColumn) bool { return s.column == col })
 }
 
-// A number is exact to nine decimals, which a float64 of seconds since 1970 is not. Both parts carry the sign.
-type number struct {
-	whole, nanos int64
-	mark         byte // the decimal mark, or 0
-	decimals     int
+// best returns the free columns of the highest rank above 0, in the file's order.
+func (c *chooser) best(rank func(*column) int) (found []*column) {
+	highest := 1
+	for _, col := range c.columns {
+		if r := rank(col); r > highest && c.free(col) {
+			highest, found = r, []*column{col}
+		} else if r == highest && c.free(col) {
+			found = append(found, col)
+		}
+	}
+	return found
 }
 
-var numberSpelling = strings.NewReplacer("−", "-", "–", "-", " ", "", "\u00a0", "", "\u202f", "", "'", "", "’", "")
+func (c *chooser) chooseTime() {
+	if c.time = cmp.Or(c.stated[roleTime], c.stated[roleGap], c.stated[roleSignedTime]); c.time != nil {
+		c.gaps, c.signedTime = c.stated[roleGap] != nil, c.stated[roleSignedTime] != nil
+		return
+	}
+	found := c.best(func(col *column) int {
+		switch rank := col.name.timeRank(); {
+		case col.any(isNumber):
+			return 2 * rank
+		case col.any(isClock): // A number is as exact, and no change of summer time disturbs it.
+			return 2*rank - 1
+		}
+		return 0
+	})
+	if len(found) == 0 {
+		return
+	}
+	c.time, c.gaps = found[0], found[0].name.has(gapWords...)
+	span := func(col *column) float64 {
+		if v := col.numbers(); len(v) > 0 {
+			shift, _ := unitOf(col)
+			return (slices.Max(v) - slices.Min(v)) * math.Pow10(shift)
+		}
+		return 0
+	}
+	for _, other := range found[1:] {
+		shift, _ := other.name.timeUnit()
+		v := other.numbers()
+		if own, _ := c.time.name.timeUnit(); own == 0 && shift < 0 && c.time.count(isWhole) == len(c.time.values) &&
+			len(v) > 0 && slices.Max(v)*math.Pow10(shift) < 1 {
+			c.fraction, c.fractionShift = other, shift // ts_sec and ts_usec
+		} else if d := span(other) - span(c.time); max(d, -d) > 0.002 && !c.gaps {
+			c.doubt("the columns %s give different times, and the first is used; --columns time=NAME chooses", c.list([]*column{c.time, other}))
+		}
+	}
+}
 
-// parseNumber reads a decimal number as people and spreadsheets write it, and multiplies it by 10^shift.
-func parseNumber(s string, shift int) (n number, ok bool) {
-	if strings.ContainsFunc(s, func(c rune) bool { return c < '+' || c > '9' }) {
-		s = numberSpelling.Replace(width.Narrow.String(s))
-		if len(s) > 2 && s[0] == '(' && s[len(s)-1] == ')' {
-			s = "-" + s[1:len(s)-1]
+func (c *chooser) chooseDirection() {
+	if col, stated := c.stated[roleDirection]; stated {
+		c.direction = col
+	} else if found := c.best(func(col *column) int {
+		_, flag := flagMeans(col.heading)
+		switch {
+		case col.name.has(directionName...) && !col.name.has(sizeWords...) && col.name.timeRank() == 0 && len(col.values) > 0:
+			return 3
+		case flag && col.hasTruthValues():
+			return 2
+		case col.hasDirectionWords() && !col.name.has(sourceWords...) && !col.name.has(targetWords...) && (!c.sample.named || slices.ContainsFunc(col.values, func(v string) bool { return v != col.values[0] })):
+			return 1
 		}
-		if i := strings.IndexAny(s, "eE"); i >= 0 {
-			exponent, err := strconv.ParseInt(s[i+1:], 10, 8)
-			if err != nil {
-				return n, false
-			}
-			s, shift = s[:i], shift+int(exponent)
+		return 0
+	}); len(found) > 0 {
+		c.direction = found[0]
+	}
+	if c.direction != nil {
+		c.trueIsUp, c.isFlag = flagMeans(c.direction.heading)
+	}
+	c.uplinkValue = c.options.UplinkValue
+}
+
+func (c *chooser) chooseAddresses() {
+	ends := func(role string, words []string) []*column {
+		if col, stated := c.stated[role]; stated {
+			return c.where(func(other *column) bool { return other == col })
 		}
-	}
-	s, negative := strings.CutPrefix(s, "-")
-	if !negative {
-		s, negative = strings.CutSuffix(strings.TrimPrefix(s, "+"), "-")
-	}
-	whole, fraction := s, ""
-	if i := strings.LastIndexAny(s, ".,"); i >= 0 {
-		n.mark, whole, fraction = s[i], s[:i], s[i+1:]
-		if j := strings.IndexAny(whole, ".,"); j >= 0 { // 1,234.5
-			if whole[j] == n.mark || (len(whole)-j)%4 != 0 {
-				return n, false
-			}
-			whole = strings.ReplaceAll(whole, whole[j:j+1], "")
+		all := c.where(func(col *column) bool { return c.free(col) && col.name.isAddress(words) && !col.mostly(isNumber) })
+		network := slices.DeleteFunc(slices.Clone(all), func(col *column) bool { return col.name.has(macWords...) })
+		if slices.ContainsFunc(network, func(col *column) bool { return len(col.values) > 0 }) {
+			return network
 		}
+		return slices.DeleteFunc(all, func(col *column) bool { return len(col.values) == 0 })
 	}
-	n.decimals = len(fraction)
-	all, point := whole+fraction, len(whole)+shift
-	if all == "" || strings.ContainsFunc(all, func(c rune) bool { return c < '0' || c > '9' }) {
-		return n, false
+	c.sources, c.targets = ends(roleSource, sourceWords), ends(roleDestination, targetWords)
+	if _, off := c.stated[roleSource]; len(c.sources) == 0 || len(c.targets) == 0 {
+		c.sources, c.targets = nil, nil
+		found := c.where(func(col *column) bool { return c.free(col) && col.mostly(isIP) })
+		if len(found) < 2 || c.direction != nil || off {
+			return
+		}
+		c.sources, c.targets = found[:1], found[1:2]
 	}
-	digit := func(i int) int64 {
-		if i < 0 || i >= len(all) {
+	c.hosts.byMAC = !slices.ContainsFunc(c.sources, func(col *column) bool { return col.any(func(v string) bool { return !isMAC(v) }) })
+	c.sourcePorts = c.where(func(col *column) bool { return col.name.isPort(sourceWords) })
+	c.targetPorts = c.where(func(col *column) bool { return col.name.isPort(targetWords) })
+	c.protocols = c.where(func(col *column) bool { return col.name.has("protocol", "proto", "nxt") })
+	c.summaries = c.where(func(col *column) bool { return col.name.has("info") })
+}
+
+// sizeKind knows that Wireshark's packet list calls the frame's length just "Length".
+func (c *chooser) sizeKind(col *column) sizeKind {
+	has := func(heading ...string) bool {
+		return slices.ContainsFunc(c.columns, func(col *column) bool {
+			return slices.Contains(heading, strings.TrimPrefix(squeeze(col.heading), "wscol"))
+		})
+	}
+	word := squeeze(col.heading)
+	if word == "wscollength" || word == "length" && (has("no", "info") && has("source", "protocol") || has("source") && has("protocol")) {
+		return frameSize
+	}
+	return col.name.sizeKind()
+}
+
+func (c *chooser) chooseSizes() {
+	if col, stated := c.stated[roleSize]; stated {
+		if col != nil {
+			c.sizes = []sizeColumn{{column: col, kind: c.sizeKind(col)}}
+		}
+		return
+	}
+	found := c.best(func(col *column) int {
+		if !col.any(isNumber) {
 			return 0
 		}
-		return int64(all[i] - '0')
+		return int(c.sizeKind(col))
+	})
+	if len(found) == 0 {
+		return
 	}
-	for i := range point {
-		if n.whole >= math.MaxInt64/100 {
-			return n, false
+	kind := c.sizeKind(found[0])
+	c.sizes = []sizeColumn{{column: found[0], kind: kind}}
+	if len(found) > 1 && !slices.Equal(found[0].values, found[1].values) && kind != ipSize {
+		c.doubt("the columns %s all hold sizes, and the first is used; --columns size=NAME chooses", c.list(found))
+	}
+	if kind == payloadSize || kind == otherSize {
+		c.doubt("the column %s may not be the length of the IP packet, but there is no better one; --columns size=NAME chooses", c.list(found[:1]))
+	}
+	// ip.len is empty in the rows of IPv6, and the other way round. The addresses keep other frames, such as ARP, out.
+	for _, fallback := range []sizeKind{ipSize, ipv6Payload, frameSize} {
+		for _, col := range c.columns {
+			if kind >= ipv6Payload && c.free(col) && c.sizeKind(col) == fallback && (fallback != frameSize || c.sources != nil) {
+				c.sizes = append(c.sizes, sizeColumn{column: col, kind: fallback})
+			}
 		}
-		n.whole = n.whole*10 + digit(i)
 	}
-	for i := range 9 {
-		n.nanos = n.nanos*10 + digit(point+i)
+}
+
+// fillByContents finds the time and the size where no name has told them. It takes them only if no other column could be
+// meant.
+func (c *chooser) fillByContents() error {
+	_, sizeStated := c.stated[roleSize]
+	needTime, needSize := c.time == nil, c.sizes == nil && !sizeStated
+	if !needTime && !needSize {
+		return nil
 	}
-	if digit(point+9) >= 5 { // 0.2999999999999 was 0.3 before it went through a float
-		if n.nanos++; n.nanos == 1e9 {
-			n.whole, n.nanos = n.whole+1, 0
+	partlyNamed := c.sample.named && needTime != needSize
+	left := c.where(func(col *column) bool {
+		return c.free(col) && col.mostly(isTime) && !col.name.has(portWords...) && !col.name.has(notSizeWords...)
+	})
+	if len(left) > 2 || !needTime && len(left) > 1 || partlyNamed {
+		left = slices.DeleteFunc(left, (*column).isRowNumber)
+	}
+	if i := slices.IndexFunc(left, func(col *column) bool { return col.mostly(isUnit) }); i >= 0 && c.direction == nil && len(left) > 1 && (len(left) > 2 || !needTime) {
+		c.direction, left = left[i], slices.Delete(left, i, i+1)
+	}
+	unexplained := len(c.where(func(col *column) bool { return c.free(col) && !col.mostly(isTime) }))
+	if needTime && len(left) > 0 {
+		if len(left) == 2 && looksMoreLikeTime(left[1], left[0]) {
+			slices.Reverse(left)
+		}
+		c.time, left = left[0], left[1:]
+	}
+	switch {
+	case c.time == nil || !c.sample.named && unexplained > 2:
+		return c.unclear()
+	case len(left) == 1 && needSize:
+		c.sizes = []sizeColumn{{column: left[0], kind: packetSize}}
+	case len(left) > 0 && (c.direction == nil || !needSize || !c.sample.named):
+		return c.unclear()
+	case !needSize:
+	case c.direction != nil && c.direction.mostly(isNumber) && c.direction.any(isNegative): // ±1 for cells, or signed sizes
+		c.sizes, c.direction = []sizeColumn{{column: c.direction, kind: packetSize}}, nil
+		return nil
+	case len(left) > 0 || c.direction == nil && !c.signedTime && !c.time.hasSignedTimes():
+		return c.unclear()
+	case c.sample.named:
+		c.doubt("it has no column of sizes, so each packet is taken for a Tor cell; --size-unit gives another size")
+		return nil
+	}
+	if partlyNamed && len(c.stated) == 0 {
+		c.doubt("its header does not name both a time and a size, so one was chosen by its contents; --columns time=NAME,size=NAME settles it")
+	}
+	return nil
+}
+
+func (c *chooser) unclear() error {
+	err := fmt.Sprintf("it has %d columns (%s), and which hold the time and the size is not clear; say so with --columns time=NAME,size=NAME, "+
+		"by name or number, and with decimal commas separate the columns by semicolons", len(c.columns), c.list(c.columns))
+	if len(c.columns) == 1 {
+		err = "a column is missing; " + textForm
+	}
+	if len(c.where(func(col *column) bool { return col.any(isTime) })) < 2 {
+		return fmt.Errorf("%w: %s", errNotTrace, err)
+	}
+	return skippable{errors.New(err)}
+}
+
+// unitOf returns the power of ten that turns a column's times into seconds, and false if it has to be assumed. Without a
+// unit in the name, only a count since 1970 shows its unit, by its size.
+func unitOf(col *column) (shift int, known bool) {
+	if shift, known = col.name.timeUnit(); known {
+		return shift, true
+	}
+	if v := col.numbers(); len(v) > 0 {
+		for _, shift := range []int{0, -3, -6, -9} {
+			if seconds := max(v[0], -v[0]) * math.Pow10(shift); seconds > 9e8 && seconds < 4e9 { // from 1998 to 2096
+				return shift, true
+			}
 		}
 	}
-	if negative {
-		n.whole, n.nanos = -n.whole, -n.nanos
+	return 0, false
+}
+
+// settleTime decides the unit and the meaning of the chosen times.
+func (c *chooser) settleTime() {
+	var known bool
+	if unit := cmp.Or(c.options.TimeUnit, c.format.timeUnit); unit != "" {
+		c.timeShift, known = timeUnits[strings.ToLower(unit)]
+	} else {
+		c.timeShift, known = unitOf(c.time)
 	}
-	return n, true
+	c.clock = c.time.any(isClock) && !c.time.mostly(isNumber)
+	for _, v := range c.time.values {
+		n, _ := parseNumber(v, -9)
+		c.decimalMark = cmp.Or(c.decimalMark, n.mark)
+	}
+	if c.time != c.stated[roleTime] && c.time != c.stated[roleGap] {
+		c.signedTime = c.signedTime || !c.gaps && c.time.hasSignedTimes() ||
+			c.gaps && c.direction == nil && c.sources == nil && 10*c.time.count(isNegative) > len(c.time.values)
+	}
+	v := c.time.numbers()
+	if known || c.clock || c.fraction != nil || len(v) < 10 {
+		return
+	}
+	long := 0
+	for i := 1; i < len(v); i++ {
+		if gap := max(v[i], -v[i]) - max(v[i-1], -v[i-1]); !c.gaps && gap > 1 || c.gaps && v[i] > 1 {
+			long++
+		}
+	}
+	if 3*long > len(v) || c.time.count(isWhole) == len(c.time.values) && slices.Max(v) > slices.Min(v) {
+		c.doubt("its times are taken for seconds, but are whole numbers or far apart; --time-unit ms, us or ns says otherwise, and --time-unit s confirms it")
+	}
+}
+
+// settleSizes decides the unit of the chosen sizes, and what in them is not the IP packet.
+func (c *chooser) settleSizes() {
+	c.sizeUnit = cmp.Or(c.options.SizeUnit, c.format.sizeUnit)
+	if c.sizes == nil {
+		c.sizeUnit = cmp.Or(c.sizeUnit, "cells")
+	} else if first := c.sizes[0]; first.hasCells() && first.name.sizeUnit() == "" && c.format.sizeUnit != "bytes" || c.format.sizeUnit == "cells" {
+		c.sizeUnit, c.oneCellEach = cmp.Or(c.sizeUnit, "cells"), true
+	} else {
+		c.sizeUnit = cmp.Or(c.sizeUnit, first.name.sizeUnit(), "bytes")
+	}
+	c.bytesPerUnit = bytesPer(c.sizeUnit)
+	for i := range c.sizes {
+		switch s := &c.sizes[i]; {
+		case c.options.LinkHeader != nil && (i == 0 || s.kind == frameSize):
+			s.linkHeader = *c.options.LinkHeader
+		case s.kind == frameSize:
+			s.linkHeader = ethernetHeader
+		}
+	}
+	switch {
+	case c.sources != nil && c.options.Client.IsValid():
+		c.directionBy = byAddresses
+	case c.direction != nil:
+		c.directionBy = byColumn
+	case c.signedTime:
+		c.directionBy = byTimeSign
+	case c.sources != nil && (c.sizes == nil || !c.sizes[0].any(isNegative)):
+		c.directionBy = byAddresses
+	default:
+		c.directionBy = bySizeSign
+	}
 }

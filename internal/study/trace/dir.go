@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"unicode"
 
 	"pfshaper/internal/units"
 )
@@ -19,8 +20,8 @@ var (
 	strayNames      = []string{"readme", "license", "licence", "copying"}
 )
 
-// LoadDir loads a folder's traces, in order of name. They are either files named LABEL-VISIT.tsv (or any other trace
-// format) or files in a folder per label. Hidden files, notes and the like are passed over; so are, with a warning,
+// LoadDir loads a folder's traces, in order of name. They are either files whose names hold the label (labels.go)
+// or files in a folder per label. Hidden files, notes and the like are passed over; so are, with a warning,
 // other files that are no traces. A damaged trace is an error. The warnings include those of every trace.
 func LoadDir(dir string, o Options) (traces []*Trace, warnings []string, err error) {
 	flat, folders, warnings, err := loadFolder(dir, "", o)
@@ -59,7 +60,27 @@ func LoadDir(dir string, o Options) (traces []*Trace, warnings []string, err err
 	for _, t := range traces {
 		warnings = append(warnings, t.Warnings...)
 	}
-	return traces, warnings, nil
+	label(traces, o.Label)
+	return traces, abridge(warnings), nil
+}
+
+// abridge keeps the first few warnings of each kind, since the files of a data set tend to share their faults.
+func abridge(warnings []string) (out []string) {
+	const kept = 3
+	counts, more := map[string]int{}, map[string]int{} // by kind: how many there are, and where the note on the rest is
+	for _, w := range warnings {
+		_, text, _ := strings.Cut(w, ": ")
+		kind := strings.Join(strings.FieldsFunc(text, unicode.IsDigit), "")
+		if counts[kind]++; counts[kind] <= kept || kind == "" {
+			more[kind], out = len(out), append(out, w)
+		}
+	}
+	for kind, n := range counts {
+		if n > kept && kind != "" {
+			out[more[kind]] += fmt.Sprintf(" (and likewise in %d more files)", n-kept)
+		}
+	}
+	return out
 }
 
 // loadFolder loads the traces directly in root/folder, and lists the folders there. It goes on past a damaged
@@ -97,10 +118,7 @@ func loadFolder(root, folder string, o Options) (traces []*Trace, folders, warni
 			damage = cmp.Or(damage, err)
 			continue
 		}
-		t.Name, t.Label = name, folder
-		if folder == "" {
-			t.Label = labelOf(name)
-		}
+		t.Name = name
 		traces = append(traces, t)
 	}
 	return traces, folders, warnings, damage
@@ -115,14 +133,4 @@ func Stem(name string) string {
 		}
 		name = strings.TrimSuffix(name, ext)
 	}
-}
-
-// labelOf takes PAGE from PAGE-VISIT or PAGE_VISIT. A page's name may itself hold hyphens.
-func labelOf(name string) string {
-	name = Stem(name)
-	page := strings.TrimRight(name, digits)
-	if page != name && strings.HasSuffix(page, "_") {
-		return page[:len(page)-1]
-	}
-	return name[:max(0, strings.LastIndexByte(name, '-'))]
 }

@@ -50,10 +50,12 @@ type Headers struct {
 	Proto            uint8
 	Fragment, Later  bool // part of a datagram; not its first part
 	SrcPort, DstPort uint16
-	Opens            bool   // a TCP SYN without ACK
+	Opens            bool   // a TCP SYN without ACK; in a text trace, any sign that the client sent it
 	Payload          []byte // the start of what follows the UDP header, or the IP headers for other protocols
 	PayloadLength    int    // the whole length of that
 	Carried          int    // how much of it this packet carries: less, in a UDP datagram's first fragment
+
+	ipStart []byte // as much of the IP packet as was captured
 }
 
 var be = binary.BigEndian
@@ -64,7 +66,9 @@ func (r *Record) Decode(h *Headers) {
 	p := r.Data
 	switch r.LinkType {
 	case LinkText:
-		h.Up, h.Src, h.Dst, h.IPLength = r.row.up, r.row.src, r.row.dst, r.Length
+		row := &r.row
+		h.Up, h.IPLength, h.Proto, h.Opens = row.up, row.ipLength, row.proto, row.fromClient
+		h.Src, h.SrcPort, h.Dst, h.DstPort = row.src.Addr(), row.src.Port(), row.dst.Addr(), row.dst.Port()
 		return
 	case linkEthernet:
 		if len(p) < 14 {
@@ -182,7 +186,7 @@ func (h *Headers) ip(p []byte, room int) {
 	if h.IPLength == 0 { // left for the NIC to segment
 		h.IPLength = max(room, size)
 	}
-	h.Padding = max(0, room-h.IPLength)
+	h.Padding, h.ipStart = max(0, room-h.IPLength), p[:min(len(p), h.IPLength)]
 	if h.Later || size > len(p) {
 		return
 	}

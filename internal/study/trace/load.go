@@ -1,99 +1,168 @@
 package trace
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"net/netip"
+	"os"
 	"slices"
 	"time"
+
+	"pfshaper/internal/units"
 )
 
 // The limits of a trace that is held in memory.
 const (
 	maxPackets = 20_000_000
-	maxSpan    = 366 * 24 * time.Hour
+	maxSpan    = 366 * day
 )
 
-var errNoPackets = errors.New("it holds no packets")
+// The reasons for which Load leaves packets out, as keys of Reading.LeftOut.
+const (
+	notIP      = "not_ip"
+	otherHosts = "other_hosts" // multicast, or not the named client's
+	duplicate  = "duplicate"
+)
 
-// Options say how to load a trace. The zero value suits most.
-type Options struct {
-	// Client is the client's address in captures; others' packets are left out. If invalid, it is worked out.
-	Client netip.Addr
-	// Stdin is read for the path "-".
-	Stdin io.Reader
-}
+var (
+	errNoPackets = errors.New("it holds no packets")
+	errTooLong   = fmt.Errorf("it has over %d packets, which is the limit; use a part of it (head cuts a text trace, and editcap -c a capture)", maxPackets)
+
+	// ErrClientAbsent means that Options.Client is not in a file.
+	ErrClientAbsent = errors.New("no packet is from or to the client")
+)
 
 // Load reads a whole text trace or capture. The result has at least one packet.
 func Load(path string, o Options) (*Trace, error) {
-	r, err := Open(path, o.Stdin)
+	r, err := o.Open(path)
 	if err != nil {
 		return nil, err
 	}
 	defer r.Close()
-	t := &Trace{Name: path}
-	var (
-		h           Headers
-		conns       connections
-		start, last time.Time
-		started     bool
-		bare        []Packet // text lines without addresses
-		leftOut     int
-	)
+	if r.Format == formatText && hasTooManyLines(r.file) {
+		return nil, named(r.Name, errTooLong)
+	}
+	l := loader{options: o, leftOut: map[string]int64{}}
+	var h Headers
 	for {
 		record, err := r.Next()
 		if err == io.EOF {
-			break
+			return l.finish(path, r)
 		} else if err != nil {
 			return nil, err
 		}
 		record.Decode(&h)
-		addressed := h.Src.IsValid()
-		if !addressed && record.LinkType != LinkText || addressed && !concerns(&h, o.Client) {
-			leftOut++
-			continue
-		}
-		if record.Timed { // a packet without a time takes that of the one before
-			if last = record.Time; !started {
-				start, started = last, true
-			}
-		}
-		p := Packet{Time: last.Sub(start), Size: h.IPLength, Up: h.Up}
-		switch {
-		case p.Time.Abs() > maxSpan:
-			return nil, fmt.Errorf("%s: its times lie over a year apart; they must be seconds of one clock "+
-				"(in a text trace, a header such as time_ns names another unit)", r.Name)
-		case len(t.Packets)+len(bare) == maxPackets:
-			return nil, fmt.Errorf("%s: it has over %d packets; use a part of it (editcap -c cuts a capture)", r.Name, maxPackets)
-		case addressed:
-			p.Conn, p.Up = conns.add(&h)
-			t.Packets = append(t.Packets, p)
-		default:
-			bare = append(bare, p)
+		if err := l.add(record, &h); err != nil {
+			return nil, named(r.Name, err)
 		}
 	}
-	t.Warnings = r.Warnings()
-	if len(t.Packets) > 0 {
-		t.Client = conns.orient(t.Packets, o.Client).String()
-		t.Conns = conns.ends
-		leftOut += len(bare)
-	} else {
-		t.Packets = bare
+}
+
+// hasTooManyLines counts the lines of a large file, which takes a hundredth of the time that parsing them would.
+func hasTooManyLines(file *os.File) bool {
+	if info, err := file.Stat(); err != nil || !info.Mode().IsRegular() || info.Size() < 4*maxPackets {
+		return false
 	}
+	buffer := make([]byte, bufferSize)
+	for offset, lines := int64(0), 0; lines <= maxPackets+maxPreamble; {
+		n, err := file.ReadAt(buffer, offset)
+		if offset, lines = offset+int64(n), lines+bytes.Count(buffer[:n], []byte("\n")); err != nil {
+			return lines > maxPackets+maxPreamble
+		}
+	}
+	return true
+}
+
+// A loader gathers one file's packets.
+type loader struct {
+	options     Options
+	packets     []Packet // until finish, those with no stated direction are Up if they go the way of their connection's first
+	stated      bool     // the file says which way its packets go
+	conns       connections
+	duplicates  Duplicates
+	start, last time.Time
+	leftOut     map[string]int64
+}
+
+func (l *loader) add(r *Record, h *Headers) error {
+	addressed := h.Src.IsValid()
+	switch {
+	case r.row.stated:
+	case !addressed:
+		l.leftOut[notIP]++
+		return nil
+	case !concerns(h, l.options.Client):
+		l.leftOut[otherHosts]++
+		return nil
+	case !l.options.KeepDuplicates && l.duplicates.Seen(r, h):
+		l.leftOut[duplicate]++
+		return nil
+	}
+	if r.Timed { // A packet without a time takes that of the one before.
+		if l.last = r.Time; l.start.IsZero() {
+			l.start = r.Time
+		}
+	}
+	p := Packet{Time: l.last.Sub(l.start), Size: h.IPLength, Up: h.Up}
+	switch {
+	case p.Time.Abs() > maxSpan:
+		return errors.New("its times lie over a year apart; they must come from one clock, and --time-unit names a text trace's unit")
+	case len(l.packets) == maxPackets:
+		return errTooLong
+	case len(l.packets) > 0 && l.stated != r.row.stated:
+		return errors.New("one part of it states directions and another gives only addresses; read the parts as separate files")
+	case addressed:
+		var forward bool
+		if p.Conn, forward = l.conns.add(h); r.row.stated {
+			l.conns.list[p.Conn].opener = sign(forward == h.Up)
+		} else {
+			p.Up = forward
+		}
+	}
+	l.packets, l.stated = append(l.packets, p), r.row.stated
+	return nil
+}
+
+func (l *loader) finish(path string, r *Reader) (*Trace, error) {
+	t := &Trace{Name: path, Packets: l.packets, Warnings: r.Warnings(), Reading: r.Reading()}
+	strangers := l.leftOut[notIP] + l.leftOut[otherHosts]
 	switch {
 	case len(t.Packets) > 0:
-	case leftOut == 0:
+	case strangers == 0 && len(t.Warnings) > 0:
+		return nil, fmt.Errorf("%s; %w", t.Warnings[len(t.Warnings)-1], errNoPackets)
+	case strangers == 0:
 		return nil, named(r.Name, errNoPackets)
-	case o.Client.IsValid():
-		return nil, fmt.Errorf("%s: none of its %d packets is from or to the client %s", r.Name, leftOut, o.Client)
+	case l.options.Client.IsValid():
+		return nil, fmt.Errorf("%s: %w %s, of %d that it holds", r.Name, ErrClientAbsent, units.Text(r.HostName(l.options.Client)), strangers)
 	default:
-		return nil, fmt.Errorf("%s: none of its %d packets is readable unicast IP", r.Name, leftOut)
+		return nil, fmt.Errorf("%s: none of its %d packets is readable unicast IP", r.Name, strangers)
 	}
-	if leftOut*10 > len(t.Packets) { // a little ARP and multicast is in every capture
-		t.Warnings = append(t.Warnings, fmt.Sprintf("%s: left out %d packets that are not the client's unicast IP", r.Name, leftOut))
+	var doubts []string
+	if len(l.conns.list) > 0 {
+		client, reversed := l.conns.orient(l.options.Client)
+		t.Client, t.Conns = r.HostName(client), l.conns.ends(reversed)
+		if !l.stated {
+			for i, p := range t.Packets {
+				t.Packets[i].Up = p.Up != reversed[p.Conn]
+			}
+			doubts = clientDoubts(t, !l.options.Client.IsValid() && l.conns.guessed())
+		}
 	}
+	if strangers*10 > int64(len(t.Packets)) { // A little ARP and multicast is in every capture.
+		doubts = append(doubts, fmt.Sprintf("left out %d packets that are not the client's unicast IP", strangers))
+	}
+	if n := l.leftOut[duplicate]; n > 0 {
+		doubts = append(doubts, fmt.Sprintf("left out %d duplicates of packets that were captured twice, on several interfaces; --keep-duplicates keeps them", n))
+	}
+	for _, doubt := range doubts {
+		t.Warnings = append(t.Warnings, r.Name+": "+doubt)
+	}
+	t.Reading.Client = t.Client
+	maps.Copy(t.Reading.LeftOut, l.leftOut)
 	slices.SortStableFunc(t.Packets, func(a, b Packet) int { return cmp.Compare(a.Time, b.Time) })
 	for i, first := 0, t.Packets[0].Time; i < len(t.Packets); i++ {
 		t.Packets[i].Time -= first
@@ -106,5 +175,5 @@ func concerns(h *Headers, client netip.Addr) bool {
 	if client.IsValid() {
 		return h.Src == client || h.Dst == client
 	}
-	return !h.Dst.IsMulticast() && h.DstMAC[0]&1 == 0 && h.Dst != netip.AddrFrom4([4]byte{255, 255, 255, 255})
+	return !h.Dst.IsMulticast() && h.DstMAC[0]&1 == 0 && h.Dst != broadcast
 }

@@ -35,7 +35,7 @@ func TestTextAsPeopleSaveIt(t *testing.T) {
 		"0.0, 557.000\n1.25E-01, \"(1,500)\"\n2.4999999999999, 6.4279e4\n",
 		",bytes,time (ms),Direction\n0,557,1000,Up\n1,1500,1125,down\n2,64279,3500,1\n",
 		"# the time and size of packets\n# seconds bytes\n1700000000.1 557\n1700000002.6 64279\ntime,size\n1700000000.225,-1500\n",
-		"No.,Time,Source,Destination,Length,Info\n1,0,10.0.0.2,192.0.2.1,557,\"a, b\"\n2,.125,192.0.2.1,10.0.0.2,1500,\n3,2.5,10.0.0.2,192.0.2.1,64279,c\n",
+		"No.,Time,Source,Destination,Length,Info\n1,0,10.0.0.2,192.0.2.1,571,\"a, b\"\n2,.125,192.0.2.1,10.0.0.2,1514,\n3,2.5,10.0.0.2,192.0.2.1,64293,c\n",
 		utf16(unicode.LittleEndian, unicode.UseBOM), utf16(unicode.BigEndian, unicode.UseBOM),
 	} {
 		loaded, err := Load(Stdin, Options{Stdin: strings.NewReader(text)})

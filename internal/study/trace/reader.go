@@ -1,8 +1,9 @@
 // Package trace reads packet traces: pcap, pcapng and text, plain or gzipped.
 //
 // A Reader streams a file of any size in bounded memory. Load and LoadDir, on top of it, give whole traces as one
-// client saw them. Capture files are parsed here and not by pcapgo, since they come from anywhere: a damaged length
-// must neither allocate nor panic, and a cut-off file must be told from a broken one.
+// client saw them. Each says how it understood the file (Reading), and Options override each of its choices.
+//
+// Nothing here starts a goroutine. A Reader belongs to the one that opened it.
 package trace
 
 import (
@@ -13,6 +14,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"net/netip"
 	"os"
 	"time"
 
@@ -24,12 +26,18 @@ const Stdin = "-"
 
 const (
 	bufferSize = 1 << 18
-	keptBytes  = 512     // of each packet: enough for any headers
-	maxLength  = 1 << 28 // a longer packet or block means a damaged file
+	formatText = "text"
+	maxLength  = 1 << 28 // a longer packet means a damaged file
 )
 
 // errNotTrace marks a file that is something else altogether, as opposed to a damaged trace.
 var errNotTrace = errors.New("not a pcap, pcapng or text trace")
+
+// skippable marks the error of a file that gave no packet, and so may be a table of something else. In a folder such a
+// file is passed over with a warning.
+type skippable struct{ error }
+
+func (skippable) Is(target error) bool { return target == errNotTrace }
 
 // A Record is one packet of a file.
 type Record struct {
@@ -40,7 +48,7 @@ type Record struct {
 	LinkType int  // a LINKTYPE number, or LinkText
 	Iface    int  // the pcapng interface, counted through the whole file
 
-	Data []byte // the packet's first bytes, valid until the next call of Next
+	Data []byte // what the file holds of the packet, valid until the next call of Next
 
 	row textRow
 }
@@ -48,9 +56,12 @@ type Record struct {
 // LinkText is the LinkType of a text trace's records.
 const LinkText = -1
 
-// A format yields a file's records. It returns io.EOF at the end and io.ErrUnexpectedEOF inside a record.
-type format interface {
+// A source yields a file's records.
+type source interface {
+	// next returns io.EOF at the end, and io.ErrUnexpectedEOF inside a record.
 	next(*Record) error
+	// describe adds to the Reading what it knows so far, and returns what the user should check.
+	describe(*Reading) (doubts []string)
 }
 
 // A Reader yields the packets of one file, in the file's order.
@@ -58,24 +69,34 @@ type Reader struct {
 	Name   string // the file's name, safe to print
 	Format string // "pcap", "pcapng" or "text"
 
-	source  format
-	file    io.Closer
+	options Options
+	source  source
+	file    *os.File // nil for standard input
 	record  Record
 	packets int64
 	cut     bool
 }
 
-// Open starts reading the file at path, or stdin if path is Stdin. The format is told by content, not by name.
+// Open is Options.Open with everything worked out from the file.
+func Open(path string, stdin io.Reader) (*Reader, error) { return Options{Stdin: stdin}.Open(path) }
+
+// NewReader starts reading a trace from in; name is for messages.
+func NewReader(name string, in io.Reader) (*Reader, error) { return Options{}.newReader(name, in) }
+
+// Open starts reading the file at path, or o.Stdin if path is Stdin. The format is told by content, not by name.
 // Every error of the Reader names the file.
-func Open(path string, stdin io.Reader) (*Reader, error) {
-	if path == Stdin && stdin != nil {
-		return NewReader("standard input", stdin)
+func (o Options) Open(path string) (*Reader, error) {
+	if err := o.Check(); err != nil {
+		return nil, err
+	}
+	if path == Stdin && o.Stdin != nil {
+		return o.newReader("standard input", o.Stdin)
 	}
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, named(units.Text(path), err)
 	}
-	r, err := NewReader(path, file)
+	r, err := o.newReader(path, file)
 	if err != nil {
 		file.Close()
 		return nil, err
@@ -84,9 +105,8 @@ func Open(path string, stdin io.Reader) (*Reader, error) {
 	return r, nil
 }
 
-// NewReader starts reading a trace from in; name is for messages.
-func NewReader(name string, in io.Reader) (*Reader, error) {
-	r := &Reader{Name: units.Text(name)}
+func (o Options) newReader(name string, in io.Reader) (*Reader, error) {
+	r := &Reader{Name: units.Text(name), options: o}
 	if err := r.detect(in, 0); err != nil {
 		if errors.Is(err, io.ErrUnexpectedEOF) {
 			err = errors.New("cut off inside its header, before any packet")
@@ -102,6 +122,7 @@ var otherFormats = map[string]string{
 	"\xfd7zX":          "it is compressed with xz; pipe it through xzcat",
 	"\x04\x22\x4d\x18": "it is compressed with lz4; pipe it through lz4cat",
 	"BZh9":             "it is compressed with bzip2; pipe it through bzcat",
+	"\x93NUM":          "it is a NumPy array; save each trace as text, with numpy.savetxt",
 	"PK\x03\x04":       "it is a zip archive or a spreadsheet; unpack it, or save it as CSV",
 }
 
@@ -121,15 +142,15 @@ func (r *Reader) detect(in io.Reader, depth int) (err error) {
 		return r.detect(z, depth+1)
 	case otherFormats[string(magic)] != "":
 		return fmt.Errorf("%w: %s", errNotTrace, otherFormats[string(magic)])
-	case string(magic) == sectionMagic:
+	case string(magic) == pcapngMagic:
 		r.Format = "pcapng"
-		r.source, err = newPcapng(b)
+		r.source, err = newCapture(b, true)
 	case isPcap(magic):
 		r.Format = "pcap"
-		r.source, err = newPcap(b)
+		r.source, err = newCapture(b, false)
 	default:
-		r.Format = "text"
-		r.source, err = newText(b)
+		r.Format = formatText
+		r.source, err = newText(b, r.options)
 	}
 	return err
 }
@@ -150,19 +171,37 @@ func (r *Reader) Next() (*Record, error) {
 	case errors.Is(err, io.ErrUnexpectedEOF):
 		r.cut = true
 		return nil, io.EOF
-	case r.Format == "text":
+	case r.Format == formatText:
 		return nil, named(r.Name, err)
 	default:
 		return nil, named(r.Name, fmt.Errorf("damaged after %d packets: %w", r.packets, err))
 	}
 }
 
-// Warnings says, once Next has returned io.EOF, what was wrong with a file that could still be read.
-func (r *Reader) Warnings() []string {
+// Warnings says, once Next has returned io.EOF, what was wrong or doubtful in a file that could still be read.
+func (r *Reader) Warnings() (warnings []string) {
 	if r.cut {
-		return []string{fmt.Sprintf("%s is cut off; its %d whole packets were read", r.Name, r.packets)}
+		warnings = append(warnings, fmt.Sprintf("%s is cut off; its %d whole packets were read", r.Name, r.packets))
 	}
-	return nil
+	for _, doubt := range r.source.describe(&Reading{LeftOut: map[string]int64{}}) {
+		warnings = append(warnings, r.Name+": "+doubt)
+	}
+	return warnings
+}
+
+// Reading says, once Next has returned io.EOF, how the file was understood. A Reader does not look for the client.
+func (r *Reader) Reading() Reading {
+	reading := Reading{Files: 1, Format: r.Format, Direction: byAddresses, LeftOut: map[string]int64{}}
+	r.source.describe(&reading)
+	return reading
+}
+
+// HostName returns the name that an address stands for in a text trace (see HostAddr), or else the address itself.
+func (r *Reader) HostName(addr netip.Addr) string {
+	if text, ok := r.source.(*textFile); ok && text.layout != nil && text.layout.hosts.names[addr] != "" {
+		return text.layout.hosts.names[addr]
+	}
+	return addr.String()
 }
 
 // Close closes the file that Open opened.
@@ -192,23 +231,4 @@ func (s *stickyReader) Read(p []byte) (n int, err error) {
 		n, s.err = s.in.Read(p)
 	}
 	return n, s.err
-}
-
-// fill reads all of p from the inside of a record.
-func fill(in *bufio.Reader, p []byte) error {
-	_, err := io.ReadFull(in, p)
-	return inside(err)
-}
-
-// skip passes over n bytes inside a record.
-func skip(in *bufio.Reader, n int) error {
-	_, err := in.Discard(n)
-	return inside(err)
-}
-
-func inside(err error) error {
-	if err == io.EOF {
-		return io.ErrUnexpectedEOF
-	}
-	return err
 }

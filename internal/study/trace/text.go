@@ -2,229 +2,313 @@ package trace
 
 import (
 	"bufio"
-	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
 	"io"
-	"net/netip"
-	"regexp"
+	"maps"
 	"slices"
 	"strings"
 
-	"pfshaper/internal/units"
+	"unicode"
 )
 
+// A text trace is read in these stages:
+//
+//  1. Its lines are read and split (lines.go).
+//  2. The titles and the header are told from the rows, and the first rows become a sample (this file, sample.go).
+//  3. The sample decides the format (formats.go) and the role of each column (columns.go, names.go).
+//  4. Each row becomes a packet, or is counted as left out (row.go).
+
 const (
-	maxLine     = 1 << 16
-	maxPreamble = 50 // lines of titles and headers before the first packet
-	digits      = "0123456789"
+	maxPreamble = 50   // lines of titles and headers before the first packet
+	sampleRows  = 1000 // that decide how the file is read
+	maxLeftOut  = 1e6  // rows in a row that are no packets
+	maxColumns  = 1000
 	textForm    = "a text trace has one packet a line: seconds, then bytes (negative from the server)"
 )
 
-// textRow is what a line says beyond the time and the size.
-type textRow struct {
-	up       bool
-	src, dst netip.Addr
-}
-
-// textFile reads a table with a packet a line. Titles and a header may come first.
+// A textFile reads a table with a packet a line.
 type textFile struct {
-	lines   *bufio.Scanner
-	number  int
-	unended bool // the current line is the last, and has no line end
-	columns columns
-	first   *Record
-	fields  []string
+	options  Options
+	lines    *lineReader
+	ahead    []line // read for the sample, and not yet parsed
+	splitter *splitter
+
+	separator rune
+	header    string // the line that names the columns, or ""
+	format    textFormat
+	layout    *layout // nil for a file that has a header and no rows
+
+	doubts  []string
+	leftOut map[notPacket]*tally
+	seen    textSummary
 }
 
-func newText(in *bufio.Reader) (*textFile, error) {
-	source := &stickyReader{in: units.DecodeText(in)}
-	f := &textFile{lines: bufio.NewScanner(source), columns: plainColumns}
-	f.lines.Buffer(nil, maxLine)
-	f.lines.Split(func(data []byte, atEOF bool) (int, []byte, error) {
-		i := bytes.IndexAny(data, "\r\n")
-		switch {
-		case i < 0 && atEOF && len(data) > 0 && source.err == io.EOF:
-			f.unended = true
-			return len(data), data, nil
-		case i < 0 || data[i] == '\r' && i+1 == len(data) && !atEOF:
-			return 0, nil, nil
-		case bytes.HasPrefix(data[i:], []byte("\r\n")):
-			return i + 2, data[:i], nil
+// A tally counts the rows that were left out for one reason.
+type tally struct {
+	rows      int64
+	firstLine int
+}
+
+func newText(in io.Reader, o Options) (*textFile, error) {
+	f := &textFile{options: o, lines: newLineReader(in), splitter: newSplitter(), leftOut: map[notPacket]*tally{}}
+	return f, f.learn()
+}
+
+// peek returns the line so many after the next one.
+func (f *textFile) peek(n int) (line, error) {
+	for len(f.ahead) <= n {
+		l, err := f.lines.next()
+		if err != nil {
+			return l, err
 		}
-		return i + 1, data[:i], nil
-	})
-	return f, f.readPreamble()
+		f.ahead = append(f.ahead, l)
+	}
+	return f.ahead[n], nil
 }
 
-// line returns the next line that holds anything.
-func (f *textFile) line() (string, error) {
-	for f.lines.Scan() {
-		f.number++
-		line := f.lines.Text()
-		if strings.Trim(line, " \t,;|\"\u00a0\x1a") != "" {
-			return line, nil
+func (f *textFile) take() (l line, err error) {
+	if len(f.ahead) == 0 {
+		return f.lines.next()
+	}
+	l, f.ahead = f.ahead[0], f.ahead[1:]
+	return l, nil
+}
+
+// cellsOf splits a line whose place in the file is not known yet.
+func (f *textFile) cellsOf(text string) []string {
+	separator := cmp.Or(f.options.separator(), separatorOf(text))
+	if separator == ' ' { // "time (ms) size" has two columns.
+		text = strings.NewReplacer(" (", "(", " [", "[").Replace(text)
+	}
+	cells := f.splitter.split(text, separator)
+	return slices.Clone(cells[:min(len(cells), maxColumns)])
+}
+
+// headerOf returns a line's cells if they name a time, and a size or a direction. The line may be a comment.
+func (f *textFile) headerOf(text string) []string {
+	cells := f.cellsOf(strings.TrimPrefix(strings.TrimLeft(text, " "), "# "))
+	if slices.ContainsFunc(cells, isTime) {
+		return nil
+	}
+	var timed, sized, prose bool
+	for _, cell := range cells {
+		n := nameOf(cell)
+		timed, sized = timed || n.timeRank() > 0, sized || n.sizeKind() != noSize || n.has(directionName...)
+		prose = prose || slices.Contains([]string{"the", "and", "of", "in", "is", "are", "with"}, cell)
+	}
+	if !timed || !sized || prose {
+		return nil
+	}
+	return cells
+}
+
+// isTitle tells a line above the table from a first packet, which may be damaged and must then be reported.
+func (f *textFile) isTitle(text string, belowHeader bool) bool {
+	cells := f.cellsOf(text)
+	numbers := len(slices.DeleteFunc(slices.Clone(cells), func(cell string) bool { return !isTime(cell) }))
+	if isComment(text) || numbers == 0 && !tsharkLine.MatchString(text) {
+		return true
+	}
+	_, direction := directionWords[squeeze(cells[0])]
+	word := !direction && !notNumber.MatchString(cells[0]) && !strings.ContainsAny(cells[0], digits) && strings.ContainsFunc(cells[0], unicode.IsLetter)
+	if word && !belowHeader && numbers == 1 && separatorOf(text) != ' ' { // "Packets,60" is a title only above a header.
+		for i := 1; i < maxPreamble; i++ {
+			if l, err := f.peek(i); err == nil && f.headerOf(l.text) != nil {
+				return true
+			}
 		}
 	}
-	switch err := f.lines.Err(); {
-	case errors.Is(err, bufio.ErrTooLong):
-		return "", fmt.Errorf("line %d: %w; %s", f.number+1, err, textForm)
-	case err != nil:
-		return "", err
-	}
-	return "", io.EOF
+	return word && !belowHeader && separatorOf(text) == ' ' && (numbers == 1 || len(cells) > 3) // "Visit 3"
 }
 
-// notNumber matches what programs and spreadsheets write where a number is missing.
-var notNumber = regexp.MustCompile(`^(?i:[+-]?(nan|inf)|#?n/a|#(value|div/0|ref|num|null)!|#name\?)`)
-
-func isComment(line string) bool {
-	line = strings.TrimLeft(line, " \t\"")
-	return strings.HasPrefix(line, "#") && !notNumber.MatchString(line) || strings.HasPrefix(line, "```")
-}
-
-// readPreamble reads up to the first packet, and learns the columns on the way.
-func (f *textFile) readPreamble() error {
-	for titles, headerAt := 0, 0; titles < maxPreamble; {
-		line, err := f.line()
+// readPreamble takes the lines before the first packet. It returns the header that it knows by its names, if any, and
+// the lines below that, or else all titles.
+func (f *textFile) readPreamble() (header []string, titles []string, err error) {
+	for comments := 0; len(titles) < maxPreamble && comments < maxLeftOut; f.ahead = f.ahead[1:] {
+		l, err := f.peek(0)
 		switch {
-		case err == io.EOF && f.columns.named && titles <= headerAt+1:
-			return nil
+		case err == io.EOF && header != nil && len(titles) <= 1:
+			return header, titles, err
 		case err == io.EOF:
-			return fmt.Errorf("%w: no line holds a packet; %s", errNotTrace, textForm)
-		case errors.Is(err, bufio.ErrTooLong) || strings.ContainsRune(line, 0):
-			return fmt.Errorf("%w: it holds binary data of an unknown format", errNotTrace)
+			return nil, nil, fmt.Errorf("%w: no line holds a packet; %s", errNotTrace, textForm)
+		case errors.Is(err, bufio.ErrTooLong):
+			return nil, nil, fmt.Errorf("%w: %v", errNotTrace, err)
+		case strings.ContainsRune(l.text, 0):
+			return nil, nil, fmt.Errorf("%w: it holds binary data of an unknown format; save text as UTF-8", errNotTrace)
 		case err != nil:
-			return err
+			return nil, nil, err
 		}
-		if c, ok := parseHeader(line); ok {
-			f.columns, headerAt = c, titles
-			continue
+		if cells := f.headerOf(l.text); cells != nil && (header == nil || isComment(f.header) || !isUnitRow(cells)) {
+			header, titles, f.header = cells, nil, l.text
+			comments += 1000 // Endless headers, too, must end.
+		} else if !f.isTitle(l.text, header != nil) {
+			return header, titles, nil
+		} else if isComment(l.text) {
+			comments++
+		} else {
+			titles = append(titles, l.text)
 		}
-		if isComment(line) {
-			continue
-		}
-		if !f.columns.named {
-			f.columns.separator = separatorOf(line)
-		}
-		var r Record
-		if err = f.parse(line, &r); err == nil {
-			f.first = &r
-			return nil
-		}
-		if f.looksLikePacket() {
-			return fmt.Errorf("%w: line %d: %v", errNotTrace, f.number, err)
-		}
-		if c := &f.columns; c.named && c.time < len(f.fields) { // a row of units below the header
-			c.timeShift = cmp.Or(timeUnits[strings.Trim(f.fields[c.time], "[]()")], c.timeShift)
-		}
-		titles++
 	}
-	return fmt.Errorf("%w: its first %d lines hold no packet; %s", errNotTrace, maxPreamble, textForm)
+	return nil, nil, fmt.Errorf("%w: its first %d lines hold no packet; %s", errNotTrace, maxPreamble, textForm)
 }
 
-// looksLikePacket tells a faulty first packet, which must be reported, from a title, which is passed over.
-func (f *textFile) looksLikePacket() bool {
-	numeric := func(i int) bool { _, ok := parseNumber(f.fields[i], 0); return ok }
-	switch n := len(f.fields); {
-	case n == 0:
-		return false
-	case f.columns.named:
-		return slices.ContainsFunc(f.fields, func(s string) bool { return strings.ContainsAny(s, digits) })
-	case n == 1 || n == 2 && numeric(0):
-		return numeric(0)
-	case n == 2: // "Visit 3" is a title
-		return numeric(1) && (f.columns.separator != ' ' || strings.ContainsAny(f.fields[0], digits) || notNumber.MatchString(f.fields[0]))
+// isUnitRow reports whether cells hold nothing but units, as in "ms,bytes".
+func isUnitRow(cells []string) bool {
+	return !slices.ContainsFunc(cells, func(cell string) bool { return !nameOf(cell).only() })
+}
+
+// learn reads up to the first packet, looks at the rows that follow, and decides how to read them.
+func (f *textFile) learn() error {
+	header, titles, err := f.readPreamble()
+	if err == io.EOF {
+		return nil
+	} else if err != nil {
+		return err
 	}
-	return numeric(0) && numeric(1)
+	var texts []string
+	var separators []rune
+	summaries := 0
+	for i := 0; i < sampleRows; i++ {
+		l, err := f.peek(i) // An error comes back when that line's turn comes.
+		if err != nil || i > 0 && f.startsTable(l.text) {
+			break
+		}
+		if !isComment(l.text) && l.text != f.header {
+			texts, separators = append(texts, l.text), append(separators, separatorOf(l.text))
+			if (strings.Contains(l.text, "->") || strings.ContainsAny(l.text, "→†Æ")) && tsharkLine.MatchString(l.text) {
+				summaries++
+			}
+		}
+	}
+	f.separator = cmp.Or(f.options.separator(), commonest(separators))
+	if header != nil && !isComment(f.header) && separatorOf(f.header) != ' ' {
+		f.separator = cmp.Or(f.options.separator(), separatorOf(f.header))
+	}
+	tshark := f.options.Format == formatTShark || f.options.Format == "" && header == nil && 2*summaries > len(texts)
+	var unitRow []string
+	if n := len(titles); n > 0 {
+		unitRow = f.cellsOf(titles[n-1])
+	}
+	switch {
+	case tshark:
+		f.format.name, header, unitRow = formatTShark, tsharkHeader, nil
+	case header == nil && len(titles) > 0: // The last title may be a header with names that are not known here.
+		n := len(titles)
+		if n > 1 && isUnitRow(unitRow) {
+			n--
+		}
+		cells := f.cellsOf(titles[n-1])
+		if !slices.ContainsFunc(cells, isTime) && len(cells) > 1 && len(cells) >= len(f.splitter.split(texts[0], f.separator)) &&
+			(separatorOf(titles[n-1]) == f.separator || f.options.Separator != "") && (f.separator != ' ' || len(cells) == len(f.cellsOf(texts[0]))) {
+			header, f.header = cells, titles[n-1]
+		}
+	}
+	var rows [][]string
+	for _, text := range texts {
+		if cells := f.split(text, header != nil); !slices.ContainsFunc(cells, isTotal) {
+			rows = append(rows, slices.Clone(cells[:min(len(cells), maxColumns)]))
+		}
+	}
+	s := newSample(header, unitRow, rows)
+	s.tshark = tshark
+	f.format = formatOf(f.options.Format, s)
+	layout, doubts, err := chooseLayout(s, f.format, f.options)
+	if err != nil {
+		return err
+	}
+	if f.layout != nil {
+		layout.hosts.names, layout.elapsed = f.layout.hosts.names, f.layout.elapsed
+	}
+	if f.layout = layout; len(f.doubts) == 0 {
+		f.doubts = doubts
+	}
+	return nil
+}
+
+// startsTable reports whether a line is another header, as in files that were joined.
+func (f *textFile) startsTable(text string) bool {
+	return (text[0] < '0' || text[0] > '9') && text != f.header && !isComment(text) && f.headerOf(text) != nil
+}
+
+// split returns the cells of a row, valid until the next call.
+func (f *textFile) split(text string, named bool) []string {
+	if f.format.name == formatTShark {
+		return splitTShark(text)
+	}
+	cells := f.splitter.split(text, f.separator)
+	if len(cells) == 1 && f.options.Separator == "" { // Typed by hand, a file may have a tab here and spaces there.
+		cells = f.splitter.split(text, separatorOf(text))
+	}
+	if !named && len(f.options.Columns) == 0 && len(cells) > 1 { // With no header to count by, an empty cell only aligns.
+		cells = cells[:1+len(slices.DeleteFunc(cells[1:], func(cell string) bool { return cell == "" }))]
+	}
+	return cells
 }
 
 func (f *textFile) next(r *Record) error {
-	if f.first != nil {
-		*r, f.first = *f.first, nil
-		return nil
-	}
-	for {
-		line, err := f.line()
-		if err != nil {
+	for skipped := 0; f.layout != nil; skipped++ {
+		l, err := f.take()
+		switch {
+		case err != nil:
+			return err
+		case skipped == maxLeftOut:
+			return fmt.Errorf("line %d: %d rows in a row are no packets; check --columns, or cut them out", l.number, skipped)
+		case isComment(l.text) || l.text == f.header:
+			continue
+		}
+		cells := f.split(l.text, f.layout.named)
+		if err = f.layout.parse(cells, r); err == nil {
+			f.seen.add(r)
+			return nil
+		}
+		reason, harmless := err.(notPacket)
+		_, unclear := err.(ambiguous)
+		switch {
+		case l.unended && len(cells) <= f.layout.width && (!harmless || reason == sizeless) && !unclear && !strings.ContainsFunc(l.text, unicode.IsLetter):
+			return io.ErrUnexpectedEOF
+		case reason == textOnly && f.startsTable(l.text):
+			f.ahead = slices.Insert(f.ahead, 0, l)
+			if err := f.learn(); err != nil {
+				return fmt.Errorf("line %d: %v", l.number, err)
+			}
+			continue
+		case unclear:
+			return fmt.Errorf("line %d: %w", l.number, err)
+		case !harmless && !f.options.SkipBadRows:
+			if err = fmt.Errorf("line %d: %w; --skip-bad-rows leaves such rows out", l.number, err); f.seen.packets == 0 {
+				return skippable{err}
+			}
 			return err
 		}
-		if isComment(line) {
-			continue
+		reason = cmp.Or(reason, damaged)
+		if f.leftOut[reason] == nil {
+			f.leftOut[reason] = &tally{firstLine: l.number}
 		}
-		if err = f.parse(line, r); err == nil {
-			return nil
-		}
-		if c, ok := parseHeader(line); ok { // files that were joined repeat their header
-			f.columns = c
-			continue
-		}
-		if f.unended && len(f.fields) <= f.columns.count && !strings.ContainsFunc(line, isLetter) {
-			return io.ErrUnexpectedEOF
-		}
-		return fmt.Errorf("line %d: %w", f.number, err)
+		f.leftOut[reason].rows++
 	}
+	return io.EOF
 }
 
-func (f *textFile) parse(line string, r *Record) error {
-	f.fields = split(f.fields[:0], line, f.columns.separator)
-	if !f.columns.named { // with no header to count by, an empty column means nothing
-		f.fields = slices.DeleteFunc(f.fields, func(s string) bool { return s == "" })
-	}
-	err := f.columns.parse(f.fields, r)
-	if other := separatorOf(line); err != nil && other != f.columns.separator {
-		if f.columns.parse(split(nil, line, other), r) == nil { // typed by hand: spaces here, a tab there
-			return nil
-		}
-	}
-	return err
+var leftOutWording = map[notPacket]string{
+	totalRow: "a total", textOnly: "text and no packet", sizeless: "no size", emptySize: "a size of 0", damaged: "a damaged packet",
 }
 
-// separatorOf picks a line's separator. A comma comes last, since it may be a decimal mark; ' ' means any spaces.
-func separatorOf(line string) byte {
-	line = strings.TrimSpace(line)
-	var bare []byte // the line outside its quotes
-	quoted := false
-	for _, c := range []byte(line) {
-		if c == '"' {
-			quoted = !quoted
-		}
-		if !quoted {
-			bare = append(bare, c)
-		}
+func (f *textFile) describe(r *Reading) (doubts []string) {
+	if r.Format = cmp.Or(f.format.name, "table"); f.layout == nil {
+		r.Direction = bySizeSign
+		return nil
 	}
-	for _, c := range []byte(";\t|") {
-		if bytes.IndexByte(bare, c) >= 0 {
-			return c
+	f.layout.describe(r)
+	doubts = slices.Concat(f.doubts, f.seen.doubts(f.layout, f.options))
+	for _, reason := range slices.Sorted(maps.Keys(f.leftOut)) {
+		t := f.leftOut[reason]
+		if r.LeftOut[string(reason)] = t.rows; t.rows == 1 {
+			doubts = append(doubts, fmt.Sprintf("left out line %d, which holds %s", t.firstLine, leftOutWording[reason]))
+		} else {
+			doubts = append(doubts, fmt.Sprintf("left out %d rows that hold %s, the first at line %d", t.rows, leftOutWording[reason], t.firstLine))
 		}
 	}
-	words := bytes.Fields(bare)
-	decimalComma := len(words) == 2 && !bytes.HasSuffix(words[0], []byte(",")) && words[1][0] != ',' &&
-		!bytes.ContainsFunc(bare, isLetter)
-	if bytes.IndexByte(bare, ',') >= 0 && !decimalComma {
-		return ','
-	}
-	return ' '
-}
-
-// split appends a line's fields to out, without their quotes and spaces, and without empty ones at the end.
-func split(out []string, line string, separator byte) []string {
-	start, quoted := 0, false
-	for i := 0; i <= len(line); i++ {
-		if i < len(line) && line[i] == '"' {
-			quoted = !quoted
-		}
-		if i == len(line) || !quoted && (line[i] == separator || separator == ' ' && line[i] == '\t') {
-			field := strings.TrimSpace(strings.Trim(strings.TrimSpace(line[start:i]), `"'`))
-			if field != "" || separator != ' ' {
-				out = append(out, field)
-			}
-			start = i + 1
-		}
-	}
-	for len(out) > 0 && out[len(out)-1] == "" {
-		out = out[:len(out)-1]
-	}
-	return out
+	return doubts
 }

@@ -1,9 +1,6 @@
 package trace
 
 import (
-	"bufio"
-	"fmt"
-	"io"
 	"net/netip"
 	"time"
 )
@@ -26,10 +23,11 @@ type Conn struct {
 type Trace struct {
 	Name     string // the path as given; from LoadDir, the path below the folder. Print it through units.Text.
 	Label    string // from LoadDir: the page that was loaded, or "" if the name does not say
-	Client   string // in a capture, the address that was taken for the client's
+	Client   string // the address or name that was taken for the client's, if the file has addresses
 	Packets  []Packet
 	Conns    []Conn   // by Packet.Conn; none in a plain text trace
 	Warnings []string // for the user: a cut-off file, packets that were left out
+	Reading  Reading  // how the file was understood
 }
 
 // Duration is the time of the last packet.
@@ -80,17 +78,4 @@ func Split(packets []Packet, mtu int) []Packet {
 		}
 	}
 	return out
-}
-
-// Write writes a text trace: seconds to six decimals, a tab, and the size, negative on the way down.
-func Write(w io.Writer, packets []Packet) error {
-	b := bufio.NewWriter(w)
-	for _, p := range packets {
-		us := p.Time.Round(time.Microsecond).Microseconds()
-		if !p.Up {
-			p.Size = -p.Size
-		}
-		fmt.Fprintf(b, "%d.%06d\t%d\n", us/1e6, us%1e6, p.Size)
-	}
-	return b.Flush()
 }
