@@ -38,10 +38,10 @@ Record typical use inside the tunnel, while it is not shaped:
 			budget := flags.String("budget", "", "the `DATA` that both ends may send together, such as 500GB/month")
 			flags.IntVar(&goal.MTU, "mtu", replay.TunnelMTU, "the tunnel's MTU in `BYTES`")
 			flags.BoolVar(&goal.NoPack, "no-pack", false, "do not consider packing")
-			client := flags.String("client", "", "the client's `ADDRESS` in captures (default: worked out)")
 			out := flags.String("out", "", "also write client.toml and server.toml to `DIR`")
 			picture := flags.String("plot", "", "also draw the trade-off to `FILE`, an .svg or .png")
 			asJSON := flags.Bool("json", false, "print JSON")
+			input := newInputFlags(flags)
 			return func(ctx context.Context, s cli.Streams, args []string) error {
 				if len(args) == 0 {
 					return cli.Usagef("advise takes traces, captures or folders of them; see 'pfshaper advise --help'")
@@ -49,7 +49,7 @@ Record typical use inside the tunnel, while it is not shaped:
 				if err := readGoal(&goal, *delay, *budget); err != nil {
 					return cli.Usage(err)
 				}
-				in, err := loadInputs(s, args, *client)
+				in, err := input.load(s, args)
 				if err != nil {
 					return err
 				}
@@ -57,12 +57,15 @@ Record typical use inside the tunnel, while it is not shaped:
 					return cli.Usage(err)
 				}
 				advice, err := advise.Run(ctx, in.traces, goal, func(step string) { fmt.Fprintln(s.Err, step) })
+				if err != nil {
+					printWarnings(s, in.warnings) // A file that was misread may be the cause.
+				}
 				if errors.Is(err, advise.ErrOutOfReach) {
 					return cli.Usage(err)
 				} else if err != nil {
 					return err
 				}
-				advice.Warnings = append(advice.Warnings, in.warnings...)
+				advice.Input, advice.Warnings = in.readings, append(advice.Warnings, in.warnings...)
 				if err = printStudy(s, advice, advice.Warnings, *asJSON); err == nil && *out != "" {
 					err = advice.Save(*out)
 				}

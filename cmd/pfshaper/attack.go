@@ -12,6 +12,7 @@ import (
 
 	"pfshaper/internal/cli"
 	"pfshaper/internal/study/attack"
+	"pfshaper/internal/study/trace"
 	"pfshaper/internal/units"
 )
 
@@ -24,14 +25,15 @@ func init() {
 in several set-ups, and under the published defences Tamaraw and FRONT. Each row shows its cost.
 
 DIR holds text traces or captures, one a visit: either named PAGE-VISIT.tsv, or in a folder for each
-page. Record ten visits or more to each.
+page; --label reads other names. Record ten visits or more to each.
 
-  pfshaper attack traces/ --rate 5mbit`,
+  pfshaper attack traces/ --rate 5mbit
+  pfshaper attack commands/ --label '^(.*)_5_'`,
 		setup: func(flags *pflag.FlagSet) action {
 			rate := flags.String("rate", "10mbit", "the shaper's `RATE` in each direction")
-			client := flags.String("client", "", "the client's `ADDRESS` in captures (default: worked out)")
 			seed := flags.Uint64("seed", 1, "`N` seeds the folds, the forest, Tamaraw and FRONT")
 			asJSON := flags.Bool("json", false, "print JSON")
+			input := newInputFlags(flags).withLabel()
 			return func(ctx context.Context, s cli.Streams, args []string) (err error) {
 				if len(args) != 1 {
 					return cli.Usagef("attack takes one folder of labelled traces; see 'pfshaper attack --help'")
@@ -40,7 +42,7 @@ page. Record ten visits or more to each.
 				if o.RateBPS, err = units.ParseRate(*rate); err != nil {
 					return cli.Usagef("--rate: %w", err)
 				}
-				in, err := loadInputs(s, args, *client)
+				in, err := input.load(s, args)
 				if err != nil {
 					return err
 				}
@@ -49,10 +51,11 @@ page. Record ten visits or more to each.
 				report, err := attack.Run(ctx, in.traces, o)
 				finish()
 				if err != nil {
+					fmt.Fprint(s.Err, trace.Explain(in.readings))
 					printWarnings(s, in.warnings) // files that were skipped may be the cause
 					return fmt.Errorf("%s: %w", units.Text(args[0]), err)
 				}
-				report.Warnings = append(report.Warnings, in.warnings...)
+				report.Input, report.Warnings = in.readings, append(report.Warnings, in.warnings...)
 				return printStudy(s, report, report.Warnings, *asJSON)
 			}
 		},

@@ -32,12 +32,17 @@ at a router, for some seconds of idleness and some of use:
 			asJSON := flags.Bool("json", false, "print JSON")
 			picture := flags.String("plot", "", "also draw the busiest streams to `FILE`, an .svg or .png")
 			top := flags.Uint("top", 20, "list the `N` busiest streams; 0 lists all")
+			input := newFormatFlags(flags)
 			return func(ctx context.Context, s cli.Streams, args []string) error {
 				path, err := auditInput(s, args, *picture)
 				if err != nil {
 					return err
 				}
-				report, err := auditFile(ctx, s, path, int(*top))
+				o, err := input.traceOptions(s)
+				if err != nil {
+					return err
+				}
+				report, err := auditFile(ctx, o, path, int(*top))
 				if err != nil {
 					return err
 				}
@@ -82,16 +87,16 @@ func piped(in io.Reader) bool {
 
 // auditFile audits path. On standard input Ctrl-C ends the input and not the audit, since that is how a live
 // capture is stopped.
-func auditFile(ctx context.Context, s cli.Streams, path string, top int) (*audit.Report, error) {
-	in, work := s.In, ctx
+func auditFile(ctx context.Context, o trace.Options, path string, top int) (*audit.Report, error) {
+	in, work := o.Stdin, ctx
 	if path == trace.Stdin && in != nil {
 		r, w := io.Pipe()
 		defer r.Close()
 		defer context.AfterFunc(ctx, func() { w.Close() })()
-		go func() { _, err := io.Copy(w, s.In); w.CloseWithError(err) }()
-		in, work = r, context.WithoutCancel(ctx)
+		go func() { _, err := io.Copy(w, in); w.CloseWithError(err) }()
+		o.Stdin, work = r, context.WithoutCancel(ctx)
 	}
-	reader, err := trace.Open(path, in)
+	reader, err := o.Open(path)
 	if err != nil {
 		return nil, errors.Join(err, ctx.Err())
 	}

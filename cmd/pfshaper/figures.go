@@ -35,6 +35,7 @@ formula the paper does not state.
 			traces := flags.String("traces", "", "take page loads from `DIR`: files named PAGE-VISIT.tsv, or a folder for each page")
 			format := flags.String("format", "svg", "the pictures' `FORMAT`: svg or png")
 			asJSON := flags.Bool("json", false, "list the files as JSON")
+			input := newInputFlags(flags).withLabel()
 			return func(ctx context.Context, s cli.Streams, args []string) error {
 				if err := noArguments("figures", args); err != nil {
 					return err
@@ -48,7 +49,7 @@ formula the paper does not state.
 				case flags.Changed("traces") && *traces == "":
 					return cli.Usagef("--traces is empty; name a folder, or leave it out for synthetic page loads")
 				}
-				pages, err := figurePages(s, *traces, *out)
+				pages, readings, err := figurePages(s, input, *traces, *out)
 				if err != nil {
 					return err
 				}
@@ -57,8 +58,9 @@ formula the paper does not state.
 					return err
 				}
 				if *asJSON {
-					return json.NewEncoder(s.Out).Encode(map[string]any{"figures": files, "synthetic": *traces == ""})
+					return json.NewEncoder(s.Out).Encode(map[string]any{"figures": files, "synthetic": *traces == "", "input": readings})
 				}
+				fmt.Fprint(s.Out, trace.Explain(readings))
 				table := tabwriter.NewWriter(s.Out, 0, 0, 2, ' ', 0)
 				fmt.Fprintln(table, "PICTURE\tNUMBERS\tSHOWS")
 				for _, f := range files {
@@ -70,26 +72,24 @@ formula the paper does not state.
 	}
 }
 
-// figurePages returns the page loads in dir, or synthetic ones if dir is "".
-func figurePages(s cli.Streams, dir, out string) (figures.Pages, error) {
+// figurePages returns the page loads in dir and how they were read, or synthetic ones if dir is "".
+func figurePages(s cli.Streams, input *inputFlags, dir, out string) (figures.Pages, []trace.Reading, error) {
 	if dir == "" {
 		fmt.Fprintln(s.Err, "note: figures 3 to 5 show synthetic page loads; give --traces DIR for real ones")
-		return figures.Synthetic(), nil
+		return figures.Synthetic(), []trace.Reading{}, nil
 	}
 	from, _ := os.Stat(dir) // SameFile is false if either is missing
 	if to, _ := os.Stat(out); os.SameFile(from, to) {
-		return figures.Pages{}, cli.Usagef("--out is the folder of the traces, where its CSV files would pass for traces; name another")
+		return figures.Pages{}, nil, cli.Usagef("--out is the folder of the traces, where its CSV files would pass for traces; name another")
 	}
-	traces, warnings, err := trace.LoadDir(dir, trace.Options{})
+	in, err := input.load(s, []string{dir})
 	if err != nil {
-		return figures.Pages{}, err
+		return figures.Pages{}, nil, err
 	}
-	pages, more, err := figures.Choose(traces)
-	for _, w := range append(warnings, more...) {
-		fmt.Fprintln(s.Err, "warning:", w)
-	}
+	pages, more, err := figures.Choose(in.traces)
+	printWarnings(s, append(in.warnings, more...))
 	if err != nil {
-		return pages, fmt.Errorf("%s: %w", units.Text(dir), err)
+		return pages, nil, fmt.Errorf("%s: %w", units.Text(dir), err)
 	}
-	return pages, nil
+	return pages, in.readings, nil
 }

@@ -39,14 +39,14 @@ configuration, or a bare --slot with --g slots in every --tau.
 
 type simulateFlags struct {
 	*pflag.FlagSet
-	config, farConfig, slot, duration, client, out, flow string
-	overrides                                            policy.Overrides
-	device                                               replay.Device
-	g, tau                                               uint32
-	block, oneEnd, noDeadline, asJSON                    bool
-	cover, bernoulli, poisson                            float64
-	size                                                 int
-	seed                                                 uint64
+	config, farConfig, slot, duration, out, outFormat, flow string
+	overrides                                               policy.Overrides
+	device                                                  replay.Device
+	g, tau                                                  uint32
+	block, oneEnd, noDeadline, asJSON                       bool
+	cover, bernoulli, poisson                               float64
+	size                                                    int
+	seed                                                    uint64
 }
 
 func setupSimulate(flags *pflag.FlagSet) action {
@@ -71,15 +71,16 @@ func setupSimulate(flags *pflag.FlagSet) action {
 	f.IntVar(&f.size, "size", 0, "the generated packets' size in `BYTES` (default: the MTU)")
 	f.StringVar(&f.duration, "duration", "", "run for exactly this `TIME` (default: until all is delivered; arrivals last a million slots)")
 	f.Uint64Var(&f.seed, "seed", 1, "`N` seeds the arrivals and --cover")
-	f.StringVar(&f.client, "client", "", "the client's `ADDRESS` in captures (default: worked out)")
-	f.StringVar(&f.out, "out", "", "write the shaped traces below `DIR`, or the only one to a file that ends in .tsv")
+	f.StringVar(&f.out, "out", "", "write the shaped traces below `DIR`, or the only one to a file that ends in .tsv, .cell or .log")
+	f.StringVar(&f.outFormat, "out-format", "", "write them as `FORMAT`: plain (.tsv, the default), wang (.cell) or maybenot (.log)")
 	f.BoolVar(&f.asJSON, "json", false, "print JSON, with each trace's figures")
+	input := newInputFlags(flags)
 	return func(ctx context.Context, s cli.Streams, args []string) error {
 		job, warnings, err := f.job(len(args) > 0)
 		if err != nil {
 			return cli.Usage(err)
 		}
-		in, err := loadInputs(s, args, f.client)
+		in, err := input.load(s, args)
 		if err != nil {
 			return err
 		}
@@ -93,7 +94,7 @@ func setupSimulate(flags *pflag.FlagSet) action {
 		in.protect(f.config)
 		in.protect(f.farConfig)
 		if err = job.Check(in.traces); err == nil && f.out != "" {
-			job.Outputs, err = simulate.Outputs(f.out, in.names, in.files)
+			job.Outputs, job.OutputFormat, err = simulate.Outputs(f.out, f.outFormat, in.names, in.files)
 		}
 		if err != nil {
 			return cli.Usage(err)
@@ -102,6 +103,7 @@ func setupSimulate(flags *pflag.FlagSet) action {
 		if err != nil {
 			return err
 		}
+		report.Input = in.readings
 		report.Warnings = append(append(report.Warnings, warnings...), in.warnings...)
 		return printStudy(s, report, report.Warnings, f.asJSON)
 	}
@@ -123,6 +125,8 @@ func (f *simulateFlags) consistent(files bool) error {
 	switch {
 	case files == generated:
 		return errors.New("simulate takes either traces, captures and folders, or --bernoulli P or --poisson P; see 'pfshaper simulate --help'")
+	case f.outFormat != "" && f.out == "":
+		return errors.New("--out-format needs --out, which says where to write")
 	case f.slot == "" && (f.Changed("g") || f.Changed("tau") || f.block):
 		return errors.New("--g, --tau and --block need --slot, such as --slot 10ms")
 	case f.g < 1 || f.g > f.tau:

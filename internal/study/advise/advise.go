@@ -34,9 +34,10 @@ type Goal struct {
 
 // Advice is the best settings with and without packing.
 type Advice struct {
-	Option               // the one that is advised
-	Alternative *Option  `json:"alternative,omitempty"`
-	Warnings    []string `json:"warnings"`
+	Option                      // the one that is advised
+	Alternative *Option         `json:"alternative,omitempty"`
+	Input       []trace.Reading `json:"input"` // how the files were understood
+	Warnings    []string        `json:"warnings"`
 }
 
 // An Option is settings for both ends, and what they do to the traces.

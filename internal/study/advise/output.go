@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"pfshaper/internal/study/plot"
+	"pfshaper/internal/study/trace"
 	"pfshaper/internal/units"
 )
 
@@ -51,6 +52,7 @@ func (a *Advice) options() []*Option {
 // Text writes the advice for people.
 func (a *Advice) Text(w io.Writer) error {
 	var b strings.Builder
+	b.WriteString(trace.Explain(a.Input))
 	for _, end := range a.ends() {
 		fmt.Fprintln(&b, end.file())
 	}

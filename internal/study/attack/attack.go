@@ -47,7 +47,7 @@ func Run(ctx context.Context, all []*trace.Trace, o Options) (*Report, error) {
 		return nil, err
 	}
 	r := &Report{
-		Traces: len(traces), Pages: len(l.visits), Chance: l.chance(), Seed: o.Seed,
+		Traces: len(traces), Pages: len(l.visits), Visits: visitsByPage(traces), Chance: l.chance(), Seed: o.Seed,
 		RateBPS: o.RateBPS, WindowSeconds: s.window.Seconds(), Warnings: append([]string{}, warnings...),
 	}
 	if least := slices.Min(l.visits); least < folds {

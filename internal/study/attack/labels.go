@@ -2,11 +2,12 @@ package attack
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
+	"maps"
 	"math"
 	"math/rand/v2"
 	"slices"
+	"strings"
 
 	"pfshaper/internal/study/trace"
 	"pfshaper/internal/units"
@@ -23,17 +24,15 @@ type labels struct {
 
 // label numbers the pages. It leaves out traces with no label, and pages that cannot be both learnt and tested.
 func label(all []*trace.Trace) (kept []*trace.Trace, l labels, warnings []string, err error) {
-	counts, index := map[string]int{}, map[string]int{}
-	for _, t := range all {
-		counts[t.Label]++
-	}
+	counts, index := visitsByPage(all), map[string]int{}
+	var unnamed, single []string
 	for _, t := range all {
 		switch {
 		case t.Label == "":
-			warnings = append(warnings, fmt.Sprintf("skipped %s: its name is not PAGE-VISIT", units.Text(t.Name)))
+			unnamed = append(unnamed, units.Text(t.Name))
 			continue
 		case counts[t.Label] == 1:
-			warnings = append(warnings, fmt.Sprintf("skipped %s: it is the only visit to %s", units.Text(t.Name), units.Quote(t.Label)))
+			single = append(single, units.Text(t.Name))
 			continue
 		}
 		if _, known := index[t.Label]; !known {
@@ -43,10 +42,44 @@ func label(all []*trace.Trace) (kept []*trace.Trace, l labels, warnings []string
 		kept, l.of = append(kept, t), append(l.of, index[t.Label])
 	}
 	if len(l.visits) < 2 {
-		return nil, l, nil, errors.New("an attack needs at least two pages with at least two visits each: " +
-			"files named PAGE-VISIT.tsv, or a folder of traces for each page")
+		return nil, l, nil, fmt.Errorf("an attack needs at least two pages with at least two visits each: files named PAGE-VISIT.tsv, "+
+			"a folder of traces for each page, or a --label pattern for other file names. %s", describePages(counts))
+	}
+	if unnamed != nil {
+		warnings = append(warnings, fmt.Sprintf("skipped %s: the name is not PAGE-VISIT; --label takes a pattern for other file names", some(unnamed, 5)))
+	}
+	if single != nil {
+		warnings = append(warnings, fmt.Sprintf("skipped %s: the only visit to its page; if the pages are wrong, give --label", some(single, 5)))
 	}
 	return kept, l, warnings, nil
+}
+
+// visitsByPage counts the traces that have each label.
+func visitsByPage(traces []*trace.Trace) map[string]int {
+	counts := map[string]int{}
+	for _, t := range traces {
+		if t.Label != "" {
+			counts[t.Label]++
+		}
+	}
+	return counts
+}
+
+// describePages lists the pages, so that the user sees whether the file names were understood.
+func describePages(visits map[string]int) string {
+	var pages []string
+	for _, page := range slices.Sorted(maps.Keys(visits)) {
+		pages = append(pages, fmt.Sprintf("%s (%d)", units.Text(page), visits[page]))
+	}
+	return "Pages (visits): " + cmp.Or(some(pages, 30), "none")
+}
+
+// some joins the first few items, and counts the rest.
+func some(items []string, most int) string {
+	if len(items) > most {
+		return fmt.Sprintf("%s and %d more", strings.Join(items[:most], ", "), len(items)-most)
+	}
+	return strings.Join(items, ", ")
 }
 
 // chance is the accuracy of the best guess that ignores the traffic.

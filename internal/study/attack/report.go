@@ -6,6 +6,7 @@ import (
 	"strings"
 	"text/tabwriter"
 
+	"pfshaper/internal/study/trace"
 	"pfshaper/internal/units"
 )
 
@@ -26,7 +27,9 @@ type Report struct {
 	Tamaraw       Case `json:"tamaraw"`
 	Front         Case `json:"front"`
 
-	Warnings []string `json:"warnings"`
+	Visits   map[string]int  `json:"visits"` // the number of traces of each page
+	Input    []trace.Reading `json:"input"`  // how the files were understood
+	Warnings []string        `json:"warnings"`
 
 	rows []*Case
 }
@@ -59,7 +62,9 @@ type Score struct {
 // Text writes the report for a person, without its warnings.
 func (r *Report) Text(w io.Writer) error {
 	var b strings.Builder
-	fmt.Fprintf(&b, "%d visits to %d pages. A blind guess names the page %.1f%% of the time.\n\n", r.Traces, r.Pages, 100*r.Chance)
+	b.WriteString(trace.Explain(r.Input))
+	fmt.Fprintf(&b, "%d visits to %d pages. A blind guess names the page %.1f%% of the time.\n", r.Traces, r.Pages, 100*r.Chance)
+	fmt.Fprintf(&b, "%s\n\n", describePages(r.Visits))
 	table := tabwriter.NewWriter(&b, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "DEFENCE\tIDENTIFIED\t95% INTERVAL\tF-DIST\tCOUNTS\tFOREST\tDATA\tLOAD TIME")
 	thinned := false

@@ -12,9 +12,11 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 
 	"pfshaper/internal/study/trace"
+	"pfshaper/internal/units"
 )
 
 const etherDummy = 0x88b5
@@ -38,6 +40,7 @@ type auditor struct {
 	end        float64 // the latest packet's time
 	linkTypes  map[int]bool
 	unknown    int64 // packets of link types that are not understood
+	copies     int64 // packets that were captured twice and cannot be told apart by interface
 	exceptions tally
 	// fragmented holds the ports of recent first fragments, which their later fragments lack.
 	fragmented [256]key
@@ -47,6 +50,7 @@ type auditor struct {
 func Run(ctx context.Context, r *trace.Reader, top int) (*Report, error) {
 	a := &auditor{linkTypes: map[int]bool{}, report: Report{File: r.Name, Format: r.Format}}
 	var h trace.Headers
+	var duplicates trace.Duplicates
 	for {
 		record, err := r.Next()
 		if err == io.EOF {
@@ -59,8 +63,20 @@ func Run(ctx context.Context, r *trace.Reader, top int) (*Report, error) {
 		}
 		record.Decode(&h)
 		a.add(record, &h)
+		// Where the capture numbers its interfaces, each has streams of its own, and copies do no harm.
+		if record.LinkType == trace.LinkCooked && duplicates.Seen(record, &h) {
+			a.copies++
+		}
 	}
 	a.finish(r.Warnings(), top)
+	a.report.Input = []trace.Reading{r.Reading()}
+	for _, s := range a.report.Streams { // A table may give its hosts by name.
+		if k := s.source.key; r.Format == "text" && k.src.IsValid() {
+			for _, addr := range []netip.Addr{k.src.Addr(), k.dst.Addr()} {
+				s.Name = strings.Replace(s.Name, addr.String(), units.Text(r.HostName(addr)), 1)
+			}
+		}
+	}
 	return &a.report, nil
 }
 
@@ -145,6 +161,7 @@ func (a *auditor) finish(warnings []string, top int) {
 		backwards = max(backwards, s.pace.backwards)
 	}
 	warn(a.unknown, "%d packets are of a link type whose headers cannot be read, so both directions count as one stream")
+	warn(a.copies, "%d packets are duplicates, captured twice by -i any, which spoils rates and gaps; capture on one interface")
 	warn(r.Untimed, "%d packets have no timestamp, and count for sizes only")
 	warn(backwards, "time runs backwards at %d or more packets, which spoils rates and gaps; sort the file (reordercap sorts a capture)")
 	warn(a.table.forgotten, "too many streams to follow at once: the smallest were forgotten (%d times), and the others' counts may be too low")

@@ -3,6 +3,8 @@ package audit
 import (
 	"fmt"
 	"time"
+
+	"pfshaper/internal/study/trace"
 )
 
 // A Report is the result of an audit. Its JSON is a promise to users' scripts.
@@ -20,6 +22,7 @@ type Report struct {
 	Exceptions     map[string]int64 `json:"exceptions"`
 	Streams        []*Stream        `json:"streams"`
 	StreamsOmitted int              `json:"streams_omitted"`
+	Input          []trace.Reading  `json:"input"` // how the files were understood
 	Warnings       []string         `json:"warnings"`
 }
 

@@ -11,6 +11,7 @@ import (
 	"text/tabwriter"
 	"time"
 
+	"pfshaper/internal/study/trace"
 	"pfshaper/internal/units"
 )
 
@@ -26,6 +27,7 @@ var verdictWords = map[Verdict]string{
 // Text writes the report for a person, without its warnings.
 func (r *Report) Text(w io.Writer) error {
 	var b strings.Builder
+	b.WriteString(trace.Explain(r.Input))
 	fmt.Fprintf(&b, "%s (%s): %d packets, %s\n%s\n", r.File, r.Format, r.Packets, units.FormatBytes(float64(r.Bytes)), r.Summary)
 	if len(r.Streams) > 0 {
 		table := tabwriter.NewWriter(&b, 0, 0, 2, ' ', 0)

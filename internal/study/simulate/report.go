@@ -38,10 +38,11 @@ type Durations struct {
 type Report struct {
 	Figures
 	Durations
-	Up       *Direction `json:"up"`
-	Down     *Direction `json:"down,omitempty"`
-	Traces   []Trace    `json:"traces"`
-	Warnings []string   `json:"warnings"`
+	Up       *Direction      `json:"up"`
+	Down     *Direction      `json:"down,omitempty"`
+	Traces   []Trace         `json:"traces"`
+	Input    []trace.Reading `json:"input"` // how the files were understood
+	Warnings []string        `json:"warnings"`
 }
 
 // A Direction is what one end sends.

@@ -27,7 +27,8 @@ type Job struct {
 	Bernoulli float64 // for generated arrivals of that kind: the probability, with which the leak is exact
 	UpOnly    bool    // there is no other direction, as for generated arrivals
 
-	Outputs []string // where to write each shaped trace, or nil
+	Outputs      []string           // where to write each shaped trace, or nil
+	OutputFormat trace.OutputFormat // needed with Outputs
 }
 
 // Check reports what is wrong with the job for these traces, before anything runs.
@@ -54,7 +55,7 @@ func (j Job) Run(ctx context.Context, traces []*trace.Trace) (*Report, error) {
 			return fmt.Errorf("%s: %w", units.Text(traces[i].Name), err)
 		}
 		if j.Outputs != nil {
-			err = save(j.Outputs[i], e.Frames())
+			err = save(j.Outputs[i], j.OutputFormat, e.Frames())
 			e.Up.Frames, e.Down.Frames = nil, nil
 		}
 		exchanges[i] = e

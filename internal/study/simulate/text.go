@@ -7,12 +7,14 @@ import (
 	"text/tabwriter"
 	"time"
 
+	"pfshaper/internal/study/trace"
 	"pfshaper/internal/units"
 )
 
 // Text writes the report for people.
 func (r *Report) Text(w io.Writer) error {
 	var b strings.Builder
+	b.WriteString(trace.Explain(r.Input))
 	ends := []struct {
 		name string
 		*Direction

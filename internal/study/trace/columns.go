@@ -2,7 +2,6 @@ package trace
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"maps"
 	"math"
@@ -286,16 +285,17 @@ func (c *chooser) fillByContents() error {
 	return nil
 }
 
+// unclear is the error for a table whose time and size cannot both be found.
 func (c *chooser) unclear() error {
-	err := fmt.Sprintf("it has %d columns (%s), and which hold the time and the size is not clear; say so with --columns time=NAME,size=NAME, "+
-		"by name or number, and with decimal commas separate the columns by semicolons", len(c.columns), c.list(c.columns))
-	if len(c.columns) == 1 {
-		err = "a column is missing; " + textForm
+	numeric := c.where(func(col *column) bool { return col.any(isTime) })
+	switch {
+	case c.time != nil && c.sample.named && len(numeric) < 2:
+		return skippable{fmt.Errorf("the column of sizes is missing or empty; its columns are %s", c.list(c.columns))}
+	case len(numeric) < 2:
+		return fmt.Errorf("%w: a column is missing; %s", errNotTrace, textForm)
 	}
-	if len(c.where(func(col *column) bool { return col.any(isTime) })) < 2 {
-		return fmt.Errorf("%w: %s", errNotTrace, err)
-	}
-	return skippable{errors.New(err)}
+	return skippable{fmt.Errorf("it has %d columns (%s), and which hold the time and the size is not clear; say so with --columns time=NAME,size=NAME, "+
+		"by name or number, and with decimal commas separate the columns by semicolons", len(c.columns), c.list(c.columns))}
 }
 
 // unitOf returns the power of ten that turns a column's times into seconds, and false if it has to be assumed. Without a
@@ -324,6 +324,9 @@ func (c *chooser) settleTime() {
 	}
 	c.clock = c.time.any(isClock) && !c.time.mostly(isNumber)
 	for _, v := range c.time.values {
+		if c.clock {
+			v = cellAt(clockTime.FindStringSubmatch(v), 4) // the seconds
+		}
 		n, _ := parseNumber(v, -9)
 		c.decimalMark = cmp.Or(c.decimalMark, n.mark)
 	}

@@ -14,8 +14,6 @@ type textSummary struct {
 	smallest, largest      int
 	firstTime, lastTime    time.Time
 	moved                  bool // some packet has another time than the first
-	lastSize, sum          int  // signed as in a plain trace; the sum is without the last
-	unsignedSum            int
 }
 
 func (s *textSummary) add(r *Record) {
@@ -27,9 +25,8 @@ func (s *textSummary) add(r *Record) {
 	}
 	s.smallest, s.largest = min(s.smallest, size), max(s.largest, size)
 	s.moved, s.lastTime = s.moved || !r.Time.Equal(s.firstTime), r.Time
-	s.sum, s.unsignedSum = s.sum+s.lastSize, s.unsignedSum+max(s.lastSize, -s.lastSize)
-	if s.lastSize = -size; r.row.up {
-		s.up, s.lastSize = s.up+1, size
+	if r.row.up {
+		s.up++
 	}
 }
 
@@ -40,7 +37,6 @@ func (s *textSummary) doubts(l *layout, o Options) (out []string) {
 		}
 	}
 	const smallestIP, largestIP, fullFrame = 20, 65535, 1514
-	last := max(s.lastSize, -s.lastSize)
 	warn(l.directionBy != byAddresses && (s.up == 0 || s.up == s.packets),
 		"every packet goes one way (%s), by the %s; if a column holds the direction, name it with --columns direction=NAME", way(s.up > 0), l.directionBy)
 	warn(s.largest == 1, "every size is 1 byte; if they count Tor cells, give --size-unit cells")
@@ -49,8 +45,6 @@ func (s *textSummary) doubts(l *layout, o Options) (out []string) {
 	warn(s.largest > largestIP, "a size of %d bytes is more than an IP packet holds; check --columns size=NAME and --size-unit", s.largest)
 	warn(s.largest == fullFrame && s.smallest < fullFrame && o.LinkHeader == nil,
 		"its largest size is %d, that of an Ethernet frame; --link-header 14 takes the frame's header off, and --link-header 0 confirms the sizes", fullFrame)
-	warn(last > 1500 && s.packets > 10 && last == s.largest && (s.lastSize == s.sum || last == s.unsignedSum),
-		"its last row is as large as all others together; if that is a total, remove it")
 	warn(!s.moved, "every packet has the same time; check --columns time=NAME")
 	warn(s.backwards >= 3 && 10*s.backwards > s.packets,
 		"time runs backwards at %d of %d rows, which are out of order or no times; for gaps give --columns gap=NAME, and for signed times --columns signed-time=NAME", s.backwards, s.packets)

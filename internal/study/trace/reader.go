@@ -53,8 +53,11 @@ type Record struct {
 	row textRow
 }
 
-// LinkText is the LinkType of a text trace's records.
-const LinkText = -1
+// The link types that callers tell apart.
+const (
+	LinkText   = -1      // a text trace's records
+	LinkCooked = linkSLL // tcpdump -i any in its first version, which does not say on which interface a packet was
+)
 
 // A source yields a file's records.
 type source interface {

@@ -69,7 +69,7 @@ func (r Reading) method() string {
 
 // String is one line for the user.
 func (r Reading) String() string {
-	line := "read"
+	line := "Read"
 	if r.FirstFile != "" {
 		line += " " + units.Text(r.FirstFile)
 	}
@@ -89,6 +89,18 @@ func (r Reading) String() string {
 		return line + "; nothing left out"
 	}
 	return line + "; left out " + strings.Join(counts, ", ")
+}
+
+// Explain returns what stands above a report: a line for each reading, and then an empty one.
+func Explain(readings []Reading) string {
+	var b strings.Builder
+	for _, r := range readings {
+		b.WriteString(r.String() + ".\n")
+	}
+	if b.Len() > 0 {
+		b.WriteString("\n")
+	}
+	return b.String()
 }
 
 // Readings sums up how traces were understood, with one Reading for all that were read in the same way.

@@ -40,6 +40,7 @@ type layout struct {
 	decimalMark byte      // as the times have shown it, or 0
 	elapsed     time.Time // the sum of the gaps; zero before the first row
 	sum         int       // of the sizes as they are written
+	sumsUp      bool      // the last size was the sum of those before it
 }
 
 type sizeColumn struct {
@@ -196,7 +197,7 @@ func (l *layout) parseLength(size sizeColumn, cell string) (length int, err erro
 		return 0, sizeless
 	case l.bytesPerUnit == 1 && !l.oneCellEach || l.bytesPerUnit < 1:
 		length, err = parseSize(cell, l.decimalMark)
-		l.sum += length
+		l.sumsUp, l.sum = length == l.sum, l.sum+length
 		length = int(math.Round(float64(length) * l.bytesPerUnit))
 	default:
 		n, ok := parseNumber(cell, 0)

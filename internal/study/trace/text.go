@@ -212,6 +212,13 @@ func (f *textFile) learn() error {
 		}
 	}
 	s := newSample(header, unitRow, rows)
+	if all := newSample(nil, nil, rows).columns; header != nil && len(all) == len(header)+1 { // Row numbers may have no heading.
+		if all[0].isRowNumber() {
+			s = newSample(slices.Insert(header, 0, ""), nil, rows)
+		} else if all[len(header)].isRowNumber() {
+			s = newSample(append(header, ""), unitRow, rows)
+		}
+	}
 	s.tshark = tshark
 	f.format = formatOf(f.options.Format, s)
 	layout, doubts, err := chooseLayout(s, f.format, f.options)
@@ -235,7 +242,7 @@ func (f *textFile) startsTable(text string) bool {
 // split returns the cells of a row, valid until the next call.
 func (f *textFile) split(text string, named bool) []string {
 	if f.format.name == formatTShark {
-		return splitTShark(text)
+		return splitTShark(strings.ReplaceAll(text, "\u00a0", " "))
 	}
 	cells := f.splitter.split(text, f.separator)
 	if len(cells) == 1 && f.options.Separator == "" { // Typed by hand, a file may have a tab here and spaces there.
@@ -259,7 +266,12 @@ func (f *textFile) next(r *Record) error {
 			continue
 		}
 		cells := f.split(l.text, f.layout.named)
-		if err = f.layout.parse(cells, r); err == nil {
+		if err = f.layout.parse(cells, r); err == nil && f.layout.sumsUp && f.seen.packets >= enoughPackets && r.row.ipLength > f.seen.largest {
+			if _, end := f.peek(0); end == io.EOF { // It is a total whose label is missing, or in another language.
+				err = totalRow
+			}
+		}
+		if err == nil {
 			f.seen.add(r)
 			return nil
 		}
