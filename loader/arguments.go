@@ -45,8 +45,11 @@ func checkPlan(plan *policy.Plan, b Binding) error {
 	case slices.ContainsFunc(plan.Peers, func(p policy.Peer) bool { return anyInvalid(p.AllowedIPs) }):
 		return errors.New("a peer has an invalid prefix")
 	}
+	checked := map[[fieldCount]listID]bool{} // the flows of one rule share all their lists but that of the peers
 	for i := range plan.Flows {
 		f := &plan.Flows[i]
+		lists := listIDs(&f.Match)
+		lists[fieldPeer] = listID{}
 		_, knownMode := gateModes[f.Mode]
 		switch {
 		case !knownMode:
@@ -55,14 +58,16 @@ func checkPlan(plan *policy.Plan, b Binding) error {
 			return fmt.Errorf("flow %q has the id %d, and ids end at %d", f.Name, b.IDs[i], FlowIDs-1)
 		case f.G > f.Tau:
 			return fmt.Errorf("flow %q has %d slots in %d", f.Name, f.G, f.Tau)
-		case anyInvalid(f.Match.Src) || anyInvalid(f.Match.Dst):
-			return fmt.Errorf("flow %q has an invalid prefix", f.Name)
 		case slices.ContainsFunc(f.Match.Peers, func(peer int) bool { return peer < 0 || peer >= len(plan.Peers) }):
 			return fmt.Errorf("flow %q names a peer that the plan lacks", f.Name)
+		case checked[lists]:
+		case anyInvalid(f.Match.Src) || anyInvalid(f.Match.Dst):
+			return fmt.Errorf("flow %q has an invalid prefix", f.Name)
 		case slices.ContainsFunc(slices.Concat(f.Match.SrcPort, f.Match.DstPort, f.Match.Mark, f.Match.UID),
 			func(r policy.Range) bool { return r.First > r.Last }):
 			return fmt.Errorf("flow %q has a range that ends before it starts", f.Name)
 		}
+		checked[lists] = true
 	}
 	return nil
 }

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
+	"runtime"
 	"slices"
 	"testing"
 
@@ -293,5 +294,29 @@ func BenchmarkClassify(b *testing.B) {
 		b.Run(name, func(b *testing.B) {
 			labtest.Must(g.program.Run(&ebpf.RunOptions{Data: udpTo("192.0.2.2", port).bytes(), Repeat: uint32(b.N)}))(b)
 		})
+	}
+}
+
+func TestFlowsThatShareALongListCompileItOnce(t *testing.T) {
+	var marks []policy.Range
+	for mark := range uint32(20_000) {
+		marks = append(marks, policy.Range{First: 2 * mark, Last: 2 * mark})
+	}
+	plan := planOf(slices.Repeat([]policy.Flow{{Mode: policy.Private, Match: policy.Match{Mark: marks}}}, policy.MaxFlows)...)
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
+	labtest.Check(t, checkPlan(plan, Binding{IDs: make([]uint16, policy.MaxFlows)}))
+	tables := compile(plan, Binding{})
+	runtime.ReadMemStats(&after)
+	if used := (after.TotalAlloc - before.TotalAlloc) >> 20; used > 50 || len(tables.values) != len(marks) {
+		t.Errorf("%d MiB were allocated for %d entries", used, len(tables.values))
+	}
+}
+
+func TestACgroupIsWithinItsAncestors(t *testing.T) {
+	for named, want := range map[string]bool{"/": true, "/a": true, "/a/b": true, "/a/b/c": false, "/a/": false, "/b": false} {
+		if got := within("/a/b", map[string]bool{named: true}); got != want {
+			t.Errorf("/a/b within %s: %v", named, got)
+		}
 	}
 }

@@ -39,6 +39,38 @@ func (s flowSet) with(flows []int) flowSet {
 	return s
 }
 
+func (s flowSet) union(others []*flowSet) flowSet {
+	for _, other := range others {
+		for i, word := range other {
+			s[i] |= word
+		}
+	}
+	return s
+}
+
+// A listID identifies a selector's list by its memory. The flows that one rule becomes, one for each peer or host,
+// share their lists, and a long list must not be gone through again for each of them.
+type listID struct {
+	first  any
+	length int
+}
+
+func idOf[T any](list []T) listID {
+	if len(list) == 0 {
+		return listID{}
+	}
+	return listID{&list[0], len(list)}
+}
+
+// listIDs returns the ids of a flow's selectors by field. A length of 0 means that it does not look at the field.
+func listIDs(m *policy.Match) [fieldCount]listID {
+	return [...]listID{
+		fieldSrc: idOf(m.Src), fieldDst: idOf(m.Dst), fieldPeer: idOf(m.Peers), fieldProto: idOf(m.Proto),
+		fieldSrcPort: idOf(m.SrcPort), fieldDstPort: idOf(m.DstPort), fieldMark: idOf(m.Mark), fieldUID: idOf(m.UID),
+		fieldCgroup: idOf(m.Cgroup), fieldInIface: idOf(m.InIface),
+	}
+}
+
 // A prefix is a run of one field's values. Numbers are spelled as IPv6 addresses, from the top bit on.
 type prefix struct {
 	family uint16 // 4 or 6; 0 for a number
@@ -83,9 +115,10 @@ type tables struct {
 func compile(plan *policy.Plan, b Binding) *tables {
 	var private []int
 	var indifferent [fieldCount][]int
-	var wanted [fieldCount]map[prefix][]int
+	var wanted [fieldCount]map[prefix][]*flowSet
+	var sharing [fieldCount]map[listID]*flowSet
 	for f := range fieldCount {
-		wanted[f] = map[prefix][]int{}
+		wanted[f], sharing[f] = map[prefix][]*flowSet{}, map[listID]*flowSet{}
 	}
 	t := &tables{sets: make([]bpfobj.GatePfsSet, 2*fieldCount), known: map[flowSet]uint32{}}
 	for i := range plan.Flows {
@@ -96,16 +129,23 @@ func compile(plan *policy.Plan, b Binding) *tables {
 		if flow.Mode == policy.Private {
 			private = append(private, i)
 		}
-		for f := range fieldCount {
-			prefixes, selects := selector(f, &flow.Match, plan.Peers, b)
-			if !selects {
+		for f, list := range listIDs(&flow.Match) {
+			if list.length == 0 {
 				indifferent[f] = append(indifferent[f], i)
 				continue
 			}
 			t.fieldsUsed |= 1 << f
-			for _, p := range prefixes {
-				wanted[f][p] = append(wanted[f][p], i)
+			flows := sharing[f][list]
+			if flows == nil {
+				flows = new(flowSet)
+				sharing[f][list] = flows
+				for _, p := range selector(field(f), &flow.Match, plan.Peers, b) {
+					if sets := wanted[f][p]; len(sets) == 0 || sets[len(sets)-1] != flows {
+						wanted[f][p] = append(sets, flows)
+					}
+				}
 			}
+			*flows = flows.with([]int{i})
 		}
 	}
 	// With no selector at all, one field's fixed set still says which flows are ours.
@@ -126,8 +166,8 @@ func compile(plan *policy.Plan, b Binding) *tables {
 	return t
 }
 
-// selector returns the values that a flow accepts in one field, and whether it looks at that field at all.
-func selector(f field, m *policy.Match, peers []policy.Peer, b Binding) (all []prefix, selects bool) {
+// selector returns the values that a flow accepts in one field.
+func selector(f field, m *policy.Match, peers []policy.Peer, b Binding) (all []prefix) {
 	addresses := func(prefixes []netip.Prefix) {
 		for _, p := range prefixes {
 			all = append(all, addressPrefix(p))
@@ -142,7 +182,6 @@ func selector(f field, m *policy.Match, peers []policy.Peer, b Binding) (all []p
 		for _, i := range m.Peers {
 			addresses(peers[i].AllowedIPs)
 		}
-		return all, len(m.Peers) > 0
 	case fieldProto:
 		for _, proto := range m.Proto {
 			all = append(all, numberPrefix(uint64(proto)<<32, 32))
@@ -156,32 +195,38 @@ func selector(f field, m *policy.Match, peers []policy.Peer, b Binding) (all []p
 	case fieldUID:
 		all = rangePrefixes(m.UID)
 	case fieldCgroup:
-		for path, id := range b.Cgroups {
-			if slices.ContainsFunc(m.Cgroup, func(named string) bool { return within(path, named) }) {
+		named := map[string]bool{}
+		for _, dir := range m.Cgroup {
+			named[dir] = true
+		}
+		for dir, id := range b.Cgroups {
+			if within(dir, named) {
 				all = append(all, numberPrefix(id, 64))
 			}
 		}
-		return all, len(m.Cgroup) > 0
 	case fieldInIface:
 		for _, name := range m.InIface {
 			if index, ok := b.Ifaces[name]; ok {
 				all = append(all, numberPrefix(uint64(index)<<32, 32))
 			}
 		}
-		return all, len(m.InIface) > 0
 	}
-	return all, len(all) > 0
+	return all
 }
 
-// within reports whether a cgroup is the named one or below it.
-func within(path, named string) bool {
-	rest, ok := strings.CutPrefix(path, named)
-	return ok && (rest == "" || rest[0] == '/' || named == "/")
+// within reports whether a cgroup is one of the named ones, or below one.
+func within(dir string, named map[string]bool) bool {
+	for ; !named[dir]; dir = dir[:max(strings.LastIndexByte(dir, '/'), 0)] {
+		if dir == "" {
+			return named["/"]
+		}
+	}
+	return true
 }
 
 // addField enters one field's prefixes. The trie finds only the longest that matches,
 // so each one's set takes in those of the prefixes around it.
-func (t *tables) addField(f field, wanted map[prefix][]int, anyValue flowSet) {
+func (t *tables) addField(f field, wanted map[prefix][]*flowSet, anyValue flowSet) {
 	type level struct {
 		prefix
 		flows flowSet
@@ -197,7 +242,7 @@ func (t *tables) addField(f field, wanted map[prefix][]int, anyValue flowSet) {
 		if len(around) > 0 && f != fieldPeer {
 			flows = around[len(around)-1].flows
 		}
-		flows = flows.with(wanted[p])
+		flows = flows.union(wanted[p])
 		around = append(around, level{p, flows})
 
 		const fieldAndFamilyBits = 32

@@ -12,9 +12,10 @@ import (
 
 // findHost lists the hosts that the file names, and finds this one among them.
 func (p *planner) findHost() error {
+	listed := map[string]bool{"": true}
 	for _, r := range p.rules {
-		if r.host != "" && !slices.Contains(p.hosts, r.host) {
-			p.hosts = append(p.hosts, r.host)
+		if !listed[r.host] {
+			listed[r.host], p.hosts = true, append(p.hosts, r.host)
 		}
 	}
 	if len(p.hosts) == 0 || p.facts.Host == "" && p.facts.Link == NoLink {
@@ -23,7 +24,7 @@ func (p *planner) findHost() error {
 	full := strings.ToLower(p.facts.Host)
 	short, _, _ := strings.Cut(full, ".")
 	for _, name := range []string{full, short} {
-		if slices.Contains(p.hosts, name) {
+		if name != "" && listed[name] {
 			p.self = name
 			return nil
 		}
@@ -39,19 +40,24 @@ func (p *planner) runs(host string) bool { return host == "" || p.self == "" || 
 // fileFlows returns the flows of all hosts, which are the same whichever host plans. A flow that names no host
 // runs on each, with a share on each, and a host that has no flow for everything else gets a default.
 func (p *planner) fileFlows() ([]draft, error) {
-	hosts := p.hosts
-	if len(hosts) == 0 {
-		hosts = []string{""}
+	// open are the hosts that do not yet have a flow for everything else. With no hosts in the file, "" is the one.
+	open := slices.Clone(p.hosts)
+	if len(open) == 0 {
+		open = []string{""}
 	}
-	drafts := make([]draft, 0, len(p.rules)+len(hosts))
+	var drafts []draft
 	count := 0
-	complete := map[string]bool{} // by host; "" stands for all
-	add := func(r *rule, name, key string, hosts []string) {
-		for _, host := range hosts {
-			if complete[host] || complete[""] {
-				continue
-			}
-			if count++; count <= MaxFlows {
+	add := func(r *rule, name, key string) {
+		hosts := open
+		switch {
+		case len(open) == 0, r.host != "" && !slices.Contains(open, r.host):
+			return
+		case r.host != "" || r.mode == Bypass:
+			hosts = []string{r.host}
+		}
+		// Past the limit the flows are only counted, for the error.
+		if count += len(hosts); count <= MaxFlows {
+			for _, host := range hosts {
 				d := p.draft(r, name, key, host)
 				if host != r.host {
 					d.Name += "@" + host
@@ -61,17 +67,15 @@ func (p *planner) fileFlows() ([]draft, error) {
 				}
 				drafts = append(drafts, d)
 			}
-			complete[host] = r.takesAll()
+		}
+		if r.takesAll() {
+			open = slices.DeleteFunc(open, func(host string) bool { return r.host == "" || host == r.host })
 		}
 	}
 	for _, r := range p.rules {
-		if r.host != "" || r.mode == Bypass {
-			add(r, r.name, r.key(), []string{r.host})
-		} else {
-			add(r, r.name, r.key(), hosts)
-		}
+		add(r, r.name, r.key())
 	}
-	add(newRule(place{file: p.file, what: "the default flow"}), "default", "default", hosts)
+	add(newRule(place{file: p.file, what: "the default flow"}), "default", "default")
 	if count > MaxFlows {
 		return nil, tooManyFlows(p.at(""), count)
 	}

@@ -12,15 +12,16 @@ import (
 
 // Sizes in bytes.
 const (
-	minMTU         = 68 // IPv4's least
-	minPackedFrame = 128
-	ethernetHeader = 14
-	trunkHeader    = 18
-	ipv4Header     = 20
-	ipv6Header     = 40
-	udpHeader      = 8
-	wgHeader       = 32 // with the authentication tag
-	wgBlock        = 16
+	minMTU          = 68 // IPv4's least
+	minPackedFrame  = 128
+	ethernetHeader  = 14
+	trunkHeader     = 18
+	ethernetFraming = 24 // on the wire around each frame: the preamble, the checksum and the gap
+	ipv4Header      = 20
+	ipv6Header      = 40
+	udpHeader       = 8
+	wgHeader        = 32 // with the authentication tag
+	wgBlock         = 16
 
 	// Where the tunnel is unknown: enough for Tailscale or OpenVPN with an AEAD cipher, and for GRE, all over IPv6.
 	tunnelEstimate = wgHeader + udpHeader + ipv6Header
@@ -145,6 +146,10 @@ func (p *planner) setRate() error {
 	if speed := p.facts.SpeedBPS; speed > 0 && plan.RateBPS > speed {
 		return at.errorf("%s, %s, is above the speed of %s, %s; set a lower one, such as --rate %q",
 			origin, units.FormatRate(plan.RateBPS), p.facts.Iface, units.FormatRate(speed), units.FormatRate(0.9*speed))
+	}
+	if most := p.facts.SpeedBPS * float64(plan.FrameSize) / float64(plan.FrameSize+ethernetFraming); most > 0 && plan.RateBPS > most {
+		p.warn("%s, %s, is more than %s can send: each frame takes %d bytes more on the wire, which leaves %s; slots will be missed, so set a lower one, such as --rate %q",
+			origin, units.FormatRate(plan.RateBPS), p.facts.Iface, ethernetFraming, units.FormatRate(most), units.FormatRate(0.9*most))
 	}
 	plan.SlotNS = p.slotNS(plan.RateBPS)
 	return nil

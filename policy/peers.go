@@ -19,6 +19,7 @@ type splitter struct {
 	labels []string       // what each peer is called, since its key is never shown
 
 	drafts   []draft
+	reached  []int  // the memory that reach reuses
 	complete []bool // the peer has a flow for all its remaining packets
 	singled  []bool // an earlier rule names the peer
 	// Only the first served peers can have flows without passing MaxFlows. They have counts[peer] each,
@@ -148,27 +149,25 @@ func (s *splitter) named(r *rule) (peers []int) {
 	return slices.Compact(peers)
 }
 
-// reach returns the peers to which rule i can still send a packet, sorted.
-func (s *splitter) reach(i int, r *rule, named []int) []int {
-	peers := slices.Clone(named)
-	switch {
-	case len(r.keys) > 0:
-	case len(r.match.Dst) > 0 && s.facts.Link == WireGuard:
-		for _, dst := range r.match.Dst {
-			for _, route := range s.routes.within(dst) {
-				peers = append(peers, route.peer)
+// reach returns the peers to which rule i can still send a packet, sorted. dst are the runs of addresses that it selects.
+// The result is good until the next call.
+func (s *splitter) reach(i int, r *rule, named []int, dst routes) []int {
+	from := familiesOf(r.match.Src)
+	routed := make([]bool, s.served)
+	for _, run := range dst {
+		for _, route := range s.routes.between(run.first, run.last) {
+			if route.peer < s.served && from.has(run.first) {
+				routed[route.peer] = true
 			}
 		}
-		slices.Sort(peers)
-		peers = slices.Compact(peers)
-	default:
-		for peer := range s.served {
-			peers = append(peers, peer)
-		}
 	}
-	from := familiesOf(r.match.Src)
+	peers := append(s.reached[:0], named...)
+	for peer := 0; peer < s.served && len(r.keys) == 0; peer++ {
+		peers = append(peers, peer)
+	}
+	s.reached = peers
 	return slices.DeleteFunc(peers, func(peer int) bool {
-		if peer >= s.served || s.complete[peer] {
+		if peer >= s.served || s.complete[peer] || len(dst) > 0 && s.facts.Link != NoLink && !routed[peer] {
 			return true
 		}
 		// A rule of this peer's own may have taken its part of a wider one.
@@ -180,19 +179,14 @@ func (s *splitter) reach(i int, r *rule, named []int) []int {
 			}
 		}
 		own := s.peerRoutes[peer]
-		switch {
-		case s.facts.Link == NoLink:
-			return false
-		case len(r.match.Dst) == 0:
-			return len(own) == 0 || !from.has(own[0].first) && !from.has(own[len(own)-1].first)
-		}
-		return !slices.ContainsFunc(r.match.Dst, func(dst netip.Prefix) bool { return from.has(dst.Addr()) && len(own.within(dst)) > 0 })
+		return s.facts.Link != NoLink && len(dst) == 0 && (len(own) == 0 || !from.has(own[0].first) && !from.has(own[len(own)-1].first))
 	})
 }
 
 // addRule makes the flows of rule i, and reports whether there are any.
 func (s *splitter) addRule(i int, r *rule, named []int) bool {
-	peers := s.reach(i, r, named)
+	dst := newRoutes([]Peer{{AllowedIPs: r.match.Dst}})
+	peers := s.reach(i, r, named, dst)
 	d := s.draft(r, r.name, r.key(), s.self)
 	switch {
 	case s.facts.Link == NoLink && len(r.keys) == 0:
@@ -211,7 +205,7 @@ func (s *splitter) addRule(i int, r *rule, named []int) bool {
 		}
 	}
 	for _, peer := range peers {
-		s.complete[peer] = !r.narrows() && (len(r.match.Dst) == 0 || s.facts.Link == WireGuard && s.peerRoutes[peer].inside(r.match.Dst))
+		s.complete[peer] = !r.narrows() && (len(r.match.Dst) == 0 || s.facts.Link == WireGuard && s.peerRoutes[peer].inside(dst))
 	}
 	for _, peer := range named {
 		s.singled[peer] = true

@@ -65,8 +65,10 @@ func newRoutes(peers []Peer) routes {
 }
 
 // within returns the routes that overlap p.
-func (rs routes) within(p netip.Prefix) routes {
-	first, last := p.Masked().Addr(), lastAddr(p)
+func (rs routes) within(p netip.Prefix) routes { return rs.between(p.Masked().Addr(), lastAddr(p)) }
+
+// between returns the routes that hold any address from first to last.
+func (rs routes) between(first, last netip.Addr) routes {
 	rs = rs[sort.Search(len(rs), func(i int) bool { return !rs[i].last.Less(first) }):]
 	return rs[:sort.Search(len(rs), func(i int) bool { return last.Less(rs[i].first) })]
 }
@@ -88,15 +90,15 @@ func (rs routes) byPeer(peers int) []routes {
 	return out
 }
 
-// inside reports whether the prefixes hold every address of the routes.
-func (rs routes) inside(prefixes []netip.Prefix) bool {
+// inside reports whether the runs hold every address of the routes.
+func (rs routes) inside(runs routes) bool {
 	for _, r := range rs {
 		for next := r.first; next.IsValid() && !r.last.Less(next); {
-			i := slices.IndexFunc(prefixes, func(p netip.Prefix) bool { return p.Contains(next) })
-			if i < 0 {
+			holding := runs.between(next, next)
+			if len(holding) == 0 {
 				return false
 			}
-			next = lastAddr(prefixes[i]).Next()
+			next = holding[0].last.Next()
 		}
 	}
 	return true

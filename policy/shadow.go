@@ -41,14 +41,15 @@ type set []interval[int32]
 type box [axes]set
 
 // intervals returns the rule's selectors as intervals of strings, whose order suits every kind of value.
-func (r *rule) intervals(uid []Range) (out [axes][]interval[string]) {
+// hosts are the rule's hosts by their place in the file, so that all of them together are one interval.
+func (r *rule) intervals(uid, hosts []Range) (out [axes][]interval[string]) {
 	number := func(n uint64) string { return string(binary.BigEndian.AppendUint64(nil, n)) }
 	m := r.match
 	var protos []Range
 	for _, p := range r.protocols() {
 		protos = append(protos, Range{uint32(p), uint32(p)})
 	}
-	for axis, ranges := range [...][]Range{axisDstPort: m.DstPort, axisSrcPort: m.SrcPort, axisProto: protos, axisMark: m.Mark, axisUID: uid} {
+	for axis, ranges := range [...][]Range{axisDstPort: m.DstPort, axisSrcPort: m.SrcPort, axisProto: protos, axisMark: m.Mark, axisUID: uid, axisHost: hosts} {
 		for _, x := range ranges {
 			out[axis] = append(out[axis], interval[string]{number(uint64(x.First)), number(uint64(x.Last) + 1)})
 		}
@@ -67,11 +68,9 @@ func (r *rule) intervals(uid []Range) (out [axes][]interval[string]) {
 		dir = strings.TrimSuffix(dir, "/")
 		out[axisCgroup] = append(out[axisCgroup], interval[string]{dir + "/", dir + "0"})
 	}
-	for axis, names := range [...][]string{axisInIface: m.InIface, axisPeer: r.keys, axisHost: {r.host}} {
+	for axis, names := range [...][]string{axisInIface: m.InIface, axisPeer: r.keys} {
 		for _, name := range names {
-			if name != "" {
-				out[axis] = append(out[axis], interval[string]{name, name + "\x00"})
-			}
+			out[axis] = append(out[axis], interval[string]{name, name + "\x00"})
 		}
 	}
 	return out
@@ -156,6 +155,8 @@ type shadows struct {
 	bounds [axes][]interval[int32]
 	// work is what may still be spent on cutting boxes. The question is NP-hard; unanswered, a flow is kept.
 	work int
+	// steps bounds all the questions together, the easy ones too, since one may be asked for every rule and peer.
+	steps int
 }
 
 // holder returns the first rule before end that holds the point, or -1.
@@ -186,13 +187,18 @@ rules:
 func (sh *shadows) cover(b box, end int) (by []int) {
 	for left := []box{b}; len(left) > 0; {
 		b, left = left[len(left)-1], left[:len(left)-1]
+		if sh.steps -= end + axes; sh.steps < 0 {
+			return nil
+		}
 		i := sh.holder(b.corner(), end)
 		if i < 0 {
 			return nil
 		}
 		by = append(by, i)
 		for axis := range b {
+			const stepsPerInterval = 50
 			inside, outside := b[axis].cut(sh.boxes[i][axis])
+			sh.steps -= stepsPerInterval * (len(inside) + len(outside))
 			if len(outside) > 0 {
 				if sh.work -= i + len(b[axis]) + axes; sh.work < 0 {
 					return nil
@@ -209,16 +215,18 @@ func (sh *shadows) cover(b box, end int) (by []int) {
 
 // checkShadows refuses a flow that can never match, since those before it take all its packets.
 func (p *planner) checkShadows() error {
+	if err := p.checkBlocks(); err != nil {
+		return err
+	}
+	hosts := map[string][]Range{}
+	for i, host := range p.hosts {
+		hosts[host], hosts[""] = []Range{{uint32(i), uint32(i)}}, []Range{{0, uint32(i)}}
+	}
 	all := make([][axes][]interval[string], len(p.rules))
 	for i, r := range p.rules {
-		all[i] = r.intervals(p.uids[r])
-		if r.host == "" {
-			for _, host := range p.hosts {
-				all[i][axisHost] = append(all[i][axisHost], interval[string]{host, host + "\x00"})
-			}
-		}
+		all[i] = r.intervals(p.uids[r], hosts[r.host])
 	}
-	p.shadows = &shadows{work: 2_000_000}
+	p.shadows = &shadows{work: 2_000_000, steps: 100_000_000}
 	p.shadows.rank(all)
 	for i, r := range p.rules {
 		by := p.shadows.cover(p.shadows.boxes[i], i)

@@ -27,8 +27,8 @@ const (
 
 var be = binary.BigEndian
 
-// nowhere is the nearest-bridge group address, which no bridge forwards.
-var nowhere = [12]byte{0x01, 0x80, 0xC2, 0x00, 0x00, 0x0E}
+// unsetHop stands in until a Hop is set, which the daemon does before its clock starts. No bridge forwards this group address.
+var unsetHop = [12]byte{0x01, 0x80, 0xC2, 0x00, 0x00, 0x0E}
 
 // A Hop holds the addresses of Ethernet dummies. Until it is set, they go no further than the link.
 type Hop struct{ addrs atomic.Pointer[[12]byte] }
@@ -43,7 +43,7 @@ func (h *Hop) Set(dst, src [6]byte) {
 
 // Header returns the header of an Ethernet dummy. h may be nil.
 func (h *Hop) Header() (header [EthernetHeader]byte) {
-	addrs := &nowhere
+	addrs := &unsetHop
 	if h != nil {
 		if set := h.addrs.Load(); set != nil {
 			addrs = set
@@ -118,7 +118,8 @@ func Pad(b []byte) {
 	}
 }
 
-// ClearMarks zeroes an IP packet's ECN field, and its DSCP if asked, since tunnels copy them to the outer header.
+// ClearMarks zeroes an IP packet's ECN field and, if asked, its DSCP and IPv6 flow label. Tunnels copy them to the outer
+// header, where they would tell a real packet from a dummy.
 // A right IPv4 checksum stays right. Anything that is no IP packet is left alone.
 func ClearMarks(packet []byte, dscp bool) {
 	mask := uint16(0x03)
@@ -133,5 +134,8 @@ func ClearMarks(packet []byte, dscp bool) {
 		}
 	case len(packet) >= 40 && packet[0]>>4 == 6:
 		be.PutUint16(packet, be.Uint16(packet)&^(mask<<4))
+		if dscp {
+			be.PutUint32(packet, 6<<28)
+		}
 	}
 }

@@ -78,7 +78,11 @@ func TestClearMarks(t *testing.T) {
 			for dscp, left := range map[bool]int{false: class &^ 3, true: 0} {
 				got := frametest.IP(src, uint8(class), 17, []byte("data"))
 				ClearMarks(got, dscp)
-				if want := frametest.IP(src, uint8(left), 17, []byte("data")); !bytes.Equal(got, want) {
+				want := frametest.IP(src, uint8(left), 17, []byte("data"))
+				if dscp && src.Is6() {
+					clear(want[1:4]) // the flow label too
+				}
+				if !bytes.Equal(got, want) {
 					t.Fatalf("class %#x, dscp %v: % x, want % x", class, dscp, got, want)
 				}
 			}
@@ -99,7 +103,11 @@ func FuzzFrame(f *testing.F) {
 		if len(packet) < 20 {
 			return
 		}
-		if !bytes.Equal(got[2:10], packet[2:10]) || !bytes.Equal(got[12:], packet[12:]) {
+		kept := 2
+		if dscp && packet[0]>>4 == 6 {
+			kept = 4 // behind the flow label
+		}
+		if !bytes.Equal(got[kept:10], packet[kept:10]) || !bytes.Equal(got[12:], packet[12:]) {
 			t.Fatal("more than the marks changed")
 		}
 		if packet[0]>>4 == 4 && (got[1]&3 != 0 || verifies(got) != verifies(packet)) {

@@ -7,9 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
-	"os/user"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/vishvananda/netlink"
@@ -64,6 +62,9 @@ func Gather(iface, hostName string, users []string) (Device, error) {
 	if err := d.identify(link); err != nil {
 		return d, err
 	}
+	if err := d.checkDummies(link); err != nil {
+		return d, err
+	}
 	if d.Facts.Link.Layer3() {
 		return d, d.readAddresses(link)
 	}
@@ -72,16 +73,9 @@ func Gather(iface, hostName string, users []string) (Device, error) {
 
 // Basics returns the facts that do not depend on an interface.
 func Basics(hostName string, users []string) policy.Facts {
-	f := policy.Facts{Host: hostName, Users: map[string]uint32{}}
+	f := policy.Facts{Host: hostName, Users: lookUpUsers("/etc/passwd", users)}
 	if f.Host == "" {
 		f.Host, _ = os.Hostname()
-	}
-	for _, name := range users {
-		if u, err := user.Lookup(name); err == nil {
-			if uid, err := strconv.ParseUint(u.Uid, 10, 32); err == nil {
-				f.Users[name] = uint32(uid)
-			}
-		}
 	}
 	return f
 }

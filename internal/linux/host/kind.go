@@ -7,7 +7,6 @@ import (
 
 	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
-	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
 	"pfshaper/internal/linux/nlx"
@@ -95,13 +94,6 @@ func speed(iface string) float64 {
 
 // isWireless asks nl80211, since /sys may belong to another network namespace.
 func isWireless(ifindex int) bool {
-	family, err := netlink.GenlFamilyGet("nl80211")
-	if err != nil {
-		return false
-	}
-	request := nl.NewNetlinkRequest(int(family.ID), 0)
-	request.AddRawData(append([]byte{unix.NL80211_CMD_GET_INTERFACE, 0, 0, 0},
-		nl.NewRtAttr(unix.NL80211_ATTR_IFINDEX, nl.Uint32Attr(uint32(ifindex))).Serialize()...))
-	_, err = request.Execute(unix.NETLINK_GENERIC, 0)
+	_, err := askWireless(unix.NL80211_CMD_GET_INTERFACE, 0, ifindex)
 	return err == nil
 }
