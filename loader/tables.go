@@ -126,7 +126,7 @@ func compile(plan *policy.Plan, b Binding) *tables {
 		if flow.Elsewhere {
 			continue
 		}
-		if flow.Mode == policy.Private {
+		if flow.Mode == policy.Private || flow.Mode == policy.Blocked {
 			private = append(private, i)
 		}
 		for f, list := range listIDs(&flow.Match) {

@@ -49,7 +49,7 @@ func (p *planner) fits(drafts []draft, airtime, rateBPS, stretch float64) bool {
 func (p *planner) checkRules() error {
 	rate := p.plan.RateBPS
 	rules := p.rules
-	if p.facts.Link == WireGuard || p.facts.Link == NoLink && p.has("peers") {
+	if p.facts.Link == WireGuard || p.hub != nil || p.facts.Link == NoLink && p.has("peers") {
 		rules = append(rules[:len(rules):len(rules)], &p.peers)
 	}
 	for _, r := range rules {

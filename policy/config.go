@@ -36,7 +36,8 @@ type Config struct {
 	rescuePorts     []uint16
 	metrics         string
 	dummy           dummyAddrs
-	pairing         Pairing // as the file has it, without the defaults and the cap
+	farEnds         farEndCount // "" leaves it to the device's addresses
+	pairing         Pairing     // as the file has it, without the defaults and the cap
 	dataCap         dataCap
 
 	lockdown, powerSave, retime, pack, ackFilter, trunk, metricsActivity bool

@@ -43,7 +43,7 @@ func (p *planner) addressDummies(drafts []draft) error {
 			noDst = noDst || d.peer < 0 && d.DummyDst == lastResort(d.DummyDst.Is4())
 		}
 		if !d.DummyDst.IsValid() {
-			d.Flow = Flow{Name: d.Name, Key: "blocked " + d.Key, Mode: Blocked, Match: d.Match, Host: d.Host, Tau: 1, Psi: 1}
+			d.block()
 			unreachable = append(unreachable, quote(d.Name))
 			continue
 		}
@@ -55,14 +55,17 @@ func (p *planner) addressDummies(drafts []draft) error {
 			d.DummySrc, noSrc = cmp.Or(own, lastResort(d.DummyDst.Is4())), noSrc || !own.IsValid()
 		}
 	}
+	if p.hub == nil && p.facts.Link != WireGuard {
+		p.findSoleEnd(drafts)
+	}
 	if len(unreachable) > 0 {
 		p.warn("blocked, since the peer's allowed IPs hold no other host's address for the dummies to go to: %s; add the peer's tunnel address to them", some(unreachable))
 	}
 	if noSrc {
 		p.warn("%s has no address for its dummies to come from, so they use a placeholder, which the far end may count or log as errors; give it an address, or set dummy_src", p.facts.Iface)
 	}
-	if noDst {
-		p.warn("the far end of %s is unknown, so dummies go to a placeholder address, and a VPN that routes by address (Tailscale without an exit node) drops them here, which leaves the traffic uncovered; set dummy_dst to the far end's tunnel address", p.facts.Iface)
+	if noDst && p.farEnds != oneFarEnd {
+		p.warn("the far end of %s is unknown, so dummies go to a placeholder address, which a VPN that chooses among far ends by address would drop, leaving the traffic uncovered; set dummy_dst to the far end's tunnel address, or far_ends = \"several\"", p.facts.Iface)
 	}
 	return nil
 }
@@ -71,6 +74,9 @@ func (p *planner) addressDummies(drafts []draft) error {
 func (p *planner) overrides(d *draft) (dummyAddrs, error) {
 	want, at := d.rule.dummy, d.rule.place
 	want.src = cmp.Or(want.src, p.dummy.src)
+	if p.hub != nil { // each far end has its address already
+		return dummyAddrs{want.src, d.DummyDst}, nil
+	}
 	if top := p.dummy.dst; !want.dst.IsValid() && top.IsValid() && (d.peer < 0 || p.routes.peerOf(top) == d.peer) {
 		want.dst, at = top, p.at("dummy_dst")
 	}
@@ -154,15 +160,8 @@ func (p *planner) peerAddresses(peer int) []netip.Addr {
 	slices.SortFunc(far, netip.Addr.Compare)
 	for _, own := range p.facts.Addrs {
 		for _, r := range p.peerRoutes[peer].within(own) {
-			first, last := own.Masked().Addr(), lastAddr(own)
-			if first.Less(r.first) {
-				first = r.first
-			}
-			if r.last.Less(last) {
-				last = r.last
-			}
-			if own.Addr().IsGlobalUnicast() {
-				subnet = append(subnet, p.firstHost(first, last))
+			if r = r.clip(own); own.Addr().IsGlobalUnicast() {
+				subnet = append(subnet, p.firstHost(r.first, r.last))
 			}
 		}
 	}

@@ -1,6 +1,9 @@
 package policy
 
-import "net/netip"
+import (
+	"net/netip"
+	"slices"
+)
 
 // NoEnd stands in FarEnds for a flow that has no single far end.
 const NoEnd = -1
@@ -48,25 +51,53 @@ func (p *Plan) peerEnds(endOf []int) (ends []FarEnd) {
 	return ends
 }
 
-// dummyEnds serves the tunnels that do not show their peers. Each address that dummies go to is an end.
-// A lone one may send from anywhere; one of several, from that address and from what its flows select.
+// dummyEnds serves the tunnels that do not show their peers. There a flow's far end is the one that its dummies lead to.
 func (p *Plan) dummyEnds(endOf []int) (ends []FarEnd) {
-	index := map[netip.Addr]int{}
+	index := map[string]int{}
 	for i, f := range p.Flows {
 		if f.Mode != Private || f.Elsewhere {
 			continue
 		}
-		end, known := index[f.DummyDst]
-		if !known {
-			end = len(ends)
-			index[f.DummyDst] = end
-			name := f.DummyDst.String()
-			ends = append(ends, FarEnd{name, name, []netip.Prefix{netip.PrefixFrom(f.DummyDst, f.DummyDst.BitLen())}})
+		end, known := p.endByDummy[f.DummyDst]
+		if !known { // a plan that was not made here
+			end = FarEnd{Key: f.DummyDst.String(), Name: f.DummyDst.String(), Sources: everywhere}
 		}
-		endOf[i], ends[end].Sources = end, append(ends[end].Sources, f.Match.Dst...)
-	}
-	if len(ends) == 1 {
-		ends[0].Sources = everywhere
+		if _, seen := index[end.Key]; !seen {
+			index[end.Key], ends = len(ends), append(ends, end)
+		}
+		endOf[i] = index[end.Key]
 	}
 	return ends
+}
+
+// findSoleEnd gives the flows of a tunnel that is no hub to its one far end, which may send from anywhere.
+// Unless the file says otherwise, a flow whose dummies go to another host of the device's subnet has an end of its own,
+// since a server need not have the first address.
+func (p *planner) findSoleEnd(drafts []draft) {
+	var flows []*draft
+	var main netip.Addr
+	for i := range drafts {
+		if d := &drafts[i]; d.Mode == Private && !d.Elsewhere {
+			flows, main = append(flows, d), d.DummyDst // the last flow is the one for everything else
+		}
+	}
+	p.plan.endByDummy = map[netip.Addr]FarEnd{}
+	for _, d := range flows {
+		a := d.DummyDst
+		neighbour := slices.ContainsFunc(p.facts.Addrs, func(own netip.Prefix) bool { return own.Contains(a) })
+		if a == main || a.Is4() != main.Is4() || !neighbour || p.farEnds == oneFarEnd {
+			p.plan.endByDummy[a] = FarEnd{Key: main.String(), Name: main.String(), Sources: everywhere}
+			continue
+		}
+		sources := append(p.plan.endByDummy[a].Sources, single(a))
+		p.plan.endByDummy[a] = FarEnd{Key: a.String(), Name: a.String(), Sources: append(sources, d.Match.Dst...)}
+	}
+}
+
+// Uncovered reports whether the plan blocks private traffic and covers none: no far end is known that dummies could go to.
+func (p *Plan) Uncovered() bool {
+	has := func(mode Mode) bool {
+		return slices.ContainsFunc(p.Flows, func(f Flow) bool { return f.Mode == mode && !f.Elsewhere })
+	}
+	return has(Blocked) && !has(Private)
 }

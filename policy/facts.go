@@ -33,6 +33,8 @@ type Facts struct {
 
 	// Peers are a WireGuard device's peers, the longest served first: where not all fit, the last are blocked.
 	Peers []Peer
+	// Hub is set for a Tunnel that seems to have several far ends.
+	Hub *Hub
 	// Heard are the addresses that have offered pairing, the oldest first, on a tunnel that does not show its peers.
 	Heard []netip.Addr
 	// Users resolves the names that Config.Users lists. A name that is missing does not exist.

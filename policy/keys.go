@@ -61,6 +61,7 @@ var topKeys = map[string]setter[Config]{
 	"metrics_activity": one(func(c *Config) *bool { return &c.metricsActivity }, parseBool),
 	"dummy_src":        one(func(c *Config) *netip.Addr { return &c.dummy.src }, parseUnicast),
 	"dummy_dst":        one(func(c *Config) *netip.Addr { return &c.dummy.dst }, parseUnicast),
+	"far_ends":         one(func(c *Config) *farEndCount { return &c.farEnds }, parseFarEnds),
 	"pair":             one(func(c *Config) *bool { return &c.pairing.Enabled }, parseBool),
 	"follow":           one(func(c *Config) *bool { return &c.pairing.Follow }, parseBool),
 	"rate_in":          one(func(c *Config) *float64 { return &c.pairing.RateInBPS }, units.ParseRate),

@@ -5,6 +5,8 @@ package policy
 import (
 	"net/netip"
 	"time"
+
+	"go4.org/netipx"
 )
 
 // The limits of a plan.
@@ -21,7 +23,7 @@ const (
 	Private Mode = "private" // a constant stream of real and dummy frames
 	Open    Mode = "open"    // a share counted in bytes, with no dummies, padding or deadline
 	Bypass  Mode = "bypass"  // untouched, outside the budget
-	Blocked Mode = "blocked" // dropped: a peer that does not fit in the plan. No file can ask for it.
+	Blocked Mode = "blocked" // dropped: for a far end that does not fit, or has no cover. No file can ask for it.
 )
 
 // A Plan is what a daemon runs.
@@ -59,6 +61,9 @@ type Plan struct {
 	// share must pay for it packet by packet.
 	OpenOverhead int
 	Warnings     []string
+
+	endByDummy map[netip.Addr]FarEnd // on a layer-3 device other than WireGuard: the end that each DummyDst leads to
+	accepts    *netipx.IPSet         // see Delivers; nil for every destination
 }
 
 // A Flow is a class of packets with a queue and a share of its own.

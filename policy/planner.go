@@ -18,9 +18,9 @@ var (
 	ErrUnknownHost = errors.New("unknown host")    // the file names hosts, and Facts.Host is not among them
 )
 
-// A planner holds the making of one plan. Its stages, in order: the frame and the rate (link.go), the hosts (hosts.go),
-// flows that can never match (shadow.go), a flow per peer (peers.go), the shares (allocate.go), the dummies'
-// addresses (dummy.go) and the warnings (warnings.go).
+// A planner holds the making of one plan. Its stages, in order: the hosts (hosts.go), a hub's far ends (hub.go), the
+// frame and the rate (link.go), flows that can never match (shadow.go), a flow per peer (peers.go, hubflows.go), the
+// shares (allocate.go), the dummies' addresses (dummy.go) and the warnings (warnings.go).
 type planner struct {
 	*Config
 	facts Facts
@@ -35,6 +35,8 @@ type planner struct {
 
 	routes     routes   // on WireGuard
 	peerRoutes []routes // the same, by peer
+
+	hub *hubPlanner // on another tunnel with several far ends
 }
 
 // A draft is a flow in the making.
@@ -42,6 +44,13 @@ type draft struct {
 	Flow
 	rule *rule
 	peer int // the one peer that it serves, or -1
+	// staysHere marks a flow whose packets the VPN takes for itself, so that they never leave the host.
+	staysHere bool
+}
+
+// block turns a flow into one that drops its packets.
+func (d *draft) block() {
+	d.Flow = Flow{Name: d.Name, Key: "blocked " + d.Key, Mode: Blocked, Match: d.Match, Host: d.Host, Tau: 1, Psi: 1}
 }
 
 // Plan checks the configuration against the facts and divides the rate between the flows.
@@ -56,7 +65,7 @@ func (c *Config) Plan(facts Facts) (*Plan, error) {
 	if !c.has("rescue_ports") && !c.lockdown {
 		p.plan.RescuePorts = []uint16{sshPort}
 	}
-	for _, stage := range []func() error{p.setFrame, p.setRate, p.setPairing, p.findHost, p.resolveUsers, p.checkShadows, p.checkRules} {
+	for _, stage := range []func() error{p.findHost, p.findFarEnds, p.setFrame, p.setRate, p.setPairing, p.resolveUsers, p.checkShadows, p.checkRules} {
 		if err := stage(); err != nil {
 			return nil, err
 		}
@@ -132,20 +141,24 @@ func (p *planner) draft(r *rule, name, key, host string) draft {
 	if r.mode == Private {
 		f.MaxDelay = cmp.Or(r.maxDelay, p.maxDelay)
 	}
-	return draft{f, r, -1}
+	return draft{Flow: f, rule: r, peer: -1}
 }
 
 // share makes the flows and gives them their shares.
 func (p *planner) share() ([]draft, error) {
 	byPeer := p.facts.Link == WireGuard || p.facts.Link == NoLink && p.namesPeers()
+	split := p.peerFlows
+	if p.hub != nil {
+		byPeer, split = true, p.hub.hubFlows
+	}
 	if byPeer && len(p.hosts) == 0 {
-		return p.peerFlows(1)
+		return split(1)
 	}
 	drafts, err := p.fileFlows()
 	if err != nil {
 		return nil, err
 	}
-	if err := p.allocate(drafts, 1); err != nil || p.facts.Link != WireGuard {
+	if err := p.allocate(drafts, 1); err != nil || p.facts.Link != WireGuard && p.hub == nil {
 		return drafts, err
 	}
 	// Hosts do not know each other's peers. So they agree on the file's flows, and each divides its own part.
@@ -155,7 +168,7 @@ func (p *planner) share() ([]draft, error) {
 			airtime += d.Share / d.Psi
 		}
 	}
-	own, err := p.peerFlows(airtime)
+	own, err := split(airtime)
 	return append(own, slices.DeleteFunc(drafts, func(d draft) bool { return !d.Elsewhere })...), err
 }
 

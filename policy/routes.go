@@ -5,9 +5,11 @@ import (
 	"net/netip"
 	"slices"
 	"sort"
+
+	"go4.org/netipx"
 )
 
-// A route is a run of addresses that WireGuard sends to one peer.
+// A route is a run of addresses that a tunnel sends to one peer.
 type route struct {
 	first, last netip.Addr
 	peer        int
@@ -16,14 +18,7 @@ type route struct {
 // routes are sorted and disjoint: the peers' allowed IPs after the longest prefix has won.
 type routes []route
 
-func lastAddr(p netip.Prefix) netip.Addr {
-	b := p.Addr().AsSlice()
-	for i := range b {
-		b[i] |= 0xff >> min(8, max(0, p.Bits()-8*i))
-	}
-	a, _ := netip.AddrFromSlice(b)
-	return a
-}
+func lastAddr(p netip.Prefix) netip.Addr { return netipx.PrefixLastIP(p) }
 
 func newRoutes(peers []Peer) routes {
 	var nested routes
@@ -71,6 +66,17 @@ func (rs routes) within(p netip.Prefix) routes { return rs.between(p.Masked().Ad
 func (rs routes) between(first, last netip.Addr) routes {
 	rs = rs[sort.Search(len(rs), func(i int) bool { return !rs[i].last.Less(first) }):]
 	return rs[:sort.Search(len(rs), func(i int) bool { return last.Less(rs[i].first) })]
+}
+
+// clip returns the part of r that lies in p, which it overlaps.
+func (r route) clip(p netip.Prefix) route {
+	if first := p.Masked().Addr(); r.first.Less(first) {
+		r.first = first
+	}
+	if last := lastAddr(p); last.Less(r.last) {
+		r.last = last
+	}
+	return r
 }
 
 // peerOf returns the peer that gets packets for a, or -1.

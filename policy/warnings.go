@@ -106,7 +106,7 @@ func (p *planner) warnOfBudget(drafts []draft) {
 	if p.budget == 0 {
 		return
 	}
-	if names := namesOf(drafts, func(d *draft) bool { return d.Mode == Bypass }); len(names) > 0 {
+	if names := namesOf(drafts, func(d *draft) bool { return d.Mode == Bypass && !d.staysHere }); len(names) > 0 {
 		p.warn("the budget does not count what bypass flows send: %s", some(names))
 	}
 }
@@ -140,7 +140,8 @@ func (p *planner) warnOfUnusedKeys() {
 		}
 	}
 	other := link != NoLink && link != WireGuard
-	unused(other, "it is for WireGuard devices", "peers")
+	unused(other && p.hub == nil, "it is for WireGuard devices, and other tunnels with several far ends", "peers")
+	unused(link != NoLink && link != Tunnel, "it is for tunnels that do not show their peers, such as OpenVPN's", "far_ends")
 	unused(other && p.retime, "the re-timer runs only on WireGuard devices", "retime", "retime_lag")
 	unused(link != NoLink && !link.Layer3(), "dummies have IP addresses only in a layer-3 tunnel", "dummy_src", "dummy_dst")
 	unused(link.Layer3() && p.trunk, "a layer-3 device carries no VLAN tags", "vlan_trunk")

@@ -33,8 +33,9 @@ func protectionOf(link policy.Link) protection {
 		return tunnel
 	case policy.Tunnel:
 		tunnel.from += ", provided that the tunnel encrypts and does not compress"
-		tunnel.note = "a flow's dummies go to one far end. With several (an OpenVPN server, a tailnet), give each a flow of its own, " +
-			"with dst set to its address; traffic to any other stands out"
+		tunnel.note = "a flow's dummies go to one far end. On an OpenVPN server or in a tailnet, those with no flow are blocked. " +
+			`On a mesh of another kind set far_ends = "several", or traffic to all but one stands out. ` +
+			"What the VPN sends itself, such as Tailscale's SSH, serve and DNS look-ups, is never shaped"
 		return tunnel
 	case policy.WiFi, policy.MACsec:
 		from := "a listener on this link"

@@ -66,7 +66,10 @@ func Gather(iface, hostName string, users []string) (Device, error) {
 		return d, err
 	}
 	if d.Facts.Link.Layer3() {
-		return d, d.readAddresses(link)
+		if err := d.readAddresses(link); err != nil {
+			return d, err
+		}
+		return d, d.readHub(link)
 	}
 	return d, d.readLayer2(link)
 }
@@ -104,11 +107,13 @@ func (d *Device) readAddresses(link netlink.Link) error {
 	if err != nil {
 		return fmt.Errorf("list the addresses of %s: %w", d.Facts.Iface, err)
 	}
+	// IPv6's link-local addresses count only where there is no other, since the kernel makes one up for most devices.
+	automatic := func(a netlink.Addr) bool { return a.IP.To4() == nil && a.IP.IsLinkLocalUnicast() }
+	if slices.ContainsFunc(addrs, func(a netlink.Addr) bool { return !automatic(a) }) {
+		addrs = slices.DeleteFunc(addrs, automatic)
+	}
 	for _, a := range addrs {
 		own := prefixOf(*a.IPNet)
-		if own.Addr().IsLinkLocalUnicast() && own.Addr().Is6() {
-			continue
-		}
 		d.Facts.Addrs = append(d.Facts.Addrs, own)
 		if a.Peer != nil && addrOf(a.Peer.IP) != own.Addr() {
 			d.Facts.Remote = append(d.Facts.Remote, addrOf(a.Peer.IP))

@@ -1,0 +1,126 @@
+package host
+
+import (
+	"fmt"
+	"net/netip"
+	"os"
+	"path"
+	"slices"
+	"strings"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"pfshaper/internal/linux/nlx"
+	"pfshaper/policy"
+)
+
+// A TUN device does not say which program reads it, or how many far ends that has. This file tells from what shows
+// around the device: its name, addresses and routes, and the control sockets in its network namespace.
+
+// A tunnelView is what shows of a tunnel whose peers cannot be read.
+type tunnelView struct {
+	name, kind string
+	addrs      []netip.Prefix
+	remote     []netip.Addr
+	routes     []netip.Prefix
+	sockets    []string
+}
+
+// readHub fills in Facts.Hub.
+func (d *Device) readHub(link netlink.Link) (err error) {
+	f := &d.Facts
+	if f.Link != policy.Tunnel || d.Kind == "vti" || d.Kind == "vti6" { // those are bound to one outer address
+		return nil
+	}
+	v := tunnelView{name: f.Iface, kind: d.Kind, addrs: f.Addrs, remote: f.Remote}
+	if v.routes, err = routesInto(link); err != nil {
+		return fmt.Errorf("list the routes of %s: %w", f.Iface, err)
+	}
+	if d.Kind == "tuntap" {
+		if v.sockets, err = listeningSockets(); err != nil {
+			return fmt.Errorf("look for the program behind %s: %w", f.Iface, err)
+		}
+	}
+	if f.Hub = v.hub(); f.Hub != nil && f.Hub.Kind == policy.Tailscale {
+		f.Hub.Tailnet = tailnets.read(v)
+	}
+	return nil
+}
+
+// hub returns nil for a tunnel that seems to have one far end.
+func (v tunnelView) hub() *policy.Hub {
+	switch {
+	case v.isTailscale():
+		return &policy.Hub{Kind: policy.Tailscale, Pools: tailscalePools, Routes: v.routes}
+	case v.isWireGuard():
+		// Routes are left out, since they need not follow the allowed IPs.
+		return &policy.Hub{Kind: policy.HiddenWireGuard}
+	}
+	// IPv4 decides where there is any: an OpenVPN client's IPv6 address may be anywhere in the subnet.
+	i := slices.IndexFunc(v.addrs, func(p netip.Prefix) bool { return p.Addr().Is4() && p.Addr().IsGlobalUnicast() })
+	if i < 0 {
+		i = slices.IndexFunc(v.addrs, func(p netip.Prefix) bool { return p.Addr().IsGlobalUnicast() })
+	}
+	if i < 0 {
+		// An IPsec device is commonly left without an address, and counts what it drops.
+		if len(v.remote) > 0 || v.kind == "xfrm" {
+			return nil
+		}
+		return &policy.Hub{Kind: policy.Unaddressed}
+	}
+	own := v.addrs[i].Addr()
+	leads := func(pool netip.Prefix) bool {
+		return pool.Masked().Addr().Next() == own && pool.Bits() <= own.BitLen()-3
+	}
+	if leads(v.addrs[i]) {
+		return &policy.Hub{Kind: policy.VPNServer, FirstClient: own.Next(), Routes: v.routes}
+	}
+	// With OpenVPN's topology net30 the server has a point-to-point address, and a route to the whole pool.
+	// Its first client has the second address of the second /30.
+	if pool := slices.IndexFunc(v.routes, leads); pool >= 0 && slices.Contains(v.remote, own.Next()) {
+		first := own.Next().Next().Next().Next().Next()
+		return &policy.Hub{Kind: policy.VPNServer, Pools: []netip.Prefix{v.routes[pool]}, FirstClient: first, Routes: v.routes}
+	}
+	return nil
+}
+
+// isWireGuard recognises WireGuard in user space. The kernel lists a socket even where its file is out of reach;
+// the name serves where the program runs in another network namespace.
+func (v tunnelView) isWireGuard() bool {
+	return v.kind == "tuntap" && (strings.HasPrefix(v.name, "wg") || slices.ContainsFunc(v.sockets, func(socket string) bool {
+		return strings.TrimPrefix(socket, "/var") == path.Join("/run/wireguard", v.name+".sock")
+	}))
+}
+
+// routesInto returns the destinations that any table routes into a device, sorted.
+func routesInto(link netlink.Link) (all []netip.Prefix, err error) {
+	filter := &netlink.Route{LinkIndex: link.Attrs().Index, Table: unix.RT_TABLE_UNSPEC, Type: unix.RTN_UNICAST}
+	routes, err := nlx.List(func() ([]netlink.Route, error) {
+		return netlink.RouteListFiltered(netlink.FAMILY_ALL, filter, netlink.RT_FILTER_OIF|netlink.RT_FILTER_TABLE|netlink.RT_FILTER_TYPE)
+	})
+	for _, r := range routes {
+		switch {
+		case r.Dst == nil:
+		case r.Family == netlink.FAMILY_V4:
+			length, _ := r.Dst.Mask.Size()
+			all = append(all, netip.PrefixFrom(addrOf(r.Dst.IP), length))
+		case r.Family == netlink.FAMILY_V6:
+			all = append(all, prefixOf(*r.Dst))
+		}
+	}
+	slices.SortFunc(all, netip.Prefix.Compare)
+	return slices.Compact(all), err
+}
+
+// listeningSockets returns the paths of the Unix sockets that listen in this network namespace.
+func listeningSockets() (paths []string, err error) {
+	table, err := os.ReadFile("/proc/thread-self/net/unix")
+	const flags, name, listens = 3, 7, "00010000"
+	for line := range strings.Lines(string(table)) {
+		if fields := strings.Fields(line); len(fields) > name && fields[flags] == listens {
+			paths = append(paths, fields[name])
+		}
+	}
+	return paths, err
+}
