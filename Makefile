@@ -13,7 +13,7 @@ LDFLAGS = -X pfshaper/internal/cli.version=$(VERSION)
 # What `sudo make` writes stays the user's, so that a later plain `make` can replace it.
 GIVE_BACK = @if [ "$$(id -u)" = 0 ] && [ -n "$$SUDO_UID" ]; then chown -hR "$$SUDO_UID:$$SUDO_GID" $(1); fi
 
-.PHONY: build help go demo test lint fuzz generate soak bench screenshot test-kernels manual install uninstall package clean
+.PHONY: build help go demo test lint fuzz generate soak bench screenshot test-kernels test-tailscale manual install uninstall package clean
 
 build: go ## build bin/pfshaperd and bin/pfshaper
 	env go build -ldflags '$(LDFLAGS)' -o bin/ ./cmd/...
@@ -49,6 +49,11 @@ bench: build ## (root) measure speed, CPU and send-time error
 screenshot: build ## (root) take the picture of 'pfshaper ui' for the docs, in 100 s
 	env go run ./scripts/screenshot '$(CURDIR)/bin' docs/figures/ui.png
 	$(call GIVE_BACK,docs/figures/ui.png)
+
+test-tailscale: build ## (root) test against three real tailscaled, built from source
+	e2e/tailscale/build.sh bin/tailscale
+	PFSHAPER_BIN='$(CURDIR)/bin' PFSHAPER_TAILSCALE_BIN='$(CURDIR)/bin/tailscale' go test -tags tailscale -count 1 -run TestTailscale -v ./e2e
+	$(call GIVE_BACK,bin)
 
 test-kernels: ## test on Debian's 6.1 and 6.12 kernels under QEMU
 	ARCHES=amd64 $(MAKE) package

@@ -1,6 +1,8 @@
 package e2e
 
 import (
+	"bytes"
+	"net/netip"
 	"fmt"
 	"os/exec"
 	"strings"
@@ -11,54 +13,54 @@ import (
 	"pfshaper/internal/check/netlab/labtest"
 )
 
-func TestOpenVPNAcrossRekey(t *testing.T) {
-	const mtu = 1400
-	p, dir := labtest.Pair(t), t.TempDir()
-	openvpn, openssl := labtest.Program(t, "openvpn"), labtest.Program(t, "openssl")
-	// Both ends show the same certificate, and know it by its fingerprint.
-	fingerprint := script(t, p.Near, `cd %q
+const openVPNMTU = 1400
+
+// An openVPN starts ends that all show one certificate, and know it by its fingerprint.
+type openVPN struct{ program, dir, fingerprint string }
+
+func newOpenVPN(t *testing.T, h *netlab.Host) openVPN {
+	t.Helper()
+	o := openVPN{program: labtest.Program(t, "openvpn"), dir: t.TempDir()}
+	o.fingerprint = script(t, h, `cd %q
 		%[2]s req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test -keyout key -out cert
-		%[2]s x509 -in cert -noout -fingerprint -sha256 | cut -d= -f2`, dir, openssl)
-	start := func(h *netlab.Host, own string) *netlab.Process {
-		cmd := exec.Command(openvpn, strings.Fields(fmt.Sprintf(`--dev tun0 --tun-mtu %d --disable-dco --cert cert --key key
-			--peer-fingerprint %s --data-ciphers AES-256-GCM --reneg-sec 2 --verb 3 --log /dev/stderr %s`, mtu, fingerprint, own))...)
-		cmd.Dir = dir
-		process := labtest.Must(h.Start(cmd))(t)
-		t.Cleanup(func() {
-			if t.Failed() {
-				t.Log(process.Log())
-			}
-		})
-		return process
-	}
-	await := func(process *netlab.Process, words string) {
-		labtest.Eventually(t, tunnelPatience, func() error {
-			if !strings.Contains(process.Log(), words) {
-				return fmt.Errorf("OpenVPN has not said %q", words)
-			}
-			return nil
-		})
-	}
-	server := start(p.Far, "--tls-server --dh none --ifconfig "+netlab.FarInner4+" "+netlab.NearInner4)
-	await(server, "link local")
-	client := start(p.Near, "--tls-client --remote "+netlab.Far4+" --ifconfig "+netlab.NearInner4+" "+netlab.FarInner4)
-	await(client, "Sequence Completed")
-	await(server, "Sequence Completed")
+		%[2]s x509 -in cert -noout -fingerprint -sha256 | cut -d= -f2`, o.dir, labtest.Program(t, "openssl"))
+	return o
+}
+
+// start runs OpenVPN on tun0 with some options of its own, until its log has the given words.
+func (o openVPN) start(t *testing.T, h *netlab.Host, options, words string) *netlab.Process {
+	t.Helper()
+	cmd := exec.Command(o.program, strings.Fields(fmt.Sprintf(`--dev tun0 --tun-mtu %d --disable-dco --cert cert --key key
+		--peer-fingerprint %s --data-ciphers AES-256-GCM --verb 3 --log /dev/stderr %s`, openVPNMTU, o.fingerprint, options))...)
+	cmd.Dir = o.dir
+	return startUntil(t, h, cmd, words)
+}
+
+// openVPNData reports whether a frame carries a packet. Its first byte holds the opcode, and in its low three bits the key's number.
+func openVPNData(f netlab.Frame) bool {
+	payload := f.Headers().Payload
+	return len(payload) > 0 && (payload[0]>>3 == 6 || payload[0]>>3 == 9)
+}
+
+const openVPNReady = "Sequence Completed"
+
+func TestOpenVPNAcrossRekey(t *testing.T) {
+	const mtu = openVPNMTU
+	p := labtest.Pair(t)
+	o := newOpenVPN(t, p.Near)
+	server := o.start(t, p.Far, "--reneg-sec 2 --tls-server --dh none --ifconfig "+netlab.FarInner4+" "+netlab.NearInner4, "link local")
+	o.start(t, p.Near, "--reneg-sec 2 --tls-client --remote "+netlab.Far4+" --ifconfig "+netlab.NearInner4+" "+netlab.FarInner4, openVPNReady)
+	awaitLog(t, server, openVPNReady)
 	probe := reachingProbe(t, p.Near, p.Far, netlab.At(netlab.FarInner4, 4000))
 	labtest.Shape(t, p.Near, "tun0", tunnelConfig(mtu))
 
-	// The first byte holds the opcode, and in its low three bits the key's number.
-	isData := func(f netlab.Frame) bool {
-		payload := f.Headers().Payload
-		return len(payload) > 0 && (payload[0]>>3 == 6 || payload[0]>>3 == 9)
-	}
 	var frames netlab.Frames
 	answers := wireAt(t, p.Near, func() {
 		frames = wireAt(t, p.Far, func() {
 			aWhile()
 			expectCarried(t, probe, func() { time.Sleep(5 * time.Second) })
-		}).Where(isData)
-	}).Where(isData)
+		}).Where(openVPNData)
+	}).Where(openVPNData)
 
 	keys := map[byte]bool{}
 	for _, f := range frames {
@@ -70,5 +72,84 @@ func TestOpenVPNAcrossRekey(t *testing.T) {
 	expectConstant(t, "OpenVPN's data", frames, max(frames[0].Len, mtu), tunnelSlots())
 	if len(answers) > 0 {
 		t.Errorf("the stock peer answered the dummies: frames by size %v", answers.Sizes())
+	}
+}
+
+// An openVPNServer has two clients, which are connected.
+type openVPNServer struct {
+	star
+	inner    []string        // the clients' tunnel addresses
+	up, down []*netlab.Probe // from each client, and to it
+}
+
+func newOpenVPNServer(t *testing.T, topology string) openVPNServer {
+	t.Helper()
+	s := openVPNServer{star: newStar(t, 2)}
+	s.inner = map[string][]string{"subnet": {"10.8.0.2", "10.8.0.3"}, "net30": {"10.8.0.6", "10.8.0.10"}}[topology]
+	o := newOpenVPN(t, s.centre)
+	o.start(t, s.centre, "--server 10.8.0.0 255.255.255.0 --dh none --duplicate-cn --topology "+topology, openVPNReady)
+	for i, client := range s.leaves {
+		o.start(t, client, "--client --nobind --remote "+starCentre, openVPNReady)
+		s.up = append(s.up, reachingProbe(t, client, s.centre, netlab.At("10.8.0.1", uint16(4000+i))))
+		s.down = append(s.down, reachingProbe(t, s.centre, client, netlab.At(s.inner[i], 4000)))
+	}
+	return s
+}
+
+// openVPNFrame is the length of the Ethernet frame that carries a full packet between a server and its client.
+const openVPNFrame = 14 + 20 + 8 + 24 + openVPNMTU
+
+func TestOpenVPNServerCoversEachClientOrBlocksIt(t *testing.T) {
+	for _, topology := range []string{"subnet", "net30"} {
+		t.Run(topology, func(t *testing.T) {
+			s := newOpenVPNServer(t, topology)
+
+			// With no flows the first client has all the cover, and the second gets nothing.
+			d := labtest.Shape(t, s.centre, "tun0", tunnelConfig(openVPNMTU))
+			awaitWarning(t, d, "give each far end a flow", true)
+			wire := s.wire(t, openVPNData, func() {
+				expectWithheld(t, s.down[1], func() { expectCarried(t, s.down[0], aWhile) })
+			})
+			expectConstant(t, "to the first client", wire[0], openVPNFrame, tunnelSlots())
+			if len(wire[1]) > 0 {
+				t.Errorf("the second client has no cover, and gets frames by size %v", wire[1].Sizes())
+			}
+
+			// The recipe gives each half the rate, whether or not the other downloads.
+			config := vpnRecipe(t, "the OpenVPN server", openVPNMTU, "10.8.0.2", s.inner[0], "10.8.0.3", s.inner[1])
+			reconfigure(t, d, config)
+			for what, during := range map[string]func(){"idle": aWhile, "while the second downloads": func() {
+				ctx, size := labtest.Context(t, tunnelPatience), int64(tunnelSlots()*openVPNMTU/2)
+				labtest.Must(netlab.Transfer(ctx, s.centre, s.leaves[1], netlab.At(s.inner[1], 4002), size))(t)
+			}} {
+				for i, frames := range s.wire(t, openVPNData, during) {
+					expectConstant(t, fmt.Sprintf("to client %d, %s", i+1, what), frames, openVPNFrame, tunnelSlots()/2)
+				}
+			}
+
+			// A client has one far end, and needs no flows.
+			client := labtest.Shape(t, s.leaves[1], "tun0", tunnelConfig(openVPNMTU))
+			awaitWarning(t, client, inboundWarning, false)
+			back := framesFrom(t, s.centre, starLeaf(1), openVPNData, func() { expectCarried(t, s.up[1], aWhile) })
+			expectConstant(t, "from the second client", back, openVPNFrame, tunnelSlots())
+		})
+	}
+}
+
+// Each client's packets must be packed into its own frames only.
+func TestOpenVPNServerPacksForEachClient(t *testing.T) {
+	s := newOpenVPNServer(t, "subnet")
+	const pack = "pack = true\n"
+	labtest.Shape(t, s.centre, "tun0", pack+vpnRecipe(t, "the OpenVPN server", openVPNMTU))
+	labtest.Shape(t, s.leaves[0], "tun0", pack+tunnelConfig(openVPNMTU))
+	awaitPacked(t, s.down[0], s.leaves[0], "tun0")
+	awaitPacked(t, s.up[0], s.centre, "tun0")
+
+	// The second client is stock, so its packets arrive only if they are not packed.
+	strays := labtest.Record(t, s.leaves[0], netlab.Tap{Iface: "tun0", Snap: openVPNMTU}, func() {
+		expectCarried(t, s.down[0], func() { expectCarried(t, s.down[1], aWhile) })
+	}).Where(func(f netlab.Frame) bool { return bytes.Contains(f.Data, netip.MustParseAddr(s.inner[1]).AsSlice()) })
+	if len(strays) > 0 {
+		t.Errorf("%d frames for the first client hold the second's address", len(strays))
 	}
 }
