@@ -43,6 +43,9 @@ func TestStatusOfAPair(t *testing.T) {
 	if got, want := r.Bar(), "wg0: covered, hold, 2 GB today"; got != want {
 		t.Errorf("the bar is %q, want %q", got, want)
 	}
+	if r.Peers[0].RateInBPS = 4e6; strings.Contains(table, "downlink") || !strings.Contains(r.Shortfall(), "25 Mbit/s of rate_in: the downlink") {
+		t.Errorf("4 of 25 Mbit/s gives %q, and all of it\n%s", r.Shortfall(), table)
+	}
 	r.Peers[0].Presence, r.Peers[0].Shaped = Away, false
 	if table, _ = both(t, r); !strings.Contains(table, " away ") || strings.Contains(table, "no cover") || strings.Contains(table, "41.3 ms") {
 		t.Errorf("a peer that is asleep is shown as\n%s", table)

@@ -115,6 +115,7 @@ func (r *Report) writeSummary(w io.Writer) {
 	row("Held", when(r.HoldLeftNS > 0, "at the full rate for another "+TimeLeft(r.HoldLeftNS)+"; 'pfshaper hold 0' ends that"))
 	row("Data", when(r.BytesToday+r.DataCapBytes > 0, units.FormatBytes(float64(r.BytesToday))+" today, sent and received"))
 	row("Data cap", join(". ", r.PeriodUse(), r.Outlook()))
+	row("Receiving", r.Shortfall())
 	row("Peers", when(len(r.Peers) > 1, r.Census().String()))
 	priority := "normal priority"
 	if r.RealTime {

@@ -187,3 +187,14 @@ func (r *Report) HoldResult() string {
 	}
 	return "The full rate is held for " + TimeLeft(r.HoldLeftNS) + "."
 }
+
+// Shortfall returns a sentence if a lone paired end sends much less than rate_in asks for, and otherwise "".
+func (r *Report) Shortfall() string {
+	if r.Pairing == nil || len(r.Peers) != 1 {
+		return ""
+	}
+	p := &r.Peers[0]
+	return when(p.measured() && p.Level != LevelStandby && p.RateInBPS < 0.8*r.Pairing.MaxRateInBPS,
+		fmt.Sprintf("Less arrives than the %s of rate_in: the downlink or the far end's own rate is the limit, and its status says which.",
+			units.FormatRate(r.Pairing.MaxRateInBPS)))
+}

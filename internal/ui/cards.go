@@ -103,7 +103,7 @@ func limitCard(r *report.Report) *card {
 	for _, note := range p.Notes() {
 		why += " " + sentence(note)
 	}
-	c := &card{Title: heading(cmp.Or(brief, p.State())), Text: why}
+	c := &card{Title: heading(cmp.Or(brief, p.State())), Text: strings.TrimSpace(why + " " + r.Shortfall())}
 	out, in := p.Losses()
 	return c.with("Round trip", p.RoundTrip()).with("Loss out", out).with("Loss in", in)
 }

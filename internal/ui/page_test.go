@@ -80,7 +80,7 @@ func (t tab) look(name string) {
 	t.Helper()
 	for _, width := range []int64{360, 1200} {
 		t.do(chromedp.EmulateViewport(width, 700))
-		if got := t.eval("document.documentElement.scrollWidth - document.documentElement.clientWidth"); got != "0" {
+		if got := t.eval(`Math.max(...[...document.querySelectorAll("html, .scroll")].map(e => e.scrollWidth - e.clientWidth))`); got != "0" {
 			t.Errorf("%s is %s pixels wider than a screen of %d", name, got, width)
 		}
 		if *screenshots != "" {

@@ -79,9 +79,8 @@ func judgePair(status *report.Report, p *report.Peer) []Check {
 	}
 
 	down := passed("path downlink", "%s arrives, and %s is lost", units.FormatRate(p.RateInBPS), lossIn)
-	if s := status.Pairing; s != nil && len(status.Peers) == 1 && p.RateInBPS < headroom*s.MaxRateInBPS {
-		down.Found += fmt.Sprintf("\nthat is under the %s of rate_in: the downlink or the far end's own rate is the limit, and its status says which",
-			units.FormatRate(s.MaxRateInBPS))
+	if shortfall := status.Shortfall(); shortfall != "" {
+		down.Found += "\n" + shortfall
 	}
 	return []Check{reach, mtu, judgeLoss(up, p.Loss, cure), judgeLoss(down, p.LossIn,
 		fmt.Sprintf("set rate_in = %q or less here; or remove follow = false, if the far end has that", units.FormatRate(headroom*p.RateInBPS)))}
