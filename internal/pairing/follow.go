@@ -15,10 +15,13 @@ const (
 
 	// Each time that the capacity is found within steadyWithin of the last, the rate rests longer before it climbs.
 	steadyWithin      = 0.08
-	minRest, mostRest = 500 * millisecond, 6 * second
+	minRest, mostRest = 500 * millisecond, 4 * second
 
 	// The limit is lifted once it has not bound for this long.
 	forgetAfter = 10 * second
+
+	// A standby rate is cut only if less than it arrives for this long.
+	standbyPatience = 3 * second
 )
 
 // A mode is what the controller is doing.
@@ -45,6 +48,7 @@ type controller struct {
 	wire    int64   // how long a frame takes at the rate sent
 
 	enteredAt, changedAt int64
+	carriedAt            int64 // when the path last carried all of a standby rate
 
 	capacity, former float64 // what the path carried in the last drain, and in the one before
 	gain             float64 // of the next step up
@@ -89,8 +93,7 @@ func (c *controller) observe(now int64, r reading, g *gauge) {
 		return
 	}
 
-	// At standby, a queue that our few frames did not cause says nothing of what a hold could send.
-	if c.sending < c.target()/2 && v.arriving > 0.8*c.sending {
+	if c.standingBy(now, v) {
 		return
 	}
 	c.rival.observe(now, v, g)
@@ -111,6 +114,25 @@ func (c *controller) observe(now int64, r reading, g *gauge) {
 	case v.queue <= queueLimit:
 		c.climb(now, v)
 	}
+}
+
+// standingBy reports whether we send far less than the limit, as at standby, and the path carries that. A queue or
+// loss is then somebody else's, and the rate that last worked is kept for the next hold.
+func (c *controller) standingBy(now int64, v view) bool {
+	low := c.sending < c.target()/2
+	if !low || v.arriving > 0.9*c.sending {
+		c.carriedAt = now
+	}
+	if !low || now-c.carriedAt >= standbyPatience {
+		return false
+	}
+	switch c.mode {
+	case draining:
+		c.endDrain(now)
+	case sharing:
+		c.share.dipping, c.rate = false, max(c.rate, c.share.goal)
+	}
+	return true
 }
 
 // target returns what would be sent now, standby aside.
@@ -135,16 +157,20 @@ func (c *controller) drain(now int64, v view) {
 	case c.rival.present():
 		c.beginSharing(now)
 	case v.queue <= queueLimit && !v.lossy && (!c.shallow || v.sentAt > c.changedAt+rateSpan && !c.loss.rising()):
-		if change := c.capacity / c.former; change > 1-steadyWithin && change < 1+steadyWithin {
-			c.rest = min(max(2*c.rest, minRest), mostRest)
-		} else {
-			c.rest = 0
-		}
-		c.mode, c.enteredAt, c.gain = climbing, now, slowGain
-		c.set(now, headroom*c.capacity)
+		c.endDrain(now)
 	case now-c.changedAt >= rateSpan && (v.queue > queueLimit || v.lossy && answered):
 		c.cut(now, v)
 	}
+}
+
+func (c *controller) endDrain(now int64) {
+	if change := c.capacity / c.former; change > 1-steadyWithin && change < 1+steadyWithin {
+		c.rest = min(max(2*c.rest, minRest), mostRest)
+	} else {
+		c.rest = 0
+	}
+	c.mode, c.enteredAt, c.gain = climbing, now, slowGain
+	c.set(now, headroom*c.capacity)
 }
 
 // climb raises a limit that binds, and lifts one that has not for some time.
@@ -152,8 +178,8 @@ func (c *controller) climb(now int64, v view) {
 	switch {
 	case c.rate == 0 || c.sending < 0.9*c.target() || now-c.enteredAt < c.rest:
 	case c.ceiling > 0 && c.rate >= c.ceiling:
-		if c.rest = 0; now-c.changedAt >= forgetAfter {
-			c.rate, c.capacity, c.shallow = 0, 0, false
+		if now-c.changedAt >= forgetAfter {
+			c.rate, c.capacity, c.rest, c.shallow = 0, 0, 0, false
 		}
 	case now-c.changedAt >= max(climbEvery, v.rtt, 3*c.wire):
 		switch {

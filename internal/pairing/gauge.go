@@ -23,6 +23,7 @@ type gauge struct {
 	baseUS    uint32   // the one-way delay with no queue, plus the offset
 	leastRTT  [2]int64 // in this span and the one before
 	spanBegan int64
+	fellAt    int64 // since when the round trip has been well under the least, or 0
 	sunk      int64 // how far the base has fallen lately
 
 	rtt  int64 // smoothed
@@ -64,17 +65,32 @@ func (g *gauge) read(now int64, r report, carrierUS, inboundUS uint32) (out read
 	g.count++
 
 	if now-g.spanBegan >= baseSpan {
-		g.leastRTT, g.spanBegan = [2]int64{rtt, g.leastRTT[0]}, now
+		g.leastRTT, g.spanBegan = [2]int64{max(rtt, g.leastRTT[0]), g.leastRTT[0]}, now
 	}
-	g.leastRTT[0] = min(g.leastRTT[0], rtt)
+	g.lowerBase(now, out.sentAt, rtt)
 	g.rtt += (rtt - g.rtt) / 8
 
 	over := between(g.baseUS, r.delayUS())
 	g.sunk = max(g.sunk-out.pause/20, 0) + max(-over, 0)
 	g.sunk = min(g.sunk, queueLimit)
-	out.queue, out.sinking = min(max(over, 0), rtt-g.baseRTT()), g.sunk > queueLimit*2/3
+	out.queue, out.sinking = min(max(over, 0), max(rtt-g.baseRTT(), 0)), g.sunk > queueLimit*2/3
 	g.baseUS = r.delayUS() - uint32(out.queue/1000)
 	return out, true
+}
+
+// lowerBase takes in a round trip. One that spans a suspend of ours looks too short by the time that our clock stood
+// still, so a large fall counts only once a frame that was sent after it shows it too.
+func (g *gauge) lowerBase(now, sentAt, rtt int64) {
+	switch {
+	case rtt > g.baseRTT()-queueLimit/3:
+		g.fellAt = 0
+	case g.fellAt == 0:
+		g.fellAt = now
+		return
+	case sentAt < g.fellAt:
+		return
+	}
+	g.leastRTT[0] = min(g.leastRTT[0], rtt)
 }
 
 func (g *gauge) baseRTT() int64 { return min(g.leastRTT[0], g.leastRTT[1]) }

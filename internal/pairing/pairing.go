@@ -122,6 +122,7 @@ type Pair struct {
 
 	peer       message // the newest that was taken
 	peerSeq    uint32  // of the frame that carried it
+	peerAt     int64   // when that arrived
 	formerPeer uint32  // the session before peer.session, whose frames may still be on their way
 	staleSince int64   // since when all messages have looked out of date, or 0
 	staleAt    int64   // when the last such message arrived
@@ -211,7 +212,7 @@ func (p *Pair) admit(now int64, f Frame, session uint32) bool {
 
 // take acts on the peer's newest message.
 func (p *Pair) take(now int64, f Frame, m message) {
-	p.peer, p.peerSeq = m, f.Seq
+	p.peer, p.peerSeq, p.peerAt = m, f.Seq, now
 	if m.echo != p.session {
 		return
 	}
@@ -258,7 +259,7 @@ func (p *Pair) Step(now int64, in Input) Decision {
 		d.Presence = Here
 	}
 
-	d.FrameSize, d.Probe = p.size.step(now, p.patience(in), p.out.rtt, d.Presence >= Away)
+	d.FrameSize, d.Probe = p.size.step(now, p.patience(now, in), p.out.rtt, d.Presence >= Away)
 	p.limit(now, in, &d)
 
 	m := message{session: p.session, echo: p.peer.session, askBPS: in.AskBPS, shareBPS: least(in.ShareBPS, p.offerBPS)}
@@ -310,10 +311,11 @@ func (p *Pair) limit(now int64, in Input, d *Decision) {
 }
 
 // patience returns how long the peer may take to confirm a frame, on a path that works.
-func (p *Pair) patience(in Input) int64 {
+func (p *Pair) patience(now int64, in Input) int64 {
 	ours := frameTime(p.config.FrameSize, in.SendingBPS)
 	theirs := max(p.in.interval, frameTime(p.config.FrameSize, least(in.AskBPS, p.peer.shareBPS)))
-	return 1200*millisecond + min(p.out.rtt+4*(ours+theirs), 6*second)
+	// However slowly the peer sends, its last message said what it had heard by then.
+	return 1200*millisecond + min(p.out.rtt+4*ours+min(4*theirs, now-p.peerAt), 6*second)
 }
 
 // frameTime returns how long a frame takes at a rate, but at most 10 s. It is 0 if the rate is unknown.

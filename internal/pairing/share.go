@@ -3,7 +3,7 @@ package pairing
 // Tuned values.
 const (
 	// A rival is there once a queue has stood still for this long, beyond half the time that it has not.
-	rivalAfter  = 1200 * millisecond
+	rivalAfter  = 2 * second
 	stillSpan   = 400 * millisecond
 	stillBelow  = 0.1 // seconds of delay a second
 	plungeAbove = 0.4 // a delay that grows faster means that the capacity is falling, and the count starts again

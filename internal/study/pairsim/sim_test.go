@@ -1,0 +1,334 @@
+package pairsim
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"testing"
+	"time"
+
+	"pfshaper/internal/pairing"
+	"pfshaper/internal/study/path"
+)
+
+const ms = time.Millisecond
+
+// journey starts the usual laptop and server on a wide path, with all the noise that a busy host adds to arrivals.
+func journey(t *testing.T, edit func(*Config)) *Sim {
+	t.Helper()
+	wide := path.Config{Delay: 20 * ms, BPS: 100e6, Jitter: 10 * ms}
+	c := Config{Ends: [2]EndConfig{{RateBPS: 3e6, RateInBPS: 12e6, Drift: 1e-4}, {RateBPS: 30e6}}, Paths: [2]path.Config{wide, wide}, Seed: 1}
+	if edit != nil {
+		edit(&c)
+	}
+	s, err := New(c)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(s.Close)
+	return s
+}
+
+func (s *Sim) narrow(up, down float64) {
+	s.ChangePath(Up, func(c *path.Config) { c.BPS = up })
+	s.ChangePath(Down, func(c *path.Config) { c.BPS = down })
+}
+
+func (s *Sim) outage(d time.Duration) {
+	s.ChangePaths(func(c *path.Config) { c.Down = true })
+	s.Run(d)
+	s.ChangePaths(func(c *path.Config) { c.Down = false })
+}
+
+// atFullRate returns an error unless both ends are paired, and send all that they may in full frames.
+func (s *Sim) atFullRate() error {
+	for side, e := range s.ends {
+		want := e.RateBPS
+		if ask := s.ends[1-side].RateInBPS; ask > 0 {
+			want = min(want, ask)
+		}
+		if d := e.decision; e.rate != want || d.Presence != pairing.Here || d.FrameSize != e.FrameSize || d.LimitedBy == pairing.Path {
+			return fmt.Errorf("at %v end %d sends %.0f of %.0f bit/s: %+v", s.Now(), side, e.rate, want, d)
+		}
+	}
+	return nil
+}
+
+func expectFull(t *testing.T, s *Sim, after time.Duration) {
+	t.Helper()
+	s.Run(after)
+	if err := s.atFullRate(); err != nil {
+		t.Error(err)
+	}
+}
+
+// watchSizes counts the frames of each size from now on.
+func watchSizes(s *Sim) map[int]int {
+	sizes := map[int]int{}
+	s.OnFrame = func(_ Side, _ time.Duration, size int) { sizes[size]++ }
+	return sizes
+}
+
+func TestTheLaptopSetsBothRates(t *testing.T) {
+	s := journey(t, nil)
+	expectFull(t, s, time.Second)
+	s.SetRateIn(Laptop, 6e6)
+	expectFull(t, s, 200*ms)
+	s.Run(3 * time.Second)
+	up, down := s.Decision(Laptop), s.Decision(Server)
+	if up.LimitedBy != pairing.Share || down.LimitedBy != pairing.Peer || up.PeerShareBPS != 30e6 || math.Abs(up.RateInBPS/6e6-1) > 0.02 ||
+		time.Duration(up.RTT) < 40*ms || time.Duration(up.RTT) > 60*ms {
+		t.Errorf("up: %+v\ndown: %+v", up, down)
+	}
+}
+
+func TestAWidePathLowersNothing(t *testing.T) {
+	for name, edit := range map[string]func(*Config){
+		"2% loss, reordering and repeats": func(c *Config) {
+			for i := range c.Paths {
+				c.Paths[i].Loss, c.Paths[i].Reorder, c.Paths[i].Duplicate = 0.02, 0.05, 0.01
+			}
+		},
+		"2% loss at low rates": func(c *Config) {
+			c.Paths[Up].Loss, c.Paths[Down].Loss, c.Ends[Laptop].RateBPS, c.Ends[Laptop].RateInBPS = 0.02, 0.02, 30e3, 200e3
+		},
+		"clocks 0.1% apart": func(c *Config) { c.Ends[Laptop].Drift = 1e-3 },
+		"a long way":        func(c *Config) { c.Paths[Up].Delay, c.Paths[Down].Delay = 300*ms, 300*ms },
+		"stalls of 100 ms":  func(c *Config) { c.Paths[Down].Trace = append(slices.Repeat(path.Trace{100e6}, 20), 0) },
+	} {
+		s := journey(t, edit)
+		expectFull(t, s, 5*time.Second)
+		sizes := watchSizes(s)
+		if spans := s.Measure(3 * time.Minute); spans[Up].Changes+spans[Down].Changes != 0 || len(sizes) != 1 {
+			t.Errorf("%s: up %v; down %v; sizes %v", name, spans[Up], spans[Down], sizes)
+		}
+		if want := s.links[Down].Config().Loss; s.Rate(Down) > 1e6 &&
+			(math.Abs(s.Decision(Server).Loss-want) > 0.01 || math.Abs(s.Decision(Laptop).LossIn-want) > 0.01) {
+			t.Errorf("%s: the loss is told as %v and %v", name, s.Decision(Server).Loss, s.Decision(Laptop).LossIn)
+		}
+	}
+}
+
+func TestFollowsANarrowPath(t *testing.T) {
+	for seed := range uint64(12) {
+		s := journey(t, func(c *Config) { c.Seed = seed })
+		s.Run(time.Duration(seed%2) * 5 * time.Second) // Every other path is narrow from the start.
+		s.narrow(1.5e6, 5e6)
+		s.Run(5*time.Second + time.Duration(1-seed%2)*2*time.Second)
+		call := s.Call(Up, 19*time.Second)
+		for side, span := range s.Measure(20 * time.Second) {
+			t.Logf("seed %d, end %d: %v", seed, side, span)
+			if span.Filled < 0.7 || span.Loss > 0 || span.Delay > 30*ms || s.Decision(Side(side)).LimitedBy != pairing.Path {
+				t.Errorf("seed %d, end %d: %v", seed, side, span)
+			}
+		}
+		if mean, _ := call.Delay(); call.Loss() > 0 || mean > 60*ms {
+			t.Errorf("seed %d: a call loses %v and waits %v", seed, call.Loss(), mean)
+		}
+		if offer := s.Decision(Laptop).PeerShareBPS; offer < 4e6 || offer > 10e6 {
+			t.Errorf("seed %d: the server offers %v over a path of 5e6", seed, offer)
+		}
+		s.narrow(100e6, 100e6)
+		expectFull(t, s, 15*time.Second)
+	}
+}
+
+func TestFollowsAPolicer(t *testing.T) {
+	s := journey(t, func(c *Config) { c.Paths[Down].BPS, c.Paths[Down].Buffer = 5e6, 6000 })
+	s.Run(5 * time.Second)
+	if span := s.Measure(time.Minute)[Down]; span.Filled < 0.7 || span.Loss > 0.02 {
+		t.Error(span)
+	}
+}
+
+func TestComesBackFromAHundredth(t *testing.T) {
+	s := journey(t, func(c *Config) { c.Ends[Laptop].RateInBPS, c.Ends[Server].RateBPS = 0, 80e6 })
+	s.Run(time.Second)
+	s.narrow(100e6, 0.8e6)
+	s.Run(20 * time.Second)
+	if span := s.Measure(10 * time.Second)[Down]; span.Filled < 0.7 || span.Loss > 0 {
+		t.Error(span)
+	}
+	s.narrow(100e6, 100e6)
+	expectFull(t, s, 20*time.Second)
+}
+
+func TestALongerRouteIsNoCongestion(t *testing.T) {
+	s := journey(t, nil)
+	s.Run(5 * time.Second)
+	s.ChangePaths(func(c *path.Config) { c.Delay += 60 * ms })
+	expectFull(t, s, 20*time.Second)
+}
+
+func TestFollowOffKeepsTheRate(t *testing.T) {
+	s := journey(t, func(c *Config) { c.Ends[Server].Fixed, c.Paths[Down].BPS = true, 5e6 })
+	expectFull(t, s, 20*time.Second)
+}
+
+func TestAnOutageIsNoCongestion(t *testing.T) {
+	for _, d := range []time.Duration{50 * ms, 300 * ms, time.Second, 2 * time.Second, 4 * time.Second, 9 * time.Second} {
+		for _, suspend := range []bool{false, true} {
+			s := journey(t, nil)
+			s.Run(5 * time.Second)
+			changes := s.Totals(Up).Changes + s.Totals(Down).Changes
+			if suspend {
+				s.Suspend(Laptop)
+				s.Run(d)
+				s.Resume(Laptop)
+			} else {
+				s.outage(d)
+			}
+			expectFull(t, s, 5*time.Second)
+			if n := s.Totals(Up).Changes + s.Totals(Down).Changes - changes; n != 0 {
+				t.Errorf("%v, suspended: %v: the caps changed %d times", d, suspend, n)
+			}
+		}
+	}
+}
+
+func TestAwayAndBack(t *testing.T) {
+	s := journey(t, func(c *Config) { c.Paths[Down].BPS = 5e6 })
+	s.Run(10 * time.Second)
+	s.Suspend(Laptop)
+	s.Run(11 * time.Second)
+	before := s.Totals(Down).Frames
+	if s.Run(10 * time.Second); s.Decision(Server).Presence != pairing.Away || s.Totals(Down).Frames-before != 10 {
+		t.Errorf("%d frames in 10 s: %+v", s.Totals(Down).Frames-before, s.Decision(Server))
+	}
+	if s.Run(2 * time.Hour); s.Decision(Server).Presence != pairing.Gone {
+		t.Errorf("after two hours: %+v", s.Decision(Server))
+	}
+	s.ChangePaths(func(c *path.Config) { c.BPS, c.Delay = 100e6, 90*ms }) // It wakes on another network.
+	s.Resume(Laptop)
+	expectFull(t, s, 2*time.Second)
+	s.outage(time.Minute)
+	expectFull(t, s, 3*time.Second)
+}
+
+func TestAPeerThatHearsNothingIsSentLittle(t *testing.T) {
+	s := journey(t, nil)
+	s.Run(5 * time.Second)
+	s.ChangePath(Down, func(c *path.Config) { c.Down = true })
+	if s.Run(12 * time.Second); s.Rate(Down) > pairing.MinRateBPS {
+		t.Errorf("%v bit/s into a path that is down one way", s.Rate(Down))
+	}
+	s.ChangePath(Down, func(c *path.Config) { c.Down = false })
+	expectFull(t, s, 3*time.Second)
+}
+
+func TestTheFarEndChanges(t *testing.T) {
+	s := journey(t, nil)
+	for _, software := range []Software{Pairing, OldDaemon, StockVPN} {
+		expectFull(t, s, 2*time.Second)
+		session := s.Decision(Laptop).Session
+		s.Restart(Server, software)
+		s.Run(30 * time.Second)
+		sizes := watchSizes(s)
+		s.Run(time.Minute)
+		if d := s.Decision(Laptop); d.Paired != (software == Pairing) || d.Paired != (d.Version == 2) || d.Session == session || s.Rate(Up) != 3e6 || len(sizes) != 1 {
+			t.Errorf("software %d: %+v, sizes %v", software, d, sizes)
+		}
+		s.Restart(Server, Pairing)
+	}
+}
+
+func TestAStockPeerIsSentOneSize(t *testing.T) {
+	s := journey(t, func(c *Config) { c.Ends[Server].Software = StockVPN })
+	s.Run(3100 * ms)
+	sizes := watchSizes(s)
+	if s.Run(5 * time.Minute); len(sizes) != 1 {
+		t.Error(sizes)
+	}
+}
+
+func TestFramesFitTheMTU(t *testing.T) {
+	for _, mtu := range []int{1280, 1400, 1000} {
+		for _, when := range []string{"from the start", "for a late starter", "suddenly", "one way", "after sleep", "in standby"} {
+			s := journey(t, func(c *Config) {
+				c.Ends = [2]EndConfig{{RateBPS: 500e3, Overhead: 80}, {RateBPS: 1e6, Overhead: 80}}
+			})
+			blackHole := func(c *path.Config) { c.MTU = mtu }
+			if when != "from the start" && when != "for a late starter" {
+				s.Run(5 * time.Second)
+			}
+			if s.ChangePath(Down, blackHole); when != "one way" {
+				s.ChangePath(Up, blackHole)
+			}
+			switch when {
+			case "for a late starter":
+				s.Restart(Laptop, StockVPN)
+				s.Run(time.Minute)
+				s.Restart(Laptop, Pairing)
+			case "after sleep":
+				s.Suspend(Laptop)
+				s.Run(4 * time.Minute)
+				s.Resume(Laptop)
+			case "in standby":
+				s.Standby(Laptop, 64e3)
+				s.Standby(Server, 64e3)
+				s.Run(time.Minute)
+				s.Standby(Laptop, 0)
+				s.Standby(Server, 0)
+			}
+			if s.Run(4 * time.Second); mtu < 1280 {
+				s.Run(3 * time.Second)
+			}
+			full := []Packet{{Size: 1420}, {At: 100 * ms, Size: 1420}}
+			up, down := s.Play(Up, full), s.Play(Down, full)
+			if s.Run(time.Second); up.Loss()+down.Loss() != 0 {
+				t.Errorf("MTU %d %s: full packets do not pass: %+v, %+v", mtu, when, s.Decision(Laptop), s.Decision(Server))
+			}
+			s.Run(10 * time.Second)
+			sizes := watchSizes(s)
+			s.Run(time.Minute)
+			probes := sizes[1420]
+			if size := s.Decision(Server).FrameSize; size != (mtu-80)/16*16 || s.Rate(Down) != 1e6 || when != "one way" && probes > 6 {
+				t.Errorf("MTU %d %s: %v bit/s in frames of %d bytes; sizes %v", mtu, when, s.Rate(Down), size, sizes)
+			}
+			s.ChangePaths(func(c *path.Config) { c.MTU = 0 })
+			expectFull(t, s, 70*time.Second)
+		}
+	}
+}
+
+func TestAHoldStartsAtTheRateThatLastWorked(t *testing.T) {
+	s := journey(t, func(c *Config) { c.Paths[Down].BPS = 5e6 })
+	s.Run(20 * time.Second)
+	s.Standby(Server, 64e3)
+	s.Run(10 * time.Second)
+	rival := s.Compete(Down, Cubic)
+	s.Run(30 * time.Second)
+	rival.Stop()
+	s.Run(5 * time.Minute)
+	s.Standby(Server, 0)
+	if span := s.Measure(time.Second)[Down]; span.Filled < 0.7 || span.Delay > 30*ms {
+		t.Error(span)
+	}
+}
+
+func TestTrafficSteersNothing(t *testing.T) {
+	type frame struct {
+		from Side
+		at   time.Duration
+		size int
+	}
+	run := func(busy bool) (frames []frame) {
+		s := journey(t, func(c *Config) {
+			c.Paths[Down].Trace, c.Paths[Down].Loss, c.Paths[Up].MTU = path.Mobile(1e6, 12e6, time.Minute, 1), 0.01, 1400
+		})
+		s.OnFrame = func(from Side, at time.Duration, size int) { frames = append(frames, frame{from, at, size}) }
+		s.Run(time.Second)
+		download := new(Flow)
+		if busy {
+			download = s.Download(Down, Cubic)
+			s.Call(Up, time.Minute)
+		}
+		if s.Run(time.Minute); s.Totals(Down).Changes < 100 || busy && download.Bytes < 5e6 {
+			t.Errorf("%d changes of rate and %d bytes of traffic are too few to tell", s.Totals(Down).Changes, download.Bytes)
+		}
+		return frames
+	}
+	if !slices.Equal(run(false), run(true)) {
+		t.Error("the frames' times or sizes depend on the traffic")
+	}
+}
