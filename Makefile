@@ -13,7 +13,7 @@ LDFLAGS = -X pfshaper/internal/cli.version=$(VERSION)
 # What `sudo make` writes stays the user's, so that a later plain `make` can replace it.
 GIVE_BACK = @if [ "$$(id -u)" = 0 ] && [ -n "$$SUDO_UID" ]; then chown -hR "$$SUDO_UID:$$SUDO_GID" $(1); fi
 
-.PHONY: build help go demo test lint fuzz generate soak bench screenshot test-kernels test-tailscale manual install uninstall package clean
+.PHONY: build help go demo test lint check-api lint-package fuzz generate soak bench screenshot test-kernels test-arm64 test-tailscale manual install uninstall package clean
 
 build: go ## build bin/pfshaperd and bin/pfshaper
 	env go build -ldflags '$(LDFLAGS)' -o bin/ ./cmd/...
@@ -33,6 +33,12 @@ test: build ## run all tests; as root, install what they need and run the kernel
 
 lint: go ## gofmt, go vet, staticcheck and shellcheck
 	scripts/lint.sh
+
+check-api: go ## hold the exported packages to the released API
+	scripts/check-api.sh
+
+lint-package: ## fail on lintian's errors in the packages in dist/
+	lintian --allow-root --fail-on error dist/*.deb
 
 fuzz: go ## run each fuzz target for FUZZTIME (3s)
 	scripts/fuzz.sh
@@ -56,8 +62,12 @@ test-tailscale: build ## (root) test against three real tailscaled, built from s
 	$(call GIVE_BACK,bin)
 
 test-kernels: ## test on Debian's 6.1 and 6.12 kernels under QEMU
-	ARCHES=amd64 $(MAKE) package
+	ARCHES=amd64 FORMATS=deb $(MAKE) package
 	scripts/vm/run.sh
+
+test-arm64: ## test the arm64 package on Debian's arm64 kernel under QEMU
+	ARCHES=arm64 FORMATS=deb $(MAKE) package
+	scripts/vm/arm64.sh
 
 manual: build ## write the man pages and shell completion to bin/share
 	rm -rf bin/share
@@ -70,7 +80,7 @@ install: manual ## install under DESTDIR and PREFIX (/usr/local); starts nothing
 uninstall: ## stop and unload everything, and remove what install wrote
 	scripts/install.sh uninstall bin '$(DESTDIR)' '$(PREFIX)'
 
-package: manual ## build dist/pfshaper_VERSION_{amd64,arm64}.deb
+package: manual ## build a .deb and an .rpm in dist/, for amd64 and arm64
 	scripts/package.sh '$(VERSION)' '$(LDFLAGS)'
 	$(call GIVE_BACK,dist)
 

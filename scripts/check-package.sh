@@ -1,6 +1,6 @@
 #!/bin/bash
-# Usage: check-package.sh PACKAGE.deb
-# Installs the package, shapes a link with it, and removes it again. Needs root, and a machine without pfshaper.
+# Usage: check-package.sh PACKAGE.deb|PACKAGE.rpm
+# Installs the package, shapes a link with it, upgrades it and removes it. Needs root, and a machine without pfshaper.
 #
 #   near (eth0, 192.0.2.1, shaped) ---- far (eth0, 192.0.2.2, captures)
 #
@@ -28,6 +28,12 @@ await_state() {
 	fail "the state did not become $1"
 }
 reaches() { near ping -q -c 3 -i 0.2 -W 1 192.0.2.2 >/dev/null; }
+# completes prints what bash offers for a command and the beginning of a word.
+completes() {
+	bash -c '. /usr/share/bash-completion/bash_completion; . "/usr/share/bash-completion/completions/$0"
+		COMP_WORDS=("$0" "$1") COMP_CWORD=1 COMP_LINE="$0 $1"; COMP_POINT=${#COMP_LINE}
+		"__start_$0" 2>/dev/null; echo "${COMPREPLY[*]}"' "$@"
+}
 start() {
 	ip netns exec near pfshaperd --iface eth0 --config example.toml "$@" &
 	daemon=$!
@@ -35,21 +41,39 @@ start() {
 }
 
 ! command -v pfshaper >/dev/null || fail "pfshaper is installed already, and this check would remove it"
+[[ -z $(ls -A /var/lib/pfshaper 2>/dev/null) ]] || fail "/var/lib/pfshaper holds a daemon's state, and this check would remove it"
 work=$(mktemp -d)
-trap 'jobs -p | xargs -r kill; dpkg --purge pfshaper >/dev/null 2>&1; rm -rf "$work"' EXIT
+package=$1
+if [[ $package == *.deb ]]; then
+	version=$(dpkg-deb --field "$package" Version)
+	install_package() { dpkg --path-include='*' --install "$package"; } # slim images tell dpkg to leave out documentation
+	remove_package() { dpkg --remove pfshaper; }
+	purge_package() { dpkg --purge pfshaper; }
+else
+	# With a database of its own, rpm works on Debian too. That database does not know /bin/sh.
+	rpm=(rpm --dbpath "$work/rpm")
+	[[ ! -e /etc/debian_version ]] || rpm+=(--force-debian)
+	version=$("${rpm[@]}" --query --package --queryformat '%{VERSION}' "$package")
+	install_package() { "${rpm[@]}" --upgrade --replacepkgs --nodeps "$package"; }
+	remove_package() { "${rpm[@]}" --erase pfshaper; }
+	purge_package() { remove_package; }
+fi
+trap 'jobs -p | xargs -r kill; purge_package >/dev/null 2>&1 || true; rm -rf "$work" /var/lib/pfshaper' EXIT
 cd "$work"
 
-# Slim images tell dpkg to leave out documentation.
-dpkg --path-include='*' --install "$1"
+install_package
 [[ ! -e /run/pfshaper ]] || fail "installing started something"
 if compgen -G '/etc/systemd/system/*.wants/pfshaper*'; then fail "installing enabled a unit"; fi
-[[ $(pfshaperd --version) == *" $(dpkg-deb --field "$1" Version)" ]] || fail "the command and the package differ in version"
+[[ $(pfshaperd --version) == *" $version" ]] || fail "the command and the package differ in version"
 complaints=$(
 	systemd-analyze verify pfshaperd@eth0.service pfshaper-lockdown@eth0.service 2>&1 | grep pfshaper || true
 	for page in /usr/share/man/man?/pfshaper*; do { man --warnings --local-file "$page" >/dev/null; } 2>&1; done
-	bash -n /usr/share/bash-completion/completions/pfshaper 2>&1
 )
 [[ -z $complaints ]] || fail "$complaints"
+for licence in go github.com/cilium/ebpf; do
+	[[ -s /usr/share/doc/pfshaper/licences/$licence/LICENSE ]] || fail "the licence of $licence is missing"
+done
+[[ $(completes pfshaper sta) == status && $(completes pfshaperd --lock) == --lockdown ]] || fail "bash does not complete"
 cp /usr/share/doc/pfshaper/examples/example.toml .
 pfshaper plan --config example.toml
 
@@ -72,6 +96,12 @@ wait "$capture" || fail "the stream of frames stopped"
 grep -q 'ICMP echo request' capture || fail "the capture has no real packet"
 grep -q 0x88b5 capture || fail "the capture has no dummy"
 
+mkdir -p /var/lib/pfshaper
+touch /var/lib/pfshaper/spent
+install_package
+state_is shaping || fail "an upgrade unloaded the daemon"
+[[ -e /var/lib/pfshaper/spent ]] || fail "an upgrade lost the daemon's state"
+
 # The hardest case for removal: a gate and a firewall rule with no daemon behind them.
 kill "$daemon"
 wait "$daemon"
@@ -80,9 +110,10 @@ kill -KILL "$daemon"
 await_state blocked
 ! reaches 2>/dev/null || fail "packets pass while blocked"
 
-dpkg --remove pfshaper
+remove_package
 reaches || fail "removing the package left the link blocked"
 [[ $(ip -n near -brief link | cut -d' ' -f1) == "$untouched" ]] || fail "removing the package left a device"
 [[ -z $(near nft list ruleset) ]] || fail "removing the package left a firewall rule"
 [[ ! -e /usr/bin/pfshaperd ]] || fail "removing the package left its files"
+[[ -e /var/lib/pfshaper/spent ]] || fail "removing the package lost the daemon's state"
 echo "check-package: passed"

@@ -6,10 +6,13 @@ PATH=$PATH:/usr/sbin:/sbin
 
 # Each word is PACKAGE:PROOF, where the proof is a command or a file that the package brings.
 declare -A groups=(
-	[test]="iproute2:ip nftables:nft procps:sysctl util-linux:setpriv iputils-ping:ping ethtool:ethtool tcpdump:tcpdump
+	[test]="gcc:gcc libc6-dev:/usr/include/stdlib.h git:git
+		iproute2:ip nftables:nft procps:sysctl util-linux:setpriv iputils-ping:ping ethtool:ethtool tcpdump:tcpdump
 		bpftool:bpftool wireguard-tools:wg-quick wireguard-go:wireguard-go openvpn:openvpn openssl:openssl chromium:chromium"
-	[ci]="make:make git:git clang-14:clang-14 llvm-14:llvm-strip-14 libbpf-dev:/usr/include/bpf/bpf_helpers.h
-		linux-libc-dev:/usr/include/linux/bpf.h shellcheck:shellcheck systemd:systemd-analyze man-db:man"
+	[ci]="make:make clang-14:clang-14 llvm-14:llvm-strip-14 libbpf-dev:/usr/include/bpf/bpf_helpers.h
+		linux-libc-dev:/usr/include/linux/bpf.h shellcheck:shellcheck systemd:systemd-analyze man-db:man
+		lintian:lintian rpm:rpm bash-completion:/usr/share/bash-completion/bash_completion"
+	[arm64]="qemu-system-arm:qemu-system-aarch64 cpio:cpio kmod:depmod"
 	[vm]="qemu-system-x86:qemu-system-x86_64 busybox-static:busybox cpio:cpio kmod:depmod xz-utils:xz iw:iw
 		wpasupplicant:wpa_supplicant hostapd:hostapd systemd:systemctl"
 )
