@@ -95,9 +95,14 @@ func (p *planner) findSoleEnd(drafts []draft) {
 }
 
 // Uncovered reports whether the plan blocks private traffic and covers none: no far end is known that dummies could go to.
+// That is not so for a server that waits for its clients to pair.
 func (p *Plan) Uncovered() bool {
 	has := func(mode Mode) bool {
 		return slices.ContainsFunc(p.Flows, func(f Flow) bool { return f.Mode == mode && !f.Elsewhere })
 	}
-	return has(Blocked) && !has(Private)
+	return has(Blocked) && !has(Private) && !p.awaitsPairing
 }
+
+// Pairable reports whether an offer of pairing from an address could make it a far end. It is safe from any goroutine.
+// Whoever keeps a bounded list of offers asks this first, so that one far end cannot fill the list.
+func (p *Plan) Pairable(a netip.Addr) bool { return p.pairable != nil && p.pairable.Contains(a) }

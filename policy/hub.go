@@ -313,12 +313,19 @@ func (h *hubPlanner) addHeard() {
 	if !h.pairing.Enabled {
 		return
 	}
-	has4 := slices.ContainsFunc(h.facts.Addrs, func(own netip.Prefix) bool { return own.Addr().Is4() })
+	pools := slices.Clone(h.Pools)
+	if len(pools) == 0 {
+		pools = slices.Clone(everywhere)
+	}
+	if slices.ContainsFunc(h.facts.Addrs, func(own netip.Prefix) bool { return own.Addr().Is4() }) {
+		pools = slices.DeleteFunc(pools, func(pool netip.Prefix) bool { return pool.Addr().Is6() })
+	}
+	h.plan.pairable = setOf(pools...)
 	room := h.roomForEnds()
 	var denied []string
 	crowdedOut := 0
 	for _, a := range h.facts.Heard {
-		if !h.mayBeOwn(a) || has4 && !a.Is4() {
+		if !h.plan.Pairable(a) {
 			continue
 		}
 		switch end := h.endAt(a); {

@@ -33,7 +33,7 @@ func tailnet(listed bool, routes, heard string) Facts {
 	f.Heard, f.Hub.Pools = addrs(heard), prefixes("100.64.0.0/10 fd7a:115c:a1e0::/48")
 	f.Hub.Routes = prefixes("100.64.0.2/32 100.64.0.3/32 100.64.0.4/32 100.100.100.100/32 192.168.3.0/24 fd7a:115c:a1e0::/48 " + routes)
 	if listed {
-		f.Hub.Tailnet = &Tailnet{Accepts: f.Addrs}
+		f.Hub.Tailnet = &Tailnet{Accepts: f.Addrs, RulesKnown: true}
 		for n, behind := range []string{"", "192.168.3.0/24", ""} {
 			own := prefixes(fmt.Sprintf("100.64.0.%d/32 fd7a:115c:a1e0::%[1]d/128 %s", n+2, behind))
 			f.Hub.Tailnet.Nodes = append(f.Hub.Tailnet.Nodes, TailscaleNode{Addr: own[0].Addr(), Prefixes: own, Exit: n == 0 && routes != "", FullAccess: n < 2})
@@ -123,7 +123,7 @@ func TestHubPlans(t *testing.T) {
 		if wantText(t, c.text, plan.Warnings, c.warning); c.warning == "" && len(plan.Warnings) > 0 {
 			t.Errorf("%s: %q", c.text, plan.Warnings)
 		}
-		if want := strings.HasPrefix(c.flows, "uncovered") || strings.HasPrefix(c.flows, "magicdns"); plan.Uncovered() != want {
+		if want := (strings.HasPrefix(c.flows, "uncovered") || strings.HasPrefix(c.flows, "magicdns")) && !plan.Pairing.Enabled; plan.Uncovered() != want {
 			t.Errorf("%s: Uncovered is %v with the flows %s", c.text, !want, c.flows)
 		}
 	}
@@ -231,6 +231,27 @@ func TestThoseHeardLastAreLeftOut(t *testing.T) {
 	wantText(t, "too many", plan.Warnings, "far ends that offered pairing")
 	if early, late := flowFor(plan, facts.Heard[2000], 80), flowFor(plan, facts.Heard[2100], 80); early.Mode != Private || late.Mode != Blocked {
 		t.Errorf("an early one is %s, and a late one %s", early.Mode, late.Mode)
+	}
+}
+
+func BenchmarkLargestHub(b *testing.B) {
+	var text strings.Builder
+	text.WriteString("rate = '10gbit'")
+	for n := range MaxFlows - 2 {
+		if n < MaxFlows/2 {
+			fmt.Fprintf(&text, "|+f%d|dst = '10.8.%d.%d'", n, 1+n/256, n%256)
+		} else {
+			fmt.Fprintf(&text, "|+f%d|dst_port = %[1]d", n)
+		}
+	}
+	config, err := Parse("", []byte(expand(text.String())))
+	for b.Loop() {
+		if err == nil {
+			_, err = config.Plan(bareHub(VPNServer, "10.8.0.1/16"))
+		}
+	}
+	if err != nil {
+		b.Fatal(err)
 	}
 }
 

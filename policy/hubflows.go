@@ -14,17 +14,20 @@ import (
 
 // hubFlows makes this host's flows on a hub, and shares a part of the airtime between them.
 func (h *hubPlanner) hubFlows(airtime float64) ([]draft, error) {
-	s := hubSplitter{hubPlanner: h, untaken: map[int]*netipx.IPSet{}}
-	s.plan.endByDummy = map[netip.Addr]FarEnd{}
-	for i, addresses := range s.partsOf(everywhere) {
+	s := hubSplitter{hubPlanner: h, complete: make([]bool, len(h.ends))}
+	s.untaken, s.plan.endByDummy = s.partsOf(everywhere), map[netip.Addr]FarEnd{}
+	var covered netipx.IPSetBuilder
+	for i, addresses := range s.untaken {
 		end := h.ends[i]
-		s.untaken[i] = addresses
+		covered.AddSet(addresses)
 		s.plan.endByDummy[end.dummyDst] = FarEnd{Key: end.addr.String(), Name: end.addr.String(), Sources: addresses.Prefixes()}
 	}
+	s.covered = built(&covered)
 	if err := s.split(); err != nil {
 		return nil, err
 	}
 	s.warnOfUncovered()
+	s.plan.awaitsPairing = h.pairing.Enabled && h.Kind != HiddenWireGuard && h.Kind != Unaddressed
 	// As on WireGuard, deadlines stretch for the number of far ends, and not for a file that could never work.
 	if first := slices.IndexFunc(s.drafts, func(d draft) bool { return d.Mode == Private }); first >= 0 && h.plan.elastic() {
 		dst := s.drafts[first].DummyDst
@@ -37,17 +40,19 @@ func (h *hubPlanner) hubFlows(airtime float64) ([]draft, error) {
 // A hubSplitter turns rules into flows, far end by far end.
 type hubSplitter struct {
 	*hubPlanner
-	drafts  []draft
-	untaken map[int]*netipx.IPSet // by served end: its addresses for which no flow takes every packet yet
-	blocks  bool                  // there is a blocked flow
+	drafts   []draft
+	untaken  map[int]*netipx.IPSet // by served end: its addresses for which no flow takes every packet yet
+	complete []bool                // by end: there are none left
+	covered  *netipx.IPSet         // the addresses of all served ends
+	blocks   bool                  // there is a blocked flow
 }
 
-// partsOf returns, by served end, the addresses among dsts that lead to it.
+// partsOf returns, for each served end that is not complete, the addresses among dsts that lead to it.
 func (s *hubSplitter) partsOf(dsts []netip.Prefix) map[int]*netipx.IPSet {
 	reached := map[int]*netipx.IPSetBuilder{}
 	for _, dst := range dsts {
 		for _, r := range s.leadsTo.within(dst) {
-			if !s.ends[r.peer].served {
+			if !s.ends[r.peer].served || s.complete[r.peer] {
 				continue
 			}
 			if reached[r.peer] == nil {
@@ -107,12 +112,15 @@ func (s *hubSplitter) addRule(r *rule) (flows int, whole bool) {
 	if len(dsts) == 0 {
 		dsts = everywhere
 	}
-	parts := s.partsOf(dsts)
-	var uncovered netipx.IPSetBuilder
-	uncovered.AddSet(setOf(dsts...))
+	if r.mode != Private {
+		s.drafts = append(s.drafts, s.draft(r, r.name, r.key(), s.self))
+	}
+	var parts map[int]*netipx.IPSet
+	if r.mode == Private || !r.narrows() {
+		parts = s.partsOf(dsts)
+	}
 	var ends []int
 	for _, i := range slices.Sorted(maps.Keys(parts)) {
-		uncovered.RemoveSet(parts[i])
 		if !parts[i].Overlaps(s.untaken[i]) {
 			continue
 		}
@@ -122,10 +130,10 @@ func (s *hubSplitter) addRule(r *rule) (flows int, whole bool) {
 			left.AddSet(s.untaken[i])
 			left.RemoveSet(parts[i])
 			s.untaken[i] = built(&left)
+			s.complete[i] = len(s.untaken[i].Ranges()) == 0
 		}
 	}
 	if r.mode != Private {
-		s.drafts = append(s.drafts, s.draft(r, r.name, r.key(), s.self))
 		return 1, true
 	}
 	for _, i := range ends {
@@ -135,7 +143,7 @@ func (s *hubSplitter) addRule(r *rule) (flows int, whole bool) {
 		}
 		s.add(s.draft(r, name, r.key(), s.self), s.ends[i], parts[i])
 	}
-	return len(ends), len(built(&uncovered).Ranges()) == 0
+	return len(ends), !slices.ContainsFunc(dsts, func(dst netip.Prefix) bool { return !s.covered.ContainsPrefix(dst) })
 }
 
 // addRest gives each far end a flow for its remaining traffic, and blocks all else.
@@ -143,7 +151,7 @@ func (s *hubSplitter) addRest() {
 	plain := newRule(place{file: s.file, what: "the default flow"})
 	for _, i := range slices.Sorted(maps.Keys(s.untaken)) {
 		switch end, left := s.ends[i], s.untaken[i]; {
-		case len(left.Ranges()) == 0 || s.widen(end, left):
+		case s.complete[i] || s.widen(end, left):
 		case end.main:
 			s.add(s.draft(plain, "default", "peer", s.self), end, left)
 		default:

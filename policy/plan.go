@@ -62,8 +62,10 @@ type Plan struct {
 	OpenOverhead int
 	Warnings     []string
 
-	endByDummy map[netip.Addr]FarEnd // on a layer-3 device other than WireGuard: the end that each DummyDst leads to
-	accepts    *netipx.IPSet         // see Delivers; nil for every destination
+	endByDummy    map[netip.Addr]FarEnd // on a layer-3 device other than WireGuard: the end that each DummyDst leads to
+	pairable      *netipx.IPSet         // see Pairable; nil for no address
+	awaitsPairing bool                  // it is in order that no far end has a flow yet
+	accepts       *netipx.IPSet         // see Delivers; nil for every destination
 }
 
 // A Flow is a class of packets with a queue and a share of its own.

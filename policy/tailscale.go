@@ -12,9 +12,10 @@ import (
 type Tailnet struct {
 	Nodes []TailscaleNode
 	// Accepts are the destinations for which this node takes packets: its addresses, and the routes that it offers.
-	Accepts []netip.Prefix
-	SSH     bool // tailscaled runs its own SSH server
-	Serves  bool // tailscaled serves ports, through serve or funnel
+	Accepts    []netip.Prefix
+	RulesKnown bool // the access rules could be read
+	SSH        bool // tailscaled runs its own SSH server
+	Serves     bool // tailscaled serves ports, through serve or funnel
 }
 
 // A TailscaleNode is another node of the tailnet.
@@ -75,7 +76,7 @@ func (h *hubPlanner) checkTailscale() {
 func (h *hubPlanner) whyNoPacking() string {
 	const why = "packed packets get past Tailscale's access rules, "
 	switch {
-	case h.Tailnet == nil:
+	case h.Tailnet == nil || !h.Tailnet.RulesKnown:
 		return why + "and those cannot be read; run as root, with tailscaled's socket in reach"
 	case h.Tailnet.SSH:
 		return why + "and past its SSH server; run 'tailscale set --ssh=false'"

@@ -52,9 +52,10 @@ func (a *tailscaleAnswer) isFor(addrs []netip.Prefix) bool {
 func (a *tailscaleAnswer) tailnet(routes []netip.Prefix, local func() ([]netip.Prefix, error)) *policy.Tailnet {
 	accepts := a.accepts(local)
 	t := &policy.Tailnet{
-		Accepts: accepts.Prefixes(),
-		SSH:     a.Prefs != nil && a.Prefs.RunSSH,
-		Serves:  len(a.Serve.TCP)+len(a.Serve.Services)+len(a.Serve.Foreground) > 0,
+		Accepts:    accepts.Prefixes(),
+		RulesKnown: a.Filter != nil && a.Prefs != nil,
+		SSH:        a.Prefs != nil && a.Prefs.RunSSH,
+		Serves:     len(a.Serve.TCP)+len(a.Serve.Services)+len(a.Serve.Foreground) > 0,
 	}
 	trusted := a.fullAccess(accepts)
 	for _, peer := range a.Status.Peer {
