@@ -1,18 +1,27 @@
 //go:build ignore
 
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
-// A socket filter on a tunnel, which picks out the cover frames of a daemon at the far end:
-// all that carry packets, and a sample of the others. docs/packing.md has the format.
+// A socket filter on a tunnel, which picks out the cover frames of a daemon at the far end: all that carry
+// packets, the headers of all from a paired end, and a sample of the others. docs/packing.md has the format.
+// It also passes the IP header of a plain packet now and then, which shows that a peer is there without a daemon.
 
 #include "base.h"
 
-#define SAMPLE_NS 100000000
+#define DUMMY_SAMPLE_NS 100000000 // for each source
+#define PLAIN_SAMPLE_NS 500000000 // likewise
+#define ANY_PLAIN_NS 1000000      // for all together, so that a flood from many sources cannot crowd out the frames
+
 #define COVER_MAGIC 0x70667368 // "pfsh"
 #define COVER_CARRIES_DATA 1
+#define PAIRED_VERSION 2
+
 #define WHOLE_PACKET 0xffff
+#define ALL_HEADERS 128
+#define IP_HEADER 40
 
 struct pfs_source {
 	__be32 address[4];
+	__u32 plain;
 };
 
 struct {
@@ -21,6 +30,8 @@ struct {
 	__type(key, struct pfs_source);
 	__type(value, __u64); // when the next sample is due
 } pfs_heard SEC(".maps");
+
+__u64 next_plain_ns;
 
 SEC("socket")
 int pfs_tap(struct __sk_buff *skb)
@@ -32,17 +43,23 @@ int pfs_tap(struct __sk_buff *skb)
 		__u8 version, flags;
 	} cover = {};
 
-	if (bpf_skb_load_bytes(skb, ipv4 ? 28 : 48, &cover, 6) || cover.magic != bpf_htonl(COVER_MAGIC))
-		return 0;
-	if (cover.flags & COVER_CARRIES_DATA)
+	source.plain = bpf_skb_load_bytes(skb, ipv4 ? 28 : 48, &cover, 6) || cover.magic != bpf_htonl(COVER_MAGIC);
+	if (!source.plain && cover.flags & COVER_CARRIES_DATA)
 		return WHOLE_PACKET;
+	if (!source.plain && cover.version == PAIRED_VERSION)
+		return ALL_HEADERS;
+
+	__u64 now = bpf_ktime_get_ns(), next = now + (source.plain ? PLAIN_SAMPLE_NS : DUMMY_SAMPLE_NS);
+	if (source.plain && now < next_plain_ns)
+		return 0;
 	if (ipv4 ? bpf_skb_load_bytes(skb, 12, &source, 4) : bpf_skb_load_bytes(skb, 8, &source, 16))
 		return 0;
-
-	__u64 now = bpf_ktime_get_ns(), next = now + SAMPLE_NS;
 	__u64 *due = bpf_map_lookup_elem(&pfs_heard, &source);
 	if (due && now < *due)
 		return 0;
 	bpf_map_update_elem(&pfs_heard, &source, &next, BPF_ANY);
-	return WHOLE_PACKET;
+	if (!source.plain)
+		return ALL_HEADERS;
+	next_plain_ns = now + ANY_PLAIN_NS;
+	return IP_HEADER;
 }

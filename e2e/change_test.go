@@ -230,7 +230,7 @@ func TestAnotherProgramGetsAhead(t *testing.T) {
 		if s.env == nil {
 			s.wantGateBackInFront("behind a tcx program", probe)
 		} else { // a gate on clsact cannot overtake tcx
-			s.wantToldOfPassAll("behind a tcx program", "blocked")
+			s.wantToldOfPassAll("behind a tcx program", "exposed")
 		}
 		s.stop(d, syscall.SIGTERM)
 		if left := s.tcxPrograms(index, ebpf.AttachTCXEgress); len(left) != 1 {

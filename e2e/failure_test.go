@@ -186,7 +186,7 @@ func TestFailedStartLeavesTheGateItFound(t *testing.T) {
 		s.awaitState("blocked")
 		frames := s.record(func() {
 			s.wantRefusal(s.shaper("rate = 12"), 2)
-			s.wantRefusal(s.shaper(s.takenMetricsPort()), 1)
+			s.wantRefusal(s.shaper(noSuchCPU), 1)
 			s.check(s.Near.SetMTU(netlab.Eth, 9001))
 			s.wantRefusal(s.shaper(""), 2)
 			s.awaitState("blocked")

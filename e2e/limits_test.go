@@ -29,12 +29,19 @@ func (s *site) wantRefusal(shaper netlab.Shaper, code int, words ...string) {
 	s.wantWords("the error", result.Err, words...)
 }
 
-// takenMetricsPort is a configuration that is valid, and with which the start fails all the same.
-func (s *site) takenMetricsPort() string {
+// noSuchCPU is a configuration that is valid, and with which the start fails all the same.
+const noSuchCPU = "clock_cpu = 1023"
+
+func TestATakenMetricsPortStopsNothing(t *testing.T) {
+	s := newSite(t)
 	var taken net.Listener
-	s.check(s.Near.Do(func() (err error) { taken, err = net.Listen("tcp", "127.0.0.1:0"); return err }))
-	s.Cleanup(func() { taken.Close() })
-	return fmt.Sprintf("metrics = %q", taken.Addr())
+	s.check(s.Near.Do(func() (err error) { taken, err = net.Listen("tcp", "127.0.0.1:9464"); return err }))
+	d := s.shape(slotEachMS + "metrics = '127.0.0.1:9464'")
+	awaitWarning(t, d, "metrics", true)
+	s.wantStream("without metrics", fullFrame, 1000)
+	taken.Close()
+	awaitWarning(t, d, "metrics", false)
+	s.wantWords("the metrics", s.scrape(), "pfshaper_")
 }
 
 // flowPerPort configures n flows, on the ports from 10001; the last takes everything else.
@@ -66,7 +73,7 @@ func TestRefusedStartNamesTheWayOutAndChangesNothing(t *testing.T) {
 	s.wantRefusal(s.shaper("#"+strings.Repeat(" ", 1<<20)), 2, "1 MiB")
 	s.wantUnchanged("after bad input", before)
 
-	s.wantRefusal(s.shaper(s.takenMetricsPort(), "--lockdown"), 1, "metrics")
+	s.wantRefusal(s.shaper(noSuchCPU, "--lockdown"), 1, "clock_cpu")
 	s.wantUnchanged("after a start that failed late", before)
 
 	s.check(s.Near.SetMTU(netlab.Eth, 9001))

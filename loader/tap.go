@@ -11,8 +11,8 @@ import (
 	"pfshaper/internal/linux/bpfobj"
 )
 
-// Tap returns a socket that receives the cover frames that arrive on the tunnel: all that carry packets,
-// and ten a second of each sender's others. It only listens, and leaves nothing behind when it is closed.
+// Tap returns a socket that receives the cover frames that arrive on the tunnel: all that carry packets, the headers of
+// all from a paired end, and a sample of the others and of plain packets. It only listens, and leaves nothing behind when it is closed.
 func (p *Path) Tap() (*os.File, error) {
 	if err := p.checkOpen(); err != nil {
 		return nil, err

@@ -6,7 +6,9 @@ import (
 	"net/netip"
 	"os"
 	"slices"
+	"strings"
 	"time"
+	"unicode/utf8"
 
 	"pfshaper/internal/units"
 )
@@ -24,6 +26,7 @@ const (
 type Config struct {
 	file  string
 	lines map[string]int // where each top-level key stands
+	blank bool
 
 	rateBPS, budget float64 // at most one is set; the budget is in bytes a day
 	rateFlag        bool    // the rate replaced the file's
@@ -107,6 +110,7 @@ func Parse(name string, text []byte) (*Config, error) {
 		file: name, lines: map[string]int{}, maxDelay: defaultMaxDelay, clockCPU: -1,
 		retime: true, ackFilter: true, peers: *newRule(place{file: name, what: "[peers]"}),
 	}
+	c.blank = strings.TrimFunc(string(text), func(r rune) bool { return r <= ' ' || r == '\uFEFF' || r == utf8.RuneError }) == ""
 	if err := c.read(root); err != nil {
 		return nil, err
 	}
@@ -149,6 +153,12 @@ func (c *Config) Users() []string {
 	slices.Sort(names)
 	return slices.Compact(names)
 }
+
+// Budget returns the file's budget in bytes a day, or 0 if it has none or a rate overrides it.
+func (c *Config) Budget() float64 { return c.budget }
+
+// Blank reports whether the text held nothing, not even a comment, as while an editor is saving it.
+func (c *Config) Blank() bool { return c.blank }
 
 // has reports whether the file sets a top-level key.
 func (c *Config) has(key string) bool { return c.lines[key] > 0 }

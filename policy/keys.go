@@ -67,7 +67,7 @@ var topKeys = map[string]setter[Config]{
 	"rate_in":          one(func(c *Config) *float64 { return &c.pairing.RateInBPS }, units.ParseRate),
 	"cover":            one(func(c *Config) *Cover { return &c.pairing.Cover }, parseCover),
 	"standby":          one(func(c *Config) *float64 { return &c.pairing.StandbyBPS }, parseStandby),
-	"hold":             one(func(c *Config) *time.Duration { return &c.pairing.Hold }, timeWithin(time.Second, time.Hour)),
+	"hold":             one(func(c *Config) *time.Duration { return &c.pairing.Hold }, timeWithin(leastHold, time.Hour)),
 	"data_cap":         one(func(c *Config) *dataCap { return &c.dataCap }, parseDataCap),
 	"rescue_ports":     each(addRescuePorts),
 	"flow":             nil, // tables, which read handles

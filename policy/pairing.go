@@ -22,6 +22,9 @@ const (
 const (
 	defaultStandbyBPS = 64e3
 	leastStandbyBPS   = 8e3 // four small frames a second, so that a hold is heard of in time
+	mostStandbyBPS    = 2e6
+	leastHold         = 2 * time.Second
+	minPairedFrame    = 256
 	defaultHold       = 30 * time.Second
 )
 
@@ -69,8 +72,8 @@ func parseShare(s string) (online bool, err error) {
 
 func parseStandby(s string) (float64, error) {
 	bps, err := units.ParseRate(s)
-	if err == nil && bps < leastStandbyBPS {
-		err = fmt.Errorf("%s is too slow to tell the far end of a hold; use at least %s", quote(s), units.FormatRate(leastStandbyBPS))
+	if err == nil && (bps < leastStandbyBPS || bps > mostStandbyBPS) {
+		err = fmt.Errorf("%s is out of range; use a rate from %s to %s", quote(s), units.FormatRate(leastStandbyBPS), units.FormatRate(mostStandbyBPS))
 	}
 	return bps, err
 }
@@ -101,6 +104,9 @@ func (p *planner) setPairing() error {
 	s := p.pairing
 	if !s.Enabled {
 		return nil
+	}
+	if p.plan.FrameSize < minPairedFrame {
+		return p.at("frame_size").errorf("frames have %d bytes, and paired ends need at least %d; raise frame_size or the MTU", p.plan.FrameSize, minPairedFrame)
 	}
 	s.Follow = s.Follow || !p.has("follow")
 	s.Cover, s.StandbyBPS, s.Hold = cmp.Or(s.Cover, Always), cmp.Or(s.StandbyBPS, defaultStandbyBPS), cmp.Or(s.Hold, defaultHold)

@@ -98,8 +98,8 @@ func (c *Clock) Step() {
 		c.timer.Sleep(now + longestIdle)
 		return
 	}
-	c.skipStale(now - catchUp)
-	c.plan(now + t.lag + t.idle + t.tick)
+	c.skipStale(now - t.catchUp)
+	c.plan(now + t.lag + t.idle + t.spread)
 
 	wake := now + t.idle
 	if t.lag > 0 {

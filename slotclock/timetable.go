@@ -13,6 +13,9 @@ type Timing struct {
 	LagNS      int64 // how long before its instant a slot is led; 0 for not at all
 	NoSpin     bool  // save power, and let the wake-up error show on the link
 	OwnCPU     bool  // the clock may take most of a CPU, to space frames at rates where it would batch them
+	// Standby is for a few frames a second. The clock then does not spin and seldom wakes, and a far wider dither
+	// hides the wake-up error instead. At higher rates it is ignored.
+	Standby bool
 }
 
 // A Timetable is a schedule, cut into ticks. One Clock may adopt it, once.
@@ -23,6 +26,8 @@ type Timetable struct {
 	tick        int64 // the time of tickSlots, or of a usual tick if one slot is longer
 	idle        int64 // the longest sleep
 	lag         int64
+	spread      int64 // the unit of a tick's dither and drift: the tick, or more at standby
+	catchUp     int64
 	preparation int64
 	paced       bool
 	gap         float64 // between the frames of a paced tick
@@ -59,6 +64,11 @@ func NewTimetable(shares []Share, timing Timing) *Timetable {
 		t.decoyChance = decoys * interval / float64(t.tick)
 	}
 	t.idle = max(int64(min(8*interval, longestIdle)), 2*t.tick)
+	t.spread, t.catchUp = t.tick, catchUp
+	if timing.Standby && interval >= 1e9/pace.StandbyRate {
+		t.spin, t.idle, t.catchUp = false, standbyIdle, standbyCatchUp
+		t.spread = max(t.tick, int64(min(interval/2, standbySpread)))
+	}
 	return t
 }
 
@@ -66,10 +76,10 @@ func NewTimetable(shares []Share, timing Timing) *Timetable {
 func (c *Clock) Adopt(t *Timetable) {
 	now := c.timer.Now()
 	if old := c.table; old == nil {
-		c.origin = now + t.lag + t.tick
+		c.origin = now + t.lag + t.spread
 	} else {
 		// A long slot is cut short, or a change to a faster rate would wait for its end.
-		at := min(float64(c.planned), float64(now+old.lag+old.idle+2*old.tick-c.origin)/old.slotNS)
+		at := min(float64(c.planned), float64(now+old.lag+old.idle+2*old.spread-c.origin)/old.slotNS)
 		t.schedule.follow(old.schedule, at, old.slotNS/t.slotNS)
 		c.origin += int64(at * old.slotNS)
 	}
@@ -97,7 +107,7 @@ func (c *Clock) plan(until int64) {
 			break
 		}
 		place := c.origin + int64(float64(start)*t.slotNS)
-		place += int64(c.dither(place) * float64(t.tick))
+		place += int64(c.dither(place) * float64(t.spread))
 		for i := 0; t.schedule.Peek() < start+t.tickSlots && len(c.pending) < mostPending; i++ {
 			_, flow := t.schedule.Next()
 			slot := Slot{Flow: flow, At: place, first: i == 0}

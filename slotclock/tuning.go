@@ -39,6 +39,11 @@ const (
 	longestIdle = 5e6 // the longest that arrivals and a new timetable wait
 	mostPending = 1 << 14
 
+	// At standby the CPUs may sleep deeply, and wake late by an amount that follows the load.
+	standbyIdle    = 25e6
+	standbyCatchUp = 10e6
+	standbySpread  = 16e6 // what the dither and the drift are shares of, in place of the tick
+
 	preparation   = 12e3 // for the warm-up
 	fillTime      = 400  // and for each frame of the tick
 	shortestSleep = 10e3 // anything shorter is spun

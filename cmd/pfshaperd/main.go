@@ -26,18 +26,21 @@ func main() {
 	signals := make(chan os.Signal, 8)
 	signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGUSR2)
 	signal.Ignore(syscall.SIGPIPE) // a reader of the log that leaves must not end the shaping
-	s := cli.Streams{In: os.Stdin, Out: os.Stdout, Err: os.Stderr}
-	os.Exit(cli.Finish("pfshaperd", s, run(s, os.Args[1:], signals)))
+	log := daemon.NewLogWriter(os.Stderr)
+	s := cli.Streams{In: os.Stdin, Out: os.Stdout, Err: log}
+	code := cli.Finish("pfshaperd", s, run(s, log, os.Args[1:], signals))
+	log.Close()
+	os.Exit(code)
 }
 
-func run(s cli.Streams, args []string, signals <-chan os.Signal) error {
+func run(s cli.Streams, log *daemon.LogWriter, args []string, signals <-chan os.Signal) error {
 	var given cli.DaemonFlags
 	flags := pflag.NewFlagSet("pfshaperd", pflag.ContinueOnError)
 	given.Declare(flags)
 	if err := cli.Parse(flags, "Usage: "+cli.DaemonUsage+"\n\n"+cli.DaemonHelp, args, s); err != nil {
 		return err
 	}
-	o := daemon.Options{Iface: given.Iface, Config: given.Config, Host: given.Host, Wait: given.Wait}
+	o := daemon.Options{Iface: given.Iface, Config: given.Config, Host: given.Host, Wait: given.Wait, LogWriter: log}
 	o.Overrides.Rate, o.Overrides.MaxDelay, o.Overrides.Lockdown = given.Rate, given.MaxDelay, given.Lockdown
 	switch {
 	case flags.NArg() > 0:

@@ -1,13 +1,12 @@
 package daemon
 
 import (
+	"errors"
 	"fmt"
 	"time"
 
 	"pfshaper/internal/linux/host"
-	"pfshaper/internal/linux/rt"
 	"pfshaper/internal/units"
-	"pfshaper/policy"
 )
 
 const (
@@ -19,23 +18,33 @@ const (
 	// The tunnel's counters are read a moment apart from ours, and it holds a few packets itself.
 	vanishedLimit = 0.05
 	vanishedSlack = 8
+	// A tunnel that sends next to none of so many frames, over at least so many samples, is taken to drop the dummies.
+	deadFrames, deadSamples = 8, 3
+
+	inboundLossLimit = 0.02
 )
 
-// A tally is what happened in some stretch of time.
-type tally struct {
-	slots, missed float64
+// A sample is what happened in some stretch of time.
+type sample struct {
+	slots, missed float64 // the clock's
+	late          float64 // slots that stayed empty because their ciphertext had not come back from a tunnel that works
 	offered, sent float64 // private frames that went into the tunnel, and packets that it sent
 	due, released float64 // of those that it sent, the re-timer's share, and what the re-timer saw
+	// strained is offered, for the peers of which the tunnel sent some; and lost is how many of those it did not.
+	strained, lost   float64
+	packedIn, lostIn float64 // packed frames from peers that are not paired
 }
 
-func (t *tally) add(o tally) {
-	*t = tally{t.slots + o.slots, t.missed + o.missed, t.offered + o.offered, t.sent + o.sent, t.due + o.due, t.released + o.released}
+func (t *sample) add(o sample) {
+	*t = sample{t.slots + o.slots, t.missed + o.missed, t.late + o.late, t.offered + o.offered, t.sent + o.sent, t.due + o.due,
+		t.released + o.released, t.strained + o.strained, t.lost + o.lost, t.packedIn + o.packedIn, t.lostIn + o.lostIn}
 }
 
-// endCounts are one far end's counters at the last sample.
-type endCounts struct {
-	frames, txBytes, released, empty uint64
-	live                             bool
+// peerCounts are one peer's counters at the last sample.
+type peerCounts struct {
+	frames, frameBytes, txBytes, released, empty uint64
+	stamped, packedIn, lostIn                    uint64
+	live                                         bool
 }
 
 // A monitor holds what was sent against what should have been.
@@ -46,78 +55,101 @@ type monitor struct {
 	up            bool
 	slots, missed uint64
 	txPackets     uint64
-	ends          map[string]endCounts
 
-	recent []tally
+	recent []sample
 	late   uint64 // slots whose ciphertext came too late, since the start
+	// unsent is the frames, and samples, in a row of which a tunnel that does not show its peers has sent next to none.
+	unsent struct{ frames, samples float64 }
 }
 
-func (m *monitor) sample(s *session, device host.Device) {
-	if time.Since(m.at) < samplePeriod-guardPeriod/2 && device.Up == m.up {
+// sample returns what happened since the last one, if that is due and the device has been up.
+func (m *monitor) sample(sh *shaper, device host.Device) (t sample, ok bool) {
+	if time.Since(m.at) < samplePeriod-checkPeriod/2 && device.Up == m.up {
+		return t, false
+	}
+	health := sh.engine.Health()
+	t = sample{slots: float64(health.Slots - m.slots), missed: float64(health.Missed - m.missed)}
+	for _, p := range sh.peers.list {
+		t.add(samplePeer(sh, p, device.WireGuard != nil))
+	}
+	if device.WireGuard == nil && t.offered > 0 {
+		m.sampleTunnel(&t, float64(device.TxPackets-m.txPackets))
+	}
+	if ok = m.up && device.Up; ok {
+		m.recent = append(m.recent[max(len(m.recent)-window+1, 0):], t)
+		m.late += uint64(t.late)
+	} else { // a device that is down misses its slots by right
+		m.recent, m.unsent.frames, m.unsent.samples = nil, 0, 0
+	}
+	m.at, m.up, m.slots, m.missed, m.txPackets = time.Now(), device.Up, health.Slots, health.Missed, device.TxPackets
+	return t, ok
+}
+
+// sampleTunnel judges a tunnel that counts only for all its far ends together.
+func (m *monitor) sampleTunnel(t *sample, sent float64) {
+	if t.sent = sent; sent >= t.offered/2 {
+		m.unsent.frames, m.unsent.samples = 0, 0
+	} else if sent <= t.offered/10 {
+		m.unsent.frames, m.unsent.samples = m.unsent.frames+t.offered, m.unsent.samples+1
 		return
 	}
-	slots, missed := s.engine.Counts()
-	t := tally{slots: float64(slots - m.slots), missed: float64(missed - m.missed)}
-	m.sampleEnds(s, device, &t)
-	if m.recent = append(m.recent, t); !m.up || !device.Up {
-		m.recent = nil // a device that is down misses its slots by right
-	} else if len(m.recent) > window {
-		m.recent = m.recent[1:]
-	}
-	m.at, m.up, m.slots, m.missed, m.txPackets = time.Now(), device.Up, slots, missed, device.TxPackets
+	t.strained, t.lost = t.offered, max(t.offered-sent, 0)
 }
 
-func (m *monitor) sampleEnds(s *session, device host.Device, t *tally) {
-	p := s.running
-	frames := make([]uint64, len(p.Ends))
-	for i, f := range p.Plan.Flows {
-		if f.Mode == policy.Private && p.EndOf[i] >= 0 {
-			stats := s.engine.Stats(p.IDs[i])
-			frames[p.EndOf[i]] += stats.Real + stats.Dummy
-		}
+func samplePeer(sh *shaper, p *peer, wireGuard bool) (t sample) {
+	now := peerCounts{
+		txBytes: p.session.TxBytes, released: p.Lane.Released.Load(), empty: p.Lane.Empty.Load(), live: p.session.Live || !wireGuard,
+		stamped: p.FrameBytesIn.Load(), packedIn: p.PackedIn.Load(), lostIn: p.PackedLost.Load(),
 	}
-	all := make(map[string]endCounts, len(p.Ends))
-	for i, end := range p.Ends {
-		key := s.tunnel.ends.keys[i]
-		now := endCounts{frames: frames[i], released: end.Released.Load(), empty: end.Empty.Load(), live: true}
-		if wg := device.WireGuard; wg != nil {
-			now.txBytes, now.live = wg.Sessions[key].TxBytes, wg.Sessions[key].Live
-		}
-		all[key] = now
-		then := m.ends[key]
-		if !now.live || !then.live || now.frames < then.frames || now.txBytes < then.txBytes {
-			continue // an absent peer's slots stay empty, and a change of flows resets their counts
-		}
-		offered := float64(now.frames - then.frames)
-		const wireGuardOverhead = 32
-		sent := min(float64(now.txBytes-then.txBytes)/float64(p.Plan.FrameSize+wireGuardOverhead), offered+vanishedSlack)
-		t.offered, t.sent = t.offered+offered, t.sent+sent
-		if released := now.released - then.released; end.Retimed.Load() {
-			t.due, t.released = t.due+sent, t.released+float64(released)
-			if released > 0 { // with none, the other warnings say why
-				t.missed += float64(now.empty - then.empty)
-				m.late += now.empty - then.empty
-			}
-		}
+	for _, id := range p.private {
+		stats := sh.engine.Stats(id)
+		now.frames, now.frameBytes = now.frames+stats.Real+stats.Dummy, now.frameBytes+stats.FrameBytes
 	}
-	if m.ends = all; device.WireGuard == nil {
-		t.sent = float64(device.TxPackets - m.txPackets)
+	then := p.counts
+	p.counts = now
+	if now.stamped == then.stamped && now.lostIn >= then.lostIn {
+		t.packedIn, t.lostIn = float64(now.packedIn-then.packedIn), float64(now.lostIn-then.lostIn)
 	}
+	if !now.live || !then.live || now.frames <= then.frames || now.frameBytes <= then.frameBytes || now.txBytes < then.txBytes {
+		return t // an absent peer's slots stay empty, and a change of flows resets their counts
+	}
+	if t.offered = float64(now.frames - then.frames); !wireGuard {
+		return t
+	}
+	const wireGuardOverhead = 32
+	size := float64(now.frameBytes-then.frameBytes)/t.offered + wireGuardOverhead
+	t.sent = min(float64(now.txBytes-then.txBytes)/size, t.offered+vanishedSlack)
+	// A tunnel that sends nothing is cut off, not overloaded, and real packets leave it no more than dummies do.
+	switch released := now.released - then.released; {
+	case p.Lane.Enabled.Load():
+		if t.due, t.released = t.sent, float64(released); released > 0 && !sh.blocking {
+			t.late = float64(now.empty - then.empty)
+			t.strained = t.late + t.released
+		}
+	case t.sent > t.offered/10:
+		t.strained, t.lost = t.offered, max(t.offered-t.sent, 0)
+	}
+	return t
 }
 
-func (m *monitor) warnings(s *session) (all []warning) {
-	var t tally
+// vanished returns an error while a tunnel takes the dummies and does not send them.
+func (m *monitor) vanished() error {
+	if m.unsent.frames < deadFrames || m.unsent.samples < deadSamples {
+		return nil
+	}
+	return errors.New("dummies are vanishing: the tunnel sends next to none, so real packets would stand out; check that the VPN runs, and dummy_dst")
+}
+
+func (m *monitor) warnings(rateBPS float64) (all []warning) {
+	var t sample
 	for _, each := range m.recent {
 		t.add(each)
 	}
-	plan := s.running.Plan
-	if share := t.missed / t.slots; share > missedLimit && t.missed > 2 {
-		cure := "take load off this host, or give the clock a CPU of its own with clock_cpu"
-		if share > 0.99 {
-			cure = fmt.Sprintf("the device takes no frames at all; 'pfshaper doctor --iface %s --path ADDRESS' checks that full ones fit", plan.Iface)
-		} else if share > 5*missedLimit {
+	if missed := t.missed + t.late; missed > missedLimit*t.slots && missed > 2 {
+		share, cure := min(missed/t.slots, 1), "take load off this host, or give the clock a CPU of its own with clock_cpu"
+		if share > 5*missedLimit && share < 0.99 {
 			cure = fmt.Sprintf("this machine does not hold %s now: lower rate to under %s, or %s",
-				units.FormatRate(plan.RateBPS), units.FormatRate(plan.RateBPS*(1-share)), cure)
+				units.FormatRate(rateBPS), units.FormatRate(rateBPS*(1-share)), cure)
 		}
 		all = append(all, warning{"missed", fmt.Sprintf("THE PROMISE IS AT RISK: %.1f%% of the last seconds' slots were missed, "+
 			"and such gaps can follow the traffic; %s", 100*share, cure)})
@@ -130,62 +162,14 @@ func (m *monitor) warnings(s *session) (all []warning) {
 		all = append(all, warning{"blind", "the re-timer does not see the tunnel's packets, so the time that encryption takes may show this host's load: " +
 			"another program on the outer device takes them first, or a firewall rule reroutes or rewrites them"})
 	}
+	if loss := t.lostIn / (t.lostIn + t.packedIn); loss > inboundLossLimit && t.lostIn > vanishedSlack {
+		all = append(all, warning{"inbound loss", fmt.Sprintf("%.0f%% of the far end's frames are lost on the way here, so it may send more than the path carries; "+
+			"lower its rate, or set pair = true at both ends to have the rate follow the path", 100*loss)})
+	}
 	if m.displaced != nil {
-		all = append(all, warning{"displaced", fmt.Sprintf("the gate had to be put back (%v); packets may have left unshaped for up to %v", m.displaced, guardPeriod)})
+		all = append(all, warning{"displaced", fmt.Sprintf("the gate had to be put back (%v); packets may have left unshaped for up to %v", m.displaced, checkPeriod)})
 	}
 	return all
 }
 
 func short(got, want float64) bool { return got < want*(1-vanishedLimit)-vanishedSlack }
-
-// farEnds describes the inbound direction and packing, for the far ends that private flows go to.
-func (m *monitor) farEnds(s *session) (inbound, packing string, all []warning) {
-	p, now := s.running, rt.Now()
-	private, _ := endTraffic(p)
-	var served, live, shaped, unpack int
-	for i, end := range p.Ends {
-		if !private[i] {
-			continue
-		}
-		served++
-		if end.Far.Shaped(now) || m.ends[s.tunnel.ends.keys[i]].live {
-			live++
-		}
-		if end.Far.Shaped(now) {
-			shaped++
-		}
-		if end.Far.Unpacks(now) {
-			unpack++
-		}
-	}
-	if served == 0 {
-		return "", "", nil
-	}
-	if live == 0 {
-		all = append(all, warning{"alone", "no peer has a session, so the tunnel sends fewer packets than there are slots: dummies are vanishing until one connects"})
-	}
-	share := func(n int, whole, none string) string {
-		switch n {
-		case 0:
-			return none
-		case live:
-			return whole
-		}
-		return fmt.Sprintf("%s for %d of %s", whole, n, countPeers(live))
-	}
-	if inbound = share(shaped, "shaped", "not shaped"); shaped < max(live, 1) {
-		all = append(all, warning{"inbound", fmt.Sprintf("the inbound direction is not shaped (no cover arrives from %s): what comes back is visible, "+
-			"and that is enough to identify pages; run pfshaperd at both ends", countPeers(max(live-shaped, 1)))})
-	}
-	if !p.Plan.Pack {
-		return inbound, "", all
-	}
-	if packing = share(unpack, "on", "off: one packet a slot"); unpack < max(live, 1) {
-		text := "packing is off, and each slot carries one packet, until the far end runs pfshaperd with pack = true"
-		if p.Plan.FrameSize < s.device.Facts.MTU {
-			text += fmt.Sprintf("; until then packets larger than frame_size (%d bytes) cannot pass", p.Plan.FrameSize)
-		}
-		all = append(all, warning{"packing", text})
-	}
-	return inbound, packing, all
-}

@@ -2,14 +2,12 @@ package daemon
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
-	"slices"
+	"time"
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 
 	"pfshaper/internal/cli"
-	"pfshaper/internal/linux/host"
 	"pfshaper/internal/units"
 	"pfshaper/policy"
 )
@@ -18,111 +16,103 @@ import (
 type settings struct {
 	file     *policy.Config
 	fromFile bool
-	rate     string         // from 'pfshaper rate', or empty
-	config   *policy.Config // the file, under the flags and rate
+	config   *policy.Config // the file, under the flags and raised
+
+	// 'pfshaper rate' sets one of these. A higher rate needs a new plan. A lower one changes only the shares,
+	// so that it blocks no peer, and keeps the budget and the re-timer's lag.
+	raised     string
+	loweredBPS float64
+
+	basics   policy.Facts // the host's name, and the numbers of the file's users
+	resolved time.Time
 }
 
-func readSettings(o Options) (s settings, err error) {
-	s.file, s.fromFile, err = host.LoadConfig(o.Config, o.Iface)
-	if err != nil {
+// readSettings waits for files, so once the daemon runs the supervisor does not call it itself.
+func readSettings(o Options, sys system) (s settings, err error) {
+	if s.file, s.fromFile, err = sys.loadConfig(o.Config, o.Iface); err != nil {
 		return s, err
 	}
-	return s.withRate(o, "")
+	s.resolveUsers(o, sys)
+	return s.raise(o, "")
 }
 
-func (s settings) withRate(o Options, rate string) (_ settings, err error) {
+func (s *settings) resolveUsers(o Options, sys system) {
+	s.basics, s.resolved = sys.basics(o.Host, s.file.Users()), time.Now()
+}
+
+func (s settings) raise(o Options, rate string) (_ settings, err error) {
 	o.Overrides.Rate = cmp.Or(rate, o.Overrides.Rate)
-	s.rate = rate
+	s.raised, s.loweredBPS = rate, 0
 	s.config, err = s.file.With(o.Overrides)
 	return s, err
 }
 
-// reload reads the file again. A rate from 'pfshaper rate' stays, unless the file's own has been changed since.
-func (d *daemon) reload() (settings, error) {
-	s, err := readSettings(d.Options)
-	if err == nil && d.fromFile && !s.fromFile {
-		err = fmt.Errorf("%s is gone; restore it, or empty it to run with the defaults", host.ConfigPath(d.Iface))
+// withRate returns the settings after 'pfshaper rate'. It refuses a rate that the file could not have.
+func (s *supervisor) withRate(rate string) (settings, error) {
+	next, err := s.settings.raise(s.Options, rate)
+	if err != nil {
+		return next, err
 	}
-	if err != nil || d.rate == "" {
-		return s, err
+	at, err := s.planFor(next)
+	if err == nil && at.plan.RateBPS < s.wanted.plan.RateBPS && s.device.Index != 0 {
+		next = s.settings
+		next.loweredBPS = at.plan.RateBPS
 	}
-	if now := d.fileRate(s.file); now != 0 && now != d.fileRate(d.file) {
-		return s, nil
-	}
-	return s.withRate(d.Options, d.rate)
+	return next, err
 }
 
-func (d *daemon) fileRate(file *policy.Config) float64 {
-	if plan, err := file.Plan(d.factsFor(file)); err == nil {
-		return plan.RateBPS
+// afterReload returns the settings for a file that was read again. A rate from 'pfshaper rate' stays, unless the
+// file's own has been changed since.
+func (s *supervisor) afterReload(next settings, path string) (settings, error) {
+	old := s.settings
+	switch {
+	case old.fromFile && !next.fromFile:
+		return next, fmt.Errorf("%s is gone; restore it, or leave only a comment in it to run with the defaults", path)
+	case next.fromFile && next.file.Blank():
+		return next, fmt.Errorf("%s is empty, perhaps because it is being saved; reload again, or leave a comment in it to run with the defaults", path)
+	case old.raised == "" && old.loweredBPS == 0:
+		return next, nil
 	}
-	return 0
+	if now := s.filePlan(next).RateBPS; now != 0 && now != s.filePlan(old).RateBPS {
+		return next, nil
+	}
+	next, err := next.raise(s.Options, old.raised)
+	next.loweredBPS = old.loweredBPS
+	return next, err
 }
 
-// change puts new settings in force, or keeps the old ones whole.
-func (d *daemon) change(read func() (settings, error)) (err error) {
-	notify(systemd.SdNotifyReloading)
-	defer notify(systemd.SdNotifyReady)
-	defer func() {
-		if err != nil {
-			d.Log.Error("the change was refused, and the old policy stays", "error", err)
-		}
-	}()
-	s, err := read()
-	if err != nil {
-		return cli.Usage(err)
+// filePlan returns the plan of the file alone, or an empty one if it has none.
+func (s *supervisor) filePlan(settings settings) *policy.Plan {
+	plan, _ := settings.file.Plan(s.facts(settings))
+	return cmp.Or(plan, &policy.Plan{})
+}
+
+// change puts new settings in force, or keeps the old ones whole. It passes on the error of getting them.
+func (s *supervisor) change(next settings, err error) error {
+	s.notifier.send(systemd.SdNotifyReloading)
+	defer s.notifier.send(systemd.SdNotifyReady)
+	var wanted planned
+	if err == nil {
+		wanted, err = s.planFor(next)
 	}
-	facts := d.factsFor(s.config)
-	plan, err := s.config.Plan(facts)
-	if err != nil {
-		return cli.Usage(err)
+	throttled := s.throttle
+	s.throttle = throttle{}
+	if err = cli.Usage(err); err == nil && s.shaper != nil && s.shaper.fits(s.device) {
+		err = s.apply(s.shaper, wanted, next)
 	}
-	if err := d.adopt(plan); err != nil {
+	if err != nil {
+		s.throttle = throttled
+		s.Log.Error("the change was refused, and the old policy stays", "error", err)
 		return err
 	}
-	d.settings, d.planned, d.fault, d.unfit = s, facts, nil, false
-	d.Log.Info("a new policy is in force", "rate", units.FormatRate(plan.RateBPS), "flows", len(plan.Flows),
-		"cover_per_day", units.FormatBytes(plan.BytesPerDay))
-	d.survey()
+	s.settings, s.wanted = next, wanted
+	s.reconcile()
+	r := s.report()
+	s.Log.Info("a new policy is in force", "rate", units.FormatRate(r.RateBPS), "flows", len(r.Flows), "cover_per_day", units.FormatBytes(float64(r.BytesPerDay)))
 	return nil
 }
 
-// adopt makes a plan the current one, in the session too if that can run it.
-func (d *daemon) adopt(plan *policy.Plan) error {
-	err := d.extras.apply(plan)
-	if err == nil && d.session != nil && d.session.fits(d.device) {
-		err = d.session.apply(plan)
-	}
-	if err != nil {
-		return errors.Join(err, d.extras.apply(d.plan))
-	}
-	d.plan = plan
-	return nil
-}
-
-func (d *daemon) facts() policy.Facts { return d.factsFor(d.config) }
-
-func (d *daemon) factsFor(config *policy.Config) policy.Facts {
-	facts, basics := d.device.Facts, host.Basics(d.Host, config.Users())
-	facts.Host, facts.Users, facts.Peers = basics.Host, basics.Users, d.seniority.order(facts.Peers)
-	return facts
-}
-
-// seniority remembers in which order peers appeared, so that a newcomer never displaces one that is served.
-type seniority struct {
-	rank map[string]int
-	next int
-}
-
-func (s *seniority) order(peers []policy.Peer) []policy.Peer {
-	rank := make(map[string]int, len(peers))
-	for _, p := range peers {
-		r, known := s.rank[p.PublicKey]
-		if !known {
-			r, s.next = s.next, s.next+1
-		}
-		rank[p.PublicKey] = r
-	}
-	s.rank = rank
-	return slices.SortedFunc(slices.Values(peers), func(a, b policy.Peer) int { return rank[a.PublicKey] - rank[b.PublicKey] })
+// configuredBPS is the rate that the user has asked for.
+func (s *supervisor) configuredBPS() float64 {
+	return lowest(s.wanted.plan.RateBPS, s.settings.loweredBPS)
 }

@@ -3,144 +3,126 @@ package daemon
 import (
 	"fmt"
 	"maps"
+	"math"
 	"os"
 	"time"
 
+	"pfshaper/internal/pairing"
+	"pfshaper/internal/pairing/group"
 	"pfshaper/internal/report"
-	"pfshaper/internal/units"
-	"pfshaper/loader"
+	"pfshaper/policy"
 )
 
-// A warning has a kind, so that the log can tell a new one from one whose figures have changed.
-type warning struct{ kind, text string }
-
-func plain(texts ...string) (all []warning) {
-	for _, text := range texts {
-		all = append(all, warning{text, text})
+// view returns the rates that run, or nil if there is no data path.
+func (s *supervisor) view() *view {
+	if s.shaper == nil || s.shaper.governor == nil {
+		return nil
 	}
-	return all
+	return new(s.shaper.governor.view())
 }
 
-// warnings are all that is wrong now, the gravest first.
-func (d *daemon) warnings(state string) (all []warning) {
-	switch {
-	case d.fault != nil && state == report.Shaping:
-		all = plain(fmt.Sprint("the last plan that worked stays in force: ", d.fault))
-	case d.fault != nil:
-		all = plain(fmt.Sprint(d.Iface, " cannot be shaped: ", d.fault))
-	case d.device.Index == 0 && !d.plan.Lockdown:
-		all = plain(d.Iface + " does not exist; when it is created, its first packets may leave unshaped, which --lockdown prevents")
+// report describes what runs: an older plan, if the wanted one could not be put in force.
+func (s *supervisor) report() *report.Report {
+	plan, v, now := s.wanted.plan, s.view(), s.sys.now()
+	if v != nil {
+		plan = s.shaper.running.plan
 	}
-	if d.unguard != nil {
-		all = append(all, plain(d.unguard.Error())...)
-	}
-	if s := d.session; s != nil && s.gateFault != nil {
-		all = append(all, plain(fmt.Sprint("private traffic may be leaving unshaped: ", s.gateFault))...)
-	}
-	if s := d.session; s != nil && s.engine != nil {
-		_, _, ends := s.monitor.farEnds(s)
-		all = append(append(all, s.monitor.warnings(s)...), ends...)
-		all = append(append(all, plain(s.tunnel.problems...)...), plain(s.missing...)...)
-		if !s.engine.RealTime() {
-			all = append(all, plain("the clock has no real-time priority, so the host's load shows in its timing; "+
-				"it needs CAP_SYS_NICE, and a cgroup with a real-time budget")...)
-		}
-	}
-	for _, texts := range [][]string{d.extras.warnings(), d.device.Warnings, d.plan.Warnings} {
-		all = append(all, plain(texts...)...)
-	}
-	return all
-}
-
-func (d *daemon) report() *report.Report {
-	r := report.New(d.plan)
-	r.Iface, r.State, r.Warnings = d.Iface, d.state(), nil
-	for _, w := range d.warnings(r.State) {
+	r := report.New(plan)
+	r.Iface, r.State, r.Warnings = s.Iface, string(s.state.phase), nil
+	for _, w := range s.warnings(v) {
 		r.Warnings = append(r.Warnings, w.text)
 	}
-	r.Live = &report.Live{PID: os.Getpid(), Hook: loader.Hook(), UptimeS: time.Since(d.started).Seconds()}
-	if s := d.session; s != nil && s.engine != nil && s.running.Plan == d.plan {
-		s.addCounts(r)
+	r.Live = &report.Live{
+		PID: os.Getpid(), Hook: s.sys.hook(), UptimeS: time.Since(s.started).Seconds(),
+		Cover: string(plan.Pairing.Cover), HoldLeftNS: max(s.holdUntil-now, 0), DataUse: s.usage.report(),
+	}
+	if s.throttle.limitBPS > 0 {
+		r.ConfiguredRateBPS = s.configuredBPS()
+	}
+	if v != nil {
+		s.shaper.addRates(r, v, now)
+		s.shaper.addCounts(r, v)
+	} else if shares, err := plan.Shares(policy.Conditions{RateBPS: s.configuredBPS()}); err == nil {
+		setShares(r, s.configuredBPS(), shares)
+		r.BytesPerDay = int64(plan.BytesPerDay * s.configuredBPS() / plan.RateBPS)
 	}
 	return r
 }
 
-func (s *session) addCounts(r *report.Report) {
-	r.Slots, r.Missed = s.engine.Counts()
-	r.Missed += s.monitor.late
-	r.Sender, r.RealTime, r.Retimer = s.engine.Sender(), s.engine.RealTime(), s.tunnel.retimer(s.running.Plan)
-	r.Inbound, r.Packing, _ = s.monitor.farEnds(s)
-	r.Drops = s.path.Drops()
-	maps.Copy(r.Drops, s.engine.Drops())
+func setShares(r *report.Report, rateBPS float64, shares []policy.Share) {
+	r.RateBPS, r.SlotNS = rateBPS, int64(math.Round(8e9*float64(r.FrameSize)/rateBPS))
+	for i, share := range shares {
+		f := &r.Flows[i]
+		f.Share, f.P, f.D, f.G, f.Tau, f.MaxDelayNS = share.Share, share.P, share.D, share.G, share.Tau, int64(share.MaxDelay)
+	}
+}
+
+// addRates puts in the shares that run, the peers, and the cost of what is really sent.
+func (sh *shaper) addRates(r *report.Report, v *view, now int64) {
+	const secondsPerDay = 86400
+	plan := sh.running.plan
+	setShares(r, v.RateBPS, v.Shares)
+	var perDay float64
+	for i, share := range v.Shares {
+		size, end := float64(plan.FrameSize), sh.peers.endOf[i]
+		if end != policy.NoEnd {
+			size = float64(v.status[end].FrameSize)
+		}
+		if f := &plan.Flows[i]; f.Mode == policy.Private && !f.Elsewhere && (end == policy.NoEnd || !sh.peers.list[end].Dormant(now)) {
+			perDay += float64(share.G) / float64(share.Tau) * v.RateBPS / 8 * secondsPerDay * (size + float64(plan.WireSize-plan.FrameSize)) / size
+		}
+	}
+	r.BytesPerDay = int64(math.Round(perDay))
+	for i, p := range sh.peers.list {
+		r.Peers = append(r.Peers, p.report(&v.status[i], now))
+		r.FrameBytesIn, r.RealBytesIn = r.FrameBytesIn+p.FrameBytesIn.Load(), r.RealBytesIn+p.RealBytesIn.Load()
+	}
+}
+
+func (p *peer) report(s *group.Status, now int64) report.Peer {
+	r := report.Peer{
+		Name: p.name, Paired: s.Pair.Paired, Online: s.Online, Presence: report.Gone, Shaped: p.Far.Shaped(now) || s.Pair.Paired && s.Online,
+		Level: s.Level.Level.String(), HoldLeftNS: max(s.Level.HoldEnds-now, 0), RateOutBPS: math.Round(s.SendingBPS), RateInBPS: math.Round(s.Pair.RateInBPS),
+		LimitedBy: s.LimitedBy(), FrameSize: s.FrameSize, RTTNS: s.Pair.RTT, Loss: s.Pair.Loss, LossIn: s.Pair.LossIn,
+	}
+	if s.Online {
+		r.Presence = report.Here
+	} else if s.Pair.Presence == pairing.Away {
+		r.Presence = report.Away
+	}
+	if p.Dormant(now) {
+		r.RateOutBPS = 0
+	}
+	if !s.Pair.Paired {
+		r.Unpaired = s.Pair.Why
+	}
+	if s.Stretch > 1 && !s.Standby {
+		r.Stretch = s.Stretch
+	}
+	return r
+}
+
+func (sh *shaper) addCounts(r *report.Report, v *view) {
+	plan, health, t := sh.running.plan, sh.engine.Health(), sh.tally(v)
+	r.Slots, r.Missed, r.Sender, r.RealTime = health.Slots, health.Missed+sh.monitor.late, health.Sender, health.RealTime
+	r.Retimer, r.Inbound = sh.retiming.describe(plan), t.describe(t.shaped, "shaped", "not shaped")
+	if plan.Pack {
+		r.Packing = t.describe(t.unpacking, "on", "off: one packet a slot")
+	}
+	r.Drops = sh.path.Drops()
+	maps.Copy(r.Drops, sh.engine.Drops())
 	var tooLarge uint64
-	for i, id := range s.running.IDs {
-		stats := s.engine.Stats(id)
+	for i, id := range sh.ids.list {
+		stats := sh.engine.Stats(id)
 		r.Flows[i].Live = &report.FlowLive{
-			Real: stats.Real, Dummy: stats.Dummy, Dropped: stats.Dropped + s.path.FlowDrops(id) - s.dropped[id],
+			Real: stats.Real, Dummy: stats.Dummy, Dropped: stats.Dropped + sh.path.FlowDrops(id) - sh.dropped[id],
 			SentBytes: stats.Bytes, MeanDelayNS: int64(stats.DelayNS / max(stats.Packets, 1)), Queued: int(stats.Queued),
 		}
-		tooLarge += stats.TooLarge
+		if tooLarge += stats.TooLarge; plan.Flows[i].Mode == policy.Private {
+			r.RealBytesOut, r.FrameBytesOut = r.RealBytesOut+stats.Bytes, r.FrameBytesOut+stats.FrameBytes
+		}
 	}
 	if r.Drops["too_large"] = tooLarge; tooLarge > 0 && !r.Link.Layer3() {
 		r.Warnings = append(r.Warnings, fmt.Sprintf("%d packets were larger than the frame and were dropped; if they carry VLAN tags, set vlan_trunk = true", tooLarge))
 	}
-}
-
-// publish logs what has changed, and refreshes the metrics.
-func (d *daemon) publish() {
-	state := d.state()
-	if state != d.logged.state {
-		d.logged.state = state
-		d.Log.Info("state", "state", state, "rate", units.FormatRate(d.plan.RateBPS), "flows", len(d.plan.Flows))
-		notify("STATUS=" + state)
-	}
-	if link := string(d.plan.Link); state == report.Shaping && link != d.notified {
-		d.notified = link
-		d.Notice(report.Notice(d.plan))
-	}
-	d.logged.note(d.warnings(state), func(text string) { d.Log.Warn(text) })
-	if d.extras.metrics != nil {
-		d.extras.latest.Store(d.report())
-	}
-}
-
-const (
-	// The far end gets this long to make itself heard before the log complains of it.
-	hearingTime = 3 * time.Second
-	// A warning that comes and goes is logged again only after this long without it.
-	forgetTime = time.Minute
-)
-
-// A journal keeps the log from repeating itself.
-type journal struct {
-	state string
-	seen  map[string]*sighting
-}
-
-type sighting struct {
-	first, last time.Time
-	logged      bool
-}
-
-func (j *journal) note(warnings []warning, log func(string)) {
-	now := time.Now()
-	if j.seen == nil {
-		j.seen = map[string]*sighting{}
-	}
-	for _, w := range warnings {
-		s := j.seen[w.kind]
-		if s == nil {
-			s = &sighting{first: now}
-			j.seen[w.kind] = s
-		}
-		s.last = now
-		patient := w.kind == "inbound" || w.kind == "packing" || w.kind == "alone"
-		if !s.logged && (!patient || now.Sub(s.first) >= hearingTime) {
-			s.logged = true
-			log(w.text)
-		}
-	}
-	maps.DeleteFunc(j.seen, func(_ string, s *sighting) bool {
-		return now.Sub(s.last) > forgetTime || !s.logged && s.last != now
-	})
 }

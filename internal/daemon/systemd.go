@@ -6,23 +6,22 @@ import (
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 )
 
-// notify tells systemd, if it started us. The daemon works the same without.
-func notify(message string) { _, _ = systemd.SdNotify(false, message) }
-
-// A watchdog has systemd restart a daemon whose supervisor or clock is stuck.
-type watchdog struct {
-	period time.Duration
-	last   time.Time
+// A notifier talks to systemd, if that started us, from a goroutine of its own.
+type notifier struct {
+	*outbox[string]
+	period time.Duration // of the watchdog, or 0
+	petted time.Time
 }
 
-func newWatchdog() *watchdog {
+func startNotifier(notify func(string)) *notifier {
 	limit, _ := systemd.SdWatchdogEnabled(false) // 0 if there is none
-	return &watchdog{period: limit / 4}
+	return &notifier{outbox: newOutbox(64, notify), period: limit / 4}
 }
 
-func (w *watchdog) pet(healthy bool) {
-	if w.period > 0 && healthy && time.Since(w.last) >= w.period {
-		notify(systemd.SdNotifyWatchdog)
-		w.last = time.Now()
+// pet keeps systemd from restarting the daemon, which it does if the supervisor or the clock is stuck.
+func (n *notifier) pet(healthy bool) {
+	if n.period > 0 && healthy && time.Since(n.petted) >= n.period {
+		n.send(systemd.SdNotifyWatchdog)
+		n.petted = time.Now()
 	}
 }

@@ -13,4 +13,6 @@ const (
 	SpacedRate = 12_500
 	// OwnCPURate is the same for a clock that has a CPU to itself.
 	OwnCPURate = 100_000
+	// StandbyRate is the most frames a second at which a clock on standby saves power.
+	StandbyRate = 100
 )

@@ -26,6 +26,7 @@ type Receiver struct {
 	deliver func(packet []byte)
 	peers   map[int]*peerState
 	swept   int64
+	gaps    int64
 
 	frames, packets, malformed, forbidden, unexpected, duplicates, incomplete atomic.Uint64
 }
@@ -77,17 +78,26 @@ func (r *Receiver) Take(peer int, far *Far, packet []byte, now int64) {
 	}
 }
 
+// Lost returns about how many packed frames never came, by the gaps in their numbers.
+func (r *Receiver) Lost() uint64 { return uint64(max(r.gaps, 0)) }
+
 // SetUnpack changes whether packed frames are unpacked or refused.
 func (r *Receiver) SetUnpack(unpack bool) { r.unpack = unpack }
 
 // read unpacks a frame, from the header of its data on, and reports whether all of it was well formed.
 func (r *Receiver) read(peer int, p *peerState, s *streamState, body []byte) bool {
 	sequence, data := be.Uint32(body[atSequence:]), body[dataHeader:]
+	// A frame that comes late fills a gap, and one far ahead follows an outage.
+	gap := int64(max(int32(sequence-s.top), 0)) - 1
+	if s.seen == 0 || gap >= window {
+		gap = 0
+	}
 	if !s.admit(sequence) {
 		r.duplicates.Add(1)
 		return true
 	}
 	r.frames.Add(1)
+	r.gaps += gap
 	r.expire(s)
 	if back := body[atBack]; back != 0 {
 		length, offset := int(be.Uint16(body[atLength:])), int(be.Uint16(body[atOffset:]))

@@ -1,25 +1,22 @@
-// Package engine is the daemon's data path. One real-time thread runs the slot clock over it:
+// Package engine is the daemon's data path. One real-time thread, the clock's, runs the slot clock over it:
 //
-//	helper's ring and AF_XDP socket -> intake -> a stream per flow -> slot -> NIC
-//	                                                                       -> helper -> tunnel
-//	                                -> a lane per WireGuard peer   -> slot -> NIC   (the re-timer)
+//	intake -> a stream per flow -> slot -> output -> the device, or the tunnel
+//	       -> a lane per WireGuard peer -> slot -> the outer device            (the re-timer)
 //
-// The supervisor hands it whole policies, and reads counters. Nothing else crosses threads.
+// On a tunnel a second goroutine, the receiver, reads the cover frames of the far ends. Other goroutines hand the
+// clock's thread whole setups, between two ticks, and read atomic counters. Nothing else crosses threads.
 package engine
 
 import (
 	"crypto/rand"
-	"errors"
-	"fmt"
+	"sync"
 	"sync/atomic"
 
-	"golang.org/x/sys/unix"
-
 	"pfshaper/internal/datapath/cover"
+	"pfshaper/internal/datapath/intake"
 	"pfshaper/internal/datapath/queue"
-	"pfshaper/internal/linux/afpacket"
-	"pfshaper/internal/linux/rt"
-	"pfshaper/internal/linux/xsk"
+	"pfshaper/internal/datapath/retimer"
+	"pfshaper/internal/datapath/stream"
 	"pfshaper/loader"
 	"pfshaper/slotclock"
 )
@@ -27,58 +24,71 @@ import (
 // HeartbeatNS is how long the gate trusts a sign of life.
 const HeartbeatNS = 500e6
 
-const (
-	rxFrames = 4096
-	txFrames = 1024
-	// wifiPriority puts every frame in one traffic class, whatever its DSCP.
-	wifiPriority = 256
-)
-
 // Options describe the device.
 type Options struct {
 	loader.Device
 	XDP  bool // AF_XDP can send on it
 	WiFi bool
 	Hop  *cover.Hop
+	// OnOffer, unless it is nil, is told by the receiver of each address that offers to pair.
+	OnOffer OfferFunc
 }
 
-// An output sends frames in the order in which they were staged.
-type output interface {
-	Frame() []byte
-	Stage(size int)
-	Unsent() int
-	Send(n int) (sent int)
-	Close()
+// A thread is what the clock runs on. RealTime may be called from any goroutine.
+type thread interface {
+	slotclock.Timer
+	Pin(cpu int) error
+	RealTime() bool
 }
 
-// An Engine shapes one device. Its methods belong to the supervisor.
+// An Engine shapes one device. Its methods are safe from any goroutine, until Stop.
 type Engine struct {
-	options Options
-	path    *loader.Path
-	clock   *slotclock.Clock
-	pool    *queue.Pool
-	line    line
-	inbound *inbound // on tunnels
+	options  Options
+	ports    *ports
+	pool     *queue.Pool
+	receiver *receiver // on tunnels
 
-	current  *setup
+	// These are set before Start returns, and then belong to the clock's thread.
+	thread thread
+	clock  *slotclock.Clock
+	ticker ticker
+
+	changing sync.Mutex            // held while a setup is made and handed over
+	current  atomic.Pointer[setup] // the last that the clock has adopted
 	updates  atomic.Pointer[update]
+	blocked  atomic.Bool
 	stopping atomic.Bool
 	stopped  chan struct{}
-	realTime bool
-	sender   string
-	cookie   uint64
 }
 
 // Start opens the sockets and starts the clock, which sends nothing until Apply.
-func Start(path *loader.Path, o Options) (_ *Engine, err error) {
-	e := &Engine{options: o, path: path, current: &setup{}}
+func Start(path *loader.Path, o Options) (*Engine, error) {
+	p, err := openPorts(path, o)
+	if err != nil {
+		return nil, err
+	}
+	return start(p, o)
+}
+
+// start takes over the ports, also if it fails.
+func start(p *ports, o Options) (_ *Engine, err error) {
+	const ethernetHeader, vlanTags = 14, 8
+	e := &Engine{options: o, ports: p}
 	defer func() {
 		if err != nil {
 			e.Stop()
 		}
 	}()
-	if err := e.open(); err != nil {
+	e.current.Store(&setup{cpu: anyCPU})
+	e.ticker = ticker{setup: e.current.Load(), intake: intake.New(p.segments, p.records, p.cookie, o.Layer3), out: &p.out, now: p.now}
+	if e.pool, err = queue.NewPool(o.MTU + ethernetHeader + vlanTags); err != nil {
 		return nil, err
+	}
+	if o.Layer3 {
+		if e.ticker.retimer, err = retimer.New(p.out.Router, p.maxFrame); err != nil {
+			return nil, err
+		}
+		e.receiver = startReceiver(p, o.OnOffer)
 	}
 	ready := make(chan struct{})
 	e.stopped = make(chan struct{})
@@ -87,77 +97,39 @@ func Start(path *loader.Path, o Options) (_ *Engine, err error) {
 	return e, nil
 }
 
-func (e *Engine) open() (err error) {
-	o, l := e.options, &e.line
-	helper, maxFrame := e.path.Helper()
-	*l = line{setup: e.current, cookie: e.path.Cookie(), layer3: o.Layer3, helperIndex: int32(helper), untaggedMax: o.MTU + ethernetHeader}
-	if e.pool, err = queue.NewPool(o.MTU + ethernetHeader + 2*vlanTag); err != nil {
-		return err
-	}
-	if l.helper, err = xsk.Open(xsk.Options{Ifindex: helper, MaxFrame: maxFrame, RxFrames: rxFrames, TxFrames: txFrames}); err != nil {
-		if errors.Is(err, unix.EAFNOSUPPORT) {
-			return fmt.Errorf("this kernel has no AF_XDP; use one built with CONFIG_XDP_SOCKETS: %w", err)
-		}
-		return err
-	}
-	if err := e.path.Collect(l.helper.FD()); err != nil {
-		return err
-	}
-	if l.bulk.ring, err = e.path.CollectBulk(); err != nil {
-		return err
-	}
-	if o.Layer3 {
-		return e.openTunnel(maxFrame)
-	}
-	if o.XDP {
-		// If another program has the queue, the slower way still works.
-		if nic, err := xsk.Open(xsk.Options{Ifindex: o.Index, MaxFrame: maxFrame, TxFrames: txFrames}); err == nil {
-			l.direct, e.sender = nic, "AF_XDP"
-			return nil
-		}
-	}
-	options := afpacket.Options{MaxFrame: maxFrame, Direct: true}
-	if o.WiFi {
-		options.Priority = wifiPriority
-	}
-	if l.packets, err = afpacket.Open(options); err != nil {
-		return err
-	}
-	l.packets.Route.Ifindex = int32(o.Index)
-	l.direct, e.sender = l.packets, "AF_PACKET"
-	return nil
-}
-
-func (e *Engine) openTunnel(maxFrame int) (err error) {
-	l := &e.line
-	l.direct, e.sender = l.helper, "AF_XDP"
-	if l.packets, err = afpacket.Open(afpacket.Options{MaxFrame: maxFrame}); err != nil {
-		return err
-	}
-	if e.cookie, err = unix.GetsockoptUint64(l.packets.FD(), unix.SOL_SOCKET, unix.SO_COOKIE); err != nil {
-		return fmt.Errorf("read a socket's cookie: %w", err)
-	}
-	if l.cells, err = newCells(maxFrame); err != nil {
-		return err
-	}
-	e.inbound, err = listen(e.path)
-	return err
-}
-
 func (e *Engine) run(ready chan<- struct{}) {
 	defer close(e.stopped)
-	thread := rt.Enter()
+	e.thread = e.ports.enter()
 	var seed [32]byte
 	rand.Read(seed[:])
-	e.clock, e.realTime = slotclock.NewClock(thread, &e.line, &e.line, seed), thread.RealTime()
+	e.clock = slotclock.NewClock(e.thread, &e.ticker, &e.ticker, seed)
 	close(ready)
 	for !e.stopping.Load() {
-		if u := e.updates.Load(); u != nil {
-			e.updates.Store(nil)
-			u.done <- e.adopt(u, thread)
+		if u := e.updates.Load(); u != nil && e.updates.CompareAndSwap(u, nil) {
+			u.done <- e.adopt(u)
 		}
-		e.path.Beat(rt.Now() + HeartbeatNS)
+		e.beat()
 		e.clock.Step()
+	}
+}
+
+// beat tells the gate that what it diverts will be shaped and sent. Without that it drops private traffic and opens
+// the rescue ports. The dummies go on either way, so that a device or a tunnel that recovers is noticed.
+func (e *Engine) beat() {
+	switch now := e.ports.now(); {
+	case e.blocked.Load():
+		e.ports.beat(0)
+	case !e.ticker.refusals.lasting(now):
+		e.ports.beat(now + HeartbeatNS)
+	}
+}
+
+// Block withholds the heartbeat, or gives it again. It needs no descriptor and no memory, so it cannot fail.
+func (e *Engine) Block(blocked bool) {
+	if e.blocked.Swap(blocked) && !blocked {
+		e.ports.beat(e.ports.now() + HeartbeatNS)
+	} else if blocked {
+		e.ports.beat(0)
 	}
 }
 
@@ -167,44 +139,47 @@ func (e *Engine) Stop() {
 		e.stopping.Store(true)
 		<-e.stopped
 	}
-	l := &e.line
-	e.inbound.close()
-	if nic, ok := l.direct.(*xsk.Socket); ok && nic != l.helper {
-		nic.Close()
+	if e.receiver != nil {
+		e.receiver.stop()
 	}
-	if l.packets != nil {
-		l.packets.Close()
-	}
-	if l.helper != nil {
-		l.helper.Close()
-	}
-	if l.bulk.ring != nil {
-		l.bulk.ring.Close()
-	}
+	e.ports.close()
 	if e.pool != nil {
 		e.pool.Close()
 	}
-	l.cells.close()
+	if e.ticker.retimer != nil {
+		e.ticker.retimer.Close()
+	}
 }
 
-// Sender names the kind of socket that sends the frames.
-func (e *Engine) Sender() string { return e.sender }
-
-// RealTime reports whether the clock has real-time priority.
-func (e *Engine) RealTime() bool { return e.realTime }
-
 // ReleaseCookie identifies the socket by which the re-timer releases packets.
-func (e *Engine) ReleaseCookie() uint64 { return e.cookie }
+func (e *Engine) ReleaseCookie() uint64 { return e.ports.releaseCookie }
 
-// Counts returns how many slots have been due, and how many of them were missed.
-func (e *Engine) Counts() (slots, missed uint64) { return e.clock.Counts() }
+// Health is how the clock fares.
+type Health struct {
+	Sender        string // the kind of socket that sends the frames
+	RealTime      bool   // the clock has real-time priority now
+	Slots, Missed uint64 // how many have been due, and how many of them stayed empty
+}
+
+// Health reads the clock's counters.
+func (e *Engine) Health() Health {
+	slots, missed := e.clock.Counts()
+	return Health{e.ports.senderName, e.thread.RealTime(), slots, missed}
+}
+
+// Stats returns the counts of the flow with an id, which are zero if it has no queue here.
+func (e *Engine) Stats(id uint16) stream.Stats {
+	if f := e.current.Load().flow(int(id)); f != nil {
+		return f.Stats()
+	}
+	return stream.Stats{}
+}
 
 // Drops counts, by reason, the packets that were lost outside the flows' queues.
 func (e *Engine) Drops() map[string]uint64 {
-	drops := map[string]uint64{"ring": e.line.helper.Overruns(), "stray": e.line.strays.Load() + e.line.bulk.malformed.Load()}
-	if e.inbound != nil {
-		drops["retimer"] = e.line.overdue.Load()
-		drops["unpack_refused"] = e.inbound.refused()
+	drops := map[string]uint64{"ring": e.ports.overruns(), "stray": e.ticker.intake.Strays()}
+	if e.receiver != nil {
+		drops["retimer"], drops["unpack_refused"] = e.ticker.retimer.Dropped.Load(), e.receiver.refused.Load()
 	}
 	return drops
 }

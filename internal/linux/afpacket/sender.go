@@ -80,6 +80,12 @@ func Open(o Options) (*Sender, error) {
 // FD returns the socket's descriptor.
 func (s *Sender) FD() int { return s.fd }
 
+// Reroute sets Route, and returns what it was.
+func (s *Sender) Reroute(r Route) (old Route) {
+	old, s.Route = s.Route, r
+	return old
+}
+
 // Frame returns the memory for the next frame, or nil if too many are staged.
 func (s *Sender) Frame() []byte {
 	if s.staged == capacity {

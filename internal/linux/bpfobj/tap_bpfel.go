@@ -16,14 +16,16 @@ import (
 type TapPfsSource struct {
 	_       structs.HostLayout
 	Address [4]uint32
+	Plain   uint32
 }
 
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	TapMapPfsHeard = "pfs_heard"
-	TapProgPfsTap  = "pfs_tap"
+	TapMapPfsHeard    = "pfs_heard"
+	TapProgPfsTap     = "pfs_tap"
+	TapVarNextPlainNs = "next_plain_ns"
 )
 
 // LoadTap returns the embedded CollectionSpec for Tap.
@@ -82,6 +84,7 @@ type TapMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type TapVariableSpecs struct {
+	NextPlainNs *ebpf.VariableSpec `ebpf:"next_plain_ns"`
 }
 
 // TapObjects contains all objects after they have been loaded into the kernel.
@@ -117,6 +120,7 @@ func (m *TapMaps) Close() error {
 //
 // It can be passed to LoadTapObjects or ebpf.CollectionSpec.LoadAndAssign.
 type TapVariables struct {
+	NextPlainNs *ebpf.Variable `ebpf:"next_plain_ns"`
 }
 
 // TapPrograms contains all programs after they have been loaded into the kernel.

@@ -26,16 +26,19 @@ var ErrUnsupported = errors.New("cannot be shaped")
 
 // A Device is an interface as it was at one moment.
 type Device struct {
-	Facts     policy.Facts
-	Index     int
-	Kind      string // as 'ip -d link' names it; "device" for hardware
-	Up        bool   // set up, and with a carrier
-	MAC       [6]byte
-	XDP       bool   // AF_XDP can send on it
-	TxPackets uint64 // by the device's own count
+	Facts policy.Facts
+	Index int
+	Kind  string // as 'ip -d link' names it; "device" for hardware
+	Up    bool   // set up, and with a carrier
+	MAC   [6]byte
+	XDP   bool // AF_XDP can send on it
+	Counters
 	WireGuard *WireGuard
 	Warnings  []string
 }
+
+// Counters are a device's own counts of what it has sent and received.
+type Counters struct{ TxPackets, TxBytes, RxPackets, RxBytes uint64 }
 
 // Gather looks at an interface. hostName may be empty for the machine's own; users are the names to resolve.
 func Gather(iface, hostName string, users []string) (Device, error) {
@@ -56,8 +59,8 @@ func Gather(iface, hostName string, users []string) (Device, error) {
 	d := Device{Facts: Basics(hostName, users), Index: a.Index, Kind: link.Type(), Up: a.RawFlags&upAndCarrier == upAndCarrier}
 	d.Facts.Iface, d.Facts.MTU = iface, a.MTU
 	copy(d.MAC[:], a.HardwareAddr)
-	if a.Statistics != nil {
-		d.TxPackets = a.Statistics.TxPackets
+	if s := a.Statistics; s != nil {
+		d.Counters = Counters{s.TxPackets, s.TxBytes, s.RxPackets, s.RxBytes}
 	}
 	if err := d.identify(link); err != nil {
 		return d, err

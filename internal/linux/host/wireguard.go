@@ -38,8 +38,8 @@ type WireGuard struct {
 
 // A Session is a peer's state.
 type Session struct {
-	Live    bool // it has keys, so what we send it leaves the host
-	TxBytes uint64
+	Live             bool // it has keys, so what we send it leaves the host
+	TxBytes, RxBytes uint64
 }
 
 var (
@@ -72,7 +72,7 @@ func readWireGuard(iface string, inKernel bool) (*WireGuard, error) {
 		}
 		slices.SortFunc(peer.AllowedIPs, netip.Prefix.Compare)
 		w.peers = append(w.peers, peer)
-		w.Sessions[peer.PublicKey] = Session{time.Since(p.LastHandshakeTime) < sessionLife, uint64(p.TransmitBytes)}
+		w.Sessions[peer.PublicKey] = Session{time.Since(p.LastHandshakeTime) < sessionLife, uint64(p.TransmitBytes), uint64(p.ReceiveBytes)}
 	}
 	// wireguard-go lists its peers in a new order every time.
 	slices.SortFunc(w.peers, func(a, b policy.Peer) int {

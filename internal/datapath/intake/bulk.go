@@ -1,4 +1,4 @@
-package engine
+package intake
 
 import (
 	"sync/atomic"
@@ -6,16 +6,15 @@ import (
 
 	"pfshaper/internal/datapath/offload"
 	"pfshaper/internal/linux/bpfobj"
-	"pfshaper/internal/linux/bpfring"
 )
 
 const recordHeader = int(unsafe.Sizeof(bpfobj.BulkPfsRecord{}))
 
 // bulk turns the records of bpf/bulk.c into tagged packets like those that come by AF_XDP.
 type bulk struct {
-	ring      *bpfring.Reader
+	ring      Records
 	cutter    offload.Cutter
-	cutting   bool   // the ring's oldest record
+	cutting   bool   // the cutter is at work on the oldest record
 	head      []byte // the packet that peek returned
 	malformed atomic.Uint64
 }

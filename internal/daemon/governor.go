@@ -1,0 +1,233 @@
+package daemon
+
+import (
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"pfshaper/internal/datapath/engine"
+	"pfshaper/internal/pairing/group"
+	"pfshaper/loader"
+	"pfshaper/policy"
+)
+
+// A governor keeps the data path and the gate at the rates that the group of far ends decides. Holds and pairs need
+// an answer within milliseconds, and a look at the host can take seconds, so it has a goroutine of its own.
+// The supervisor calls its methods.
+type governor struct {
+	engine dataPath
+	path   kernelPath
+	now    func() int64
+	urge   func() // asks the supervisor for a look at the host
+
+	wake, stopping, stopped chan struct{}
+
+	mu     sync.Mutex // for all that follows
+	policy engine.Policy
+	peers  []*peer
+	group  *group.Group // nil until install
+	input  group.Input
+	rates  engine.Rates // that the engine has
+	online []bool       // for each peer, at the last step
+	fault  error        // why the engine or the gate has older rates than the group
+}
+
+func startGovernor(e dataPath, path kernelPath, now func() int64, urge func()) *governor {
+	g := &governor{engine: e, path: path, now: now, urge: urge, wake: make(chan struct{}, 1), stopping: make(chan struct{}), stopped: make(chan struct{})}
+	go g.run()
+	return g
+}
+
+func (g *governor) run() {
+	defer close(g.stopped)
+	timer := time.NewTimer(0)
+	defer timer.Stop()
+	for {
+		select {
+		case <-g.stopping:
+			return
+		case <-g.wake:
+		case <-timer.C:
+		}
+		g.mu.Lock()
+		if g.group != nil {
+			g.step()
+			if now := g.now(); g.group.Next(now) != 0 {
+				timer.Reset(time.Duration(g.group.Next(now) - now))
+			}
+		}
+		g.mu.Unlock()
+	}
+}
+
+func (g *governor) stop() {
+	close(g.stopping)
+	<-g.stopped
+}
+
+// install changes the policy in the data path, and then calls attach for the gate. After an error the old one still runs.
+func (g *governor) install(p engine.Policy, peers []*peer, in group.Input, attach func() error) error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	members := make([]*group.Member, len(peers))
+	for i, p := range peers {
+		members[i] = p.member
+	}
+	next := group.New(p.Plan, members)
+	if g.group != nil {
+		next.Continue(g.group)
+	}
+	if _, err := g.advance(next, peers, in); err != nil {
+		return err
+	}
+	rates := ratesOf(next)
+	if err := g.engine.Apply(p, rates); err != nil {
+		return err
+	}
+	if err := attach(); err != nil {
+		if g.group != nil {
+			err = errors.Join(err, g.engine.Apply(g.policy, g.rates))
+		}
+		return err
+	}
+	g.policy, g.peers, g.group, g.input, g.rates, g.online = p, peers, next, in, rates, make([]bool, len(peers))
+	g.fault = g.setGate()
+	select {
+	case g.wake <- struct{}{}:
+	default:
+	}
+	return nil
+}
+
+// set changes what holds for all ends, and returns once the rates that follow are in force.
+func (g *governor) set(in group.Input) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.input = in
+	g.step()
+}
+
+// refreshGate gives a gate that was attached anew the present shares.
+func (g *governor) refreshGate() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.fault = errors.Join(g.fault, g.setGate())
+}
+
+// advance steps a group, and passes its messages and probes to the peers' frames.
+func (g *governor) advance(gr *group.Group, peers []*peer, in group.Input) (changed bool, err error) {
+	now := g.now()
+	changed, err = gr.Step(now, in, func(i int) group.Observation { return peers[i].observation(now) })
+	for i, p := range peers {
+		s := &gr.Status[i]
+		if s.Pair.Version > 1 {
+			p.Stamper.Post(s.Message)
+		}
+		if s.Pair.Probe != 0 {
+			p.Stamper.Probe(s.Pair.Probe)
+		}
+	}
+	return changed, err
+}
+
+func (g *governor) step() {
+	rested := g.allAtRest()
+	changed, err := g.advance(g.group, g.peers, g.input)
+	if err == nil && (changed || g.fault != nil) {
+		rates := ratesOf(g.group)
+		if err = g.engine.SetRates(rates); err == nil {
+			g.rates, err = rates, g.setGate()
+		}
+	}
+	g.fault = err
+
+	// The supervisor must find a newcomer's endpoint for the re-timer, and keep the CPUs awake once standby ends.
+	urgent := rested != g.allAtRest()
+	for i, p := range g.peers {
+		online := g.group.Status[i].Online
+		urgent, g.online[i] = urgent || online && !g.online[i] && p.Sessionless.Load(), online
+	}
+	if urgent {
+		g.urge()
+	}
+}
+
+func ratesOf(gr *group.Group) engine.Rates {
+	r := engine.Rates{RateBPS: gr.RateBPS, Shares: gr.Shares, Ends: make([]engine.Framing, len(gr.Status))}
+	for i := range gr.Status {
+		s := &gr.Status[i]
+		r.Ends[i] = engine.Framing{Paired: s.Pair.Version > 1, FrameSize: s.FrameSize, Standby: s.Standby}
+	}
+	return r
+}
+
+func (g *governor) setGate() error {
+	rates := make([]loader.FlowRate, len(g.group.Shares))
+	for i, share := range g.group.Shares {
+		rates[i] = loader.FlowRate{G: share.G, Tau: share.Tau, AdmitBPS: g.group.AdmitBPS(i)}
+	}
+	return g.path.SetShares(rates)
+}
+
+// allAtRest reports whether every flow that has slots is one of an end on standby.
+func (g *governor) allAtRest() bool {
+	for i, share := range g.group.Shares {
+		end := g.policy.EndOf[i]
+		if share.G > 0 && !g.policy.Plan.Flows[i].Elsewhere && (end == policy.NoEnd || !g.group.Status[end].Standby) {
+			return false
+		}
+	}
+	return true
+}
+
+// resting reports whether so little is sent that the CPUs may sleep.
+func (g *governor) resting() bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.allAtRest() && engine.SavesPower(g.load().framesPerSecond)
+}
+
+// A load is what this host's flows are sent at.
+type load struct{ bps, framesPerSecond float64 }
+
+// sending returns the load of the slots that are used.
+func (g *governor) sending() load {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.load()
+}
+
+func (g *governor) load() (l load) {
+	plan := g.policy.Plan
+	for i, share := range g.rates.Shares {
+		size := plan.FrameSize
+		if end := g.policy.EndOf[i]; end != policy.NoEnd {
+			size = g.rates.Ends[end].FrameSize
+		}
+		if bps := share.Share * g.rates.RateBPS; !plan.Flows[i].Elsewhere {
+			l = load{l.bps + bps, l.framesPerSecond + bps/8/float64(size)}
+		}
+	}
+	return l
+}
+
+// holdCost returns what the data cap must have room for.
+func (g *governor) holdCost() holdCost {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return costOfHolds(g.policy.Plan, g.group.Status)
+}
+
+// A view is a copy of the rates and of the ends' status, in the order of the supervisor's peers.
+type view struct {
+	engine.Rates
+	status []group.Status
+	fault  error
+}
+
+func (g *governor) view() view {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return view{g.rates, slices.Clone(g.group.Status), g.fault}
+}

@@ -1,0 +1,121 @@
+package daemon
+
+import (
+	"fmt"
+	"maps"
+
+	"pfshaper/internal/units"
+	"pfshaper/loader"
+	"pfshaper/policy"
+)
+
+// namesPerRound bounds the work of looking for cgroups and devices that have come or gone. With more names than
+// that, they take turns.
+const namesPerRound = 128
+
+// A name is a cgroup or a device that a selector names.
+type name struct{ kind, text string }
+
+const cgroupKind, ifaceKind = "cgroup", "in_iface"
+
+// names resolves the names in a plan's selectors, and keeps them up to date.
+type names struct {
+	plan    *policy.Plan
+	list    []name
+	flowOf  map[name]string // the first flow that has it
+	numbers map[name]uint64 // of those that exist
+	turn    int
+	binding *binding
+}
+
+// A binding is the numbers of a plan's names. It is replaced, never changed.
+type binding struct {
+	loader.Binding
+	missing []string // warnings
+}
+
+// bind returns the same binding as before unless something has changed.
+func (n *names) bind(sys system, plan *policy.Plan) *binding {
+	due, changed := min(len(n.list), namesPerRound), plan != n.plan
+	if changed {
+		n.collect(plan)
+		due = len(n.list)
+	}
+	root := ""
+	for range due {
+		n.turn = (n.turn + 1) % len(n.list)
+		name := n.list[n.turn]
+		var number uint64
+		var exists bool
+		if name.kind == ifaceKind {
+			var index int
+			index, exists = sys.ifindex(name.text)
+			number = uint64(index)
+		} else {
+			if root == "" {
+				root = sys.cgroupRoot()
+			}
+			number, exists = sys.cgroupID(root, name.text)
+		}
+		if old, existed := n.numbers[name]; exists != existed || exists && number != old {
+			if n.numbers[name], changed = number, true; !exists {
+				delete(n.numbers, name)
+			}
+		}
+	}
+	if changed {
+		n.binding = n.snapshot()
+	}
+	return n.binding
+}
+
+func (n *names) collect(plan *policy.Plan) {
+	*n = names{plan: plan, flowOf: map[name]string{}, numbers: map[name]uint64{}}
+	// The flows that one rule becomes share its lists, which may be long: each is read once.
+	read := map[*string]bool{}
+	add := func(f *policy.Flow, kind string, texts []string) {
+		if len(texts) == 0 || read[&texts[0]] {
+			return
+		}
+		read[&texts[0]] = true
+		for _, text := range texts {
+			if name := (name{kind, text}); n.flowOf[name] == "" {
+				n.flowOf[name], n.list = f.Name, append(n.list, name)
+			}
+		}
+	}
+	for i := range plan.Flows {
+		if f := &plan.Flows[i]; !f.Elsewhere {
+			add(f, cgroupKind, f.Match.Cgroup)
+			add(f, ifaceKind, f.Match.InIface)
+		}
+	}
+}
+
+func (n *names) snapshot() *binding {
+	const mostWarnings = 20
+	b := &binding{Binding: loader.Binding{Cgroups: map[string]uint64{}, Ifaces: map[string]int{}}}
+	for _, name := range n.list {
+		switch number, exists := n.numbers[name]; {
+		case exists && name.kind == cgroupKind:
+			b.Cgroups[name.text] = number
+		case exists:
+			b.Ifaces[name.text] = int(number)
+		case len(b.missing) < mostWarnings:
+			b.missing = append(b.missing, fmt.Sprintf("flow %s: %s %s does not exist, so it matches nothing until it does",
+				units.Quote(n.flowOf[name]), name.kind, units.Quote(name.text)))
+		}
+	}
+	if more := len(n.list) - len(n.numbers) - len(b.missing); more > 0 {
+		b.missing = append(b.missing, fmt.Sprintf("%d more cgroups and devices that selectors name do not exist", more))
+	}
+	if len(n.list) > 2*namesPerRound {
+		b.missing = append(b.missing, fmt.Sprintf("the selectors name %d cgroups and devices, so one that is created anew is matched again only after up to %d s",
+			len(n.list), len(n.list)/(2*namesPerRound)+1))
+	}
+	return b
+}
+
+func (b *binding) equal(other *binding) bool {
+	return b == other || other != nil && maps.Equal(b.Cgroups, other.Cgroups) && maps.Equal(b.Ifaces, other.Ifaces)
+}

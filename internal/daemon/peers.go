@@ -1,0 +1,130 @@
+package daemon
+
+import (
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"sync/atomic"
+
+	"pfshaper/internal/datapath/cover"
+	"pfshaper/internal/datapath/engine"
+	"pfshaper/internal/linux/host"
+	"pfshaper/internal/pairing"
+	"pfshaper/internal/pairing/group"
+	"pfshaper/policy"
+)
+
+// A peer is everything that the daemon has for one far end of a tunnel. It lasts for as long as the plans have its key.
+type peer struct {
+	key          string
+	*engine.Peer               // its lane, its unpacker and its counters
+	member       *group.Member // its pairing and its level, which the governor steps
+	heardAt      atomic.Int64  // when WireGuard had last received something from it, at the earliest
+
+	// The rest belongs to the supervisor.
+	role
+	endpoint netip.AddrPort
+	route    route
+	session  host.Session
+	seenAt   int64 // when session was read
+	counts   peerCounts
+}
+
+// A role is what one plan makes of a peer.
+type role struct {
+	name    string
+	private []uint16 // the ids of its private flows
+	// foreign names a flow whose packets reach it without being announced to its lane.
+	// Their ciphertext would take the slots of the private flows.
+	foreign string
+}
+
+// Hear implements engine.Listener.
+func (p *peer) Hear(now int64, h cover.Header, size int) {
+	p.member.Hear(now, pairing.Frame{Version: h.Version, Offers: h.Offers, Seq: h.Count, SentUS: h.SentUS, Size: size, Message: h.Message})
+}
+
+// observation is for the governor, and reads only atomic fields.
+func (p *peer) observation(now int64) group.Observation {
+	return group.Observation{Present: !p.Dormant(now), HeardAt: max(p.heardAt.Load(), p.PlainAt.Load()), OfferedBytes: p.Offered.Load()}
+}
+
+// peers is the one table of a shaper's far ends.
+type peers struct {
+	list  []*peer // in the order of Plan.FarEnds
+	byKey map[string]*peer
+	ids   numbering
+	endOf []int // for each flow, as in Plan.FarEnds
+}
+
+// A draftPeers is the table for a plan that does not run yet. Making one changes no peer that exists.
+type draftPeers struct {
+	peers
+	roles  []role
+	policy engine.Policy
+}
+
+func (old *peers) draft(plan *policy.Plan, flowIDs []uint16, device host.Device) draftPeers {
+	ends, endOf := plan.FarEnds()
+	keys := make([]string, len(ends))
+	for i, end := range ends {
+		keys[i] = end.Key
+	}
+	d := draftPeers{
+		peers: peers{byKey: make(map[string]*peer, len(ends)), ids: old.ids.assign(keys), endOf: endOf},
+		roles: make([]role, len(ends)), policy: engine.Policy{Plan: plan, IDs: flowIDs, EndOf: endOf},
+	}
+	for i, end := range ends {
+		p := old.byKey[end.Key]
+		if p == nil {
+			p = &peer{key: end.Key, member: group.NewMember(rand.Uint64())}
+			p.Peer = engine.NewPeer(d.ids.list[i], p)
+			p.Sessionless.Store(device.WireGuard != nil && !device.WireGuard.Sessions[end.Key].Live)
+		}
+		d.list, d.byKey[end.Key], d.roles[i].name = append(d.list, p), p, end.Name
+		d.policy.Ends = append(d.policy.Ends, engine.End{Peer: p.Peer, Sources: end.Sources})
+	}
+	for i := range plan.Flows {
+		switch f, end := &plan.Flows[i], endOf[i]; {
+		case f.Elsewhere || f.Mode == policy.Blocked:
+		case end != policy.NoEnd && f.Mode == policy.Private:
+			d.roles[end].private = append(d.roles[end].private, flowIDs[i])
+		case end == policy.NoEnd || f.Mode == policy.Bypass:
+			for end := range ends {
+				if reaches(&f.Match, end, ends[end].Sources) {
+					d.roles[end].foreign = f.Name
+				}
+			}
+		}
+	}
+	return d
+}
+
+func (t *peers) commit(d draftPeers) {
+	*t = d.peers
+	for i, p := range t.list {
+		p.role = d.roles[i]
+	}
+}
+
+func reaches(m *policy.Match, peer int, allowed []netip.Prefix) bool {
+	return (len(m.Peers) == 0 || slices.Contains(m.Peers, peer)) &&
+		(len(m.Dst) == 0 || slices.ContainsFunc(m.Dst, func(dst netip.Prefix) bool { return slices.ContainsFunc(allowed, dst.Overlaps) }))
+}
+
+// observe takes in what WireGuard says of its peers.
+func (t *peers) observe(device host.Device, now int64) {
+	for _, p := range t.list {
+		session := device.WireGuard.Sessions[p.key]
+		if p.seenAt != 0 && session.RxBytes != p.session.RxBytes {
+			p.heardAt.Store(p.seenAt)
+		}
+		p.session, p.seenAt, p.endpoint = session, now, netip.AddrPort{}
+		p.Sessionless.Store(!session.Live)
+	}
+	for _, known := range device.Facts.Peers {
+		if p := t.byKey[known.PublicKey]; p != nil {
+			p.endpoint = known.Endpoint
+		}
+	}
+}

@@ -1,0 +1,177 @@
+package daemon
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"time"
+
+	"pfshaper/internal/linux/host"
+	"pfshaper/internal/pairing/group"
+)
+
+const (
+	// retryTime spaces the attempts to shape a device that has failed.
+	retryTime = time.Second
+	// blindTime is how long a tunnel is shaped by what was last seen of it. Beyond that its peers may have changed.
+	blindTime = time.Second
+)
+
+// tick does the quick checks, or the whole reconciliation if that is due.
+func (s *supervisor) tick() {
+	s.expireReload()
+	period := min(reconcilePeriod+time.Duration(len(s.wanted.plan.Peers))*time.Millisecond, 4*reconcilePeriod)
+	if time.Since(s.reconciled) >= period-checkPeriod/2 {
+		s.reconcile()
+		return
+	}
+	if sh := s.shaper; sh != nil {
+		sh.keepGateFirst(s.Log, s.device.Up)
+		s.nextHop.follow(s.sys, sh.device, false)
+		s.enter()
+	}
+	if s.wanted.plan.Lockdown {
+		s.lockdown.fault = s.keepLockdown()
+	}
+}
+
+// reconcile looks at the host, and makes what runs fit it. Whatever fails is tried again the next time.
+func (s *supervisor) reconcile() {
+	began := time.Now()
+	var seen bool
+	s.setback, seen = s.followDevice()
+	if sh := s.shaper; sh != nil {
+		sh.keepGateFirst(s.Log, s.device.Up)
+		s.nextHop.follow(s.sys, s.device, true)
+		if sh.governor != nil {
+			s.superviseDataPath(sh, seen)
+		}
+	}
+	if s.wanted.plan.Lockdown || s.lockdown.inForce {
+		s.lockdown.fault = s.keepLockdown()
+	}
+	s.enter()
+	s.services.follow(s.sys, s.wanted.plan, s.state.phase == shaping && !s.shaper.governor.resting())
+	s.publish()
+	s.reconciled = time.Now()
+	s.reconcileTook = s.reconciled.Sub(began)
+}
+
+// superviseDataPath gives a running data path what it needs to know, and checks that it holds its rate.
+func (s *supervisor) superviseDataPath(sh *shaper, seen bool) {
+	if seen {
+		sh.observe(s.device)
+		if sample, ok := sh.monitor.sample(sh, s.device); ok && s.state.phase == shaping {
+			s.throttle.review(sample, sh.governor.sending())
+		}
+		s.usage.count(s.device, s.wanted.plan, sh.governor.holdCost())
+	}
+	s.throttle.expire()
+	if cause := cmp.Or(s.throttle.halted, sh.monitor.vanished()); cause != nil {
+		s.setback = setback{unsafe, cause}
+	}
+	sh.governor.set(s.ratesInput(s.settings))
+}
+
+func (s *supervisor) ratesInput(settings settings) group.Input {
+	return group.Input{
+		LimitBPS: lowest(settings.loweredBPS, s.throttle.limitBPS), Halted: s.throttle.halted != nil,
+		HoldUntil: s.holdUntil, Spent: s.usage.spent(),
+	}
+}
+
+// lowest returns the lower of two limits, of which 0 means none.
+func lowest(a, b float64) float64 { return min(cmp.Or(a, b), cmp.Or(b, a)) }
+
+// followDevice brings the plan and the shaper in line with the device. It reports whether that could be seen whole.
+func (s *supervisor) followDevice() (_ setback, seen bool) {
+	device, err := s.sys.gather(s.Iface, s.Host, nil)
+	sh := s.shaper
+	switch {
+	case errors.Is(err, host.ErrNoDevice):
+		s.device = host.Device{}
+		s.retireShaper()
+		return setback{}, false
+	case err == nil:
+		s.device, s.seenAt = device, time.Now()
+		s.replan()
+		return s.runPlan(), true
+	case sh == nil || errors.Is(err, host.ErrUnsupported) || cmp.Or(device.Index, sh.device.Index) != sh.device.Index:
+		if device.Index != 0 {
+			s.device = device
+		}
+		return s.gateOnly(err), false
+	case sh.gateOnly:
+		return setback{unshapable, err}, false
+	case s.setback.kind == unsafe || sh.device.Facts.Link.Layer3() && time.Since(s.seenAt) > blindTime:
+		return setback{unsafe, err}, false
+	}
+	return setback{outdated, err}, false
+}
+
+// runPlan makes the wanted plan run on the device.
+func (s *supervisor) runPlan() setback {
+	sh, w := s.shaper, s.wanted
+	switch {
+	case sh != nil && sh.fits(s.device) && sh.helperHolds(s.Log):
+		// This costs little if nothing has changed. A cgroup or a device that a selector names may have come or gone.
+		cause := cmp.Or(s.apply(sh, w, s.settings), w.fault)
+		switch {
+		case cause == nil:
+			return setback{}
+		case sh.running.covers(s.device.Facts):
+			return setback{outdated, cause}
+		}
+		return setback{unsafe, cause}
+	case w.fault != nil && !(w.suits(s.device.Facts) && w.covers(s.device.Facts)):
+		return s.gateOnly(w.fault)
+	case sh != nil && sh.gateOnly && sameDevice(sh.device, s.device) && time.Since(sh.opened) < retryTime && s.setback.kind == unshapable:
+		return s.setback
+	}
+	s.retireShaper()
+	if err := s.openShaper(); err != nil {
+		return s.gateOnly(err)
+	}
+	if w.fault != nil {
+		return setback{outdated, w.fault}
+	}
+	return setback{}
+}
+
+// openShaper starts to shape the device.
+func (s *supervisor) openShaper() (err error) {
+	s.nextHop.follow(s.sys, s.device, true)
+	s.shaper, err = s.newShaper(false)
+	return err
+}
+
+// gateOnly makes sure that a device which cannot be shaped has a gate, with no heartbeat behind it.
+func (s *supervisor) gateOnly(why error) setback {
+	if sh := s.shaper; s.device.Index != 0 && (sh == nil || !sh.gateOnly || sh.device.Index != s.device.Index) {
+		s.retireShaper()
+		var err error
+		if s.shaper, err = s.newShaper(true); err != nil {
+			why = fmt.Errorf("%w; nor could the gate be attached: %w", why, err)
+		}
+	}
+	return setback{unshapable, why}
+}
+
+// retireShaper ends the shaper. Its gate stays in force until the next one's replaces it, unless
+// its device has gone or has another name now.
+func (s *supervisor) retireShaper() {
+	sh := s.shaper
+	s.closeShaper()
+	if sh != nil && sh.device.Index != s.device.Index {
+		if err := s.sys.detach(s.Iface); err != nil {
+			s.Log.Error("could not clear up after the device", "error", err)
+		}
+	}
+}
+
+func (s *supervisor) closeShaper() {
+	if s.shaper != nil {
+		s.shaper.close()
+		s.shaper = nil
+	}
+}

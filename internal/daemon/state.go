@@ -1,0 +1,106 @@
+package daemon
+
+import (
+	"errors"
+	"fmt"
+
+	"pfshaper/internal/report"
+)
+
+// A phase is what becomes of private traffic. It is a statement about the wire, and status reports it.
+//
+//	          the device is there and up, the gate is first, and the clock beats
+//	waiting ---------------------------------------------------------------------> shaping
+//	   ^                                                                           |  ^  ^
+//	   |  the device is down or gone (from any phase)                              |  |  |
+//	   +---------------------------------------------------------------------------+  |  |
+//	                                                                                  |  |
+//	blocked <-- a setback of kind unsafe or unshapable; the device takes no frames --+  |
+//	        --> the next look that finds the cause gone                                  |
+//	                                                                                     |
+//	exposed <-- the gate is missing or behind another program, and cannot be put back --+
+//	        --> the next check that puts it back
+//
+// A setback of kind outdated does not change the phase. Only judge chooses a phase, and only enter assigns it.
+type phase string
+
+const (
+	waiting phase = report.Waiting // nothing leaves; a device that is down has its gate
+	shaping phase = report.Shaping // it leaves inside streams whose dummies leave too, or is dropped
+	blocked phase = report.Blocked // it is dropped, and the rescue ports are open
+	exposed phase = report.Exposed // it may leave unshaped
+)
+
+// A state is a phase, and why it is not as it should be. The cause may be nil.
+type state struct {
+	phase phase
+	cause error
+}
+
+// A setback is what stood in the way of the last reconciliation. The zero value is none.
+type setback struct {
+	kind  setbackKind
+	cause error
+}
+
+type setbackKind uint8
+
+const (
+	noSetback setbackKind = iota
+	// outdated: an older plan runs, which still covers all that it lets out.
+	outdated
+	// unsafe: the data path runs, but what it lets out might not be covered. The heartbeat is withheld.
+	unsafe
+	// unshapable: the device has no data path, and a gate only if that could be attached.
+	unshapable
+)
+
+// judge returns the state that is true now.
+func (s *supervisor) judge() state {
+	sh, cause := s.shaper, s.setback.cause
+	switch {
+	case s.device.Index == 0:
+		return state{waiting, cause}
+	case sh == nil:
+		if found, _ := s.sys.inspect(s.Iface); found.Lockdown && !found.Gate || found.Gate && len(found.Ahead) == 0 {
+			return state{blocked, cause}
+		}
+		return state{exposed, cause}
+	case sh.gateFault != nil:
+		return state{exposed, sh.gateFault}
+	case s.setback.kind == unshapable:
+		return state{blocked, cause}
+	case !s.device.Up:
+		return state{waiting, cause}
+	case s.setback.kind == unsafe:
+		return state{blocked, cause}
+	case !sh.beating():
+		return state{blocked, errors.New("the device takes no frames, or the clock has stalled; " +
+			fmt.Sprintf("'pfshaper doctor --iface %s --path ADDRESS' checks that full ones fit", s.Iface))}
+	}
+	return state{shaping, cause}
+}
+
+// enter makes the data path follow the setback, and takes the state that results.
+func (s *supervisor) enter() {
+	if s.shaper != nil {
+		s.shaper.block(s.setback.kind >= unsafe)
+	}
+	before := s.state.phase
+	if s.state = s.judge(); s.state.phase != before {
+		s.logState()
+	}
+}
+
+// warning returns what the user must be told of the state, or "".
+func (st state) warning(iface string) string {
+	switch {
+	case st.cause == nil:
+		return ""
+	case st.phase == shaping:
+		return fmt.Sprint("the last plan that worked stays in force: ", st.cause)
+	case st.phase == exposed:
+		return fmt.Sprint("PRIVATE TRAFFIC MAY BE LEAVING UNSHAPED: ", st.cause)
+	}
+	return fmt.Sprint(iface, " cannot be shaped: ", st.cause)
+}

@@ -1,0 +1,223 @@
+package daemon
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"syscall"
+	"time"
+
+	systemd "github.com/coreos/go-systemd/v22/daemon"
+
+	"pfshaper/internal/cli"
+	"pfshaper/internal/daemon/admin"
+	"pfshaper/internal/linux/host"
+	"pfshaper/internal/units"
+)
+
+const (
+	// checkPeriod is how often the gate's place and the lockdown rule are checked.
+	checkPeriod = 100 * time.Millisecond
+	// reconcilePeriod is how often the whole host is looked at; it grows with the number of peers.
+	reconcilePeriod = 500 * time.Millisecond
+	// settleTime is the least time between the looks that a storm of events asks for.
+	settleTime = 20 * time.Millisecond
+	// longestHold bounds 'pfshaper hold'.
+	longestHold = 7 * 24 * time.Hour
+)
+
+// A supervisor keeps what runs true to the host and the settings. All of it belongs to the goroutine that calls run.
+type supervisor struct {
+	Options
+	sys   system
+	urged chan struct{} // other goroutines ask here for a look at the host
+
+	settings  settings
+	reloader  reloader
+	holdUntil int64 // from 'pfshaper hold'
+
+	device    host.Device // as last seen; Index is 0 while it is missing
+	seenAt    time.Time
+	seniority seniority
+	offers    offers
+	names     names
+	wanted    planned // what should run on that device
+	shaper    *shaper // nil while the device has no gate of this daemon's
+	setback   setback
+	state     state
+	throttle  throttle
+
+	lockdown lockdown
+	nextHop  nextHop
+	services services
+	usage    *usage
+	notifier *notifier
+	journal  journal
+
+	started, reconciled time.Time
+	reconcileTook       time.Duration
+}
+
+// events are what the supervisor waits for, beside the time.
+type events struct {
+	signals <-chan os.Signal
+	changed <-chan struct{} // some device, address or route has changed
+	calls   <-chan admin.Call
+}
+
+func (s *supervisor) run(e events) error {
+	s.started, s.notifier, s.usage = time.Now(), startNotifier(s.sys.notify), startUsage(s.sys, s.Iface)
+	defer s.notifier.close()
+	defer s.usage.close()
+	defer s.services.close()
+	if err := s.start(); err != nil {
+		return err
+	}
+	s.notifier.send(systemd.SdNotifyReady)
+	return s.loop(e)
+}
+
+// start succeeds whole, or leaves what it found: nothing, or an earlier daemon's gate.
+func (s *supervisor) start() error {
+	found, err := s.sys.inspect(s.Iface)
+	if err != nil {
+		return err
+	}
+	s.seenAt, s.lockdown.inForce = time.Now(), found.Lockdown
+	s.usage.begin(s.device, s.wanted.plan)
+	if s.device.Index != 0 {
+		err = s.openShaper()
+	}
+	if err == nil {
+		err = s.keepLockdown()
+	}
+	if err != nil {
+		s.closeShaper()
+		if !found.Gate {
+			err = errors.Join(err, s.sys.detach(s.Iface))
+		}
+		return err
+	}
+	if found.Gate {
+		s.Log.Info("took over the gate of an earlier daemon")
+	}
+	s.reconcile()
+	return nil
+}
+
+func (s *supervisor) loop(e events) error {
+	ticker := time.NewTicker(checkPeriod)
+	defer ticker.Stop()
+	var soon <-chan time.Time // set while a look has been asked for
+	ask := func(spacing time.Duration) {
+		if soon == nil {
+			soon = time.After(spacing - time.Since(s.reconciled))
+		}
+	}
+	for {
+		select {
+		case sig := <-e.signals:
+			switch {
+			case sig == syscall.SIGHUP:
+				s.beginReload(nil)
+			case sig == syscall.SIGUSR2 || s.wanted.plan.Lockdown:
+				return s.leave()
+			default:
+				return s.unload()
+			}
+		case call := <-e.calls:
+			if call.Op == admin.Unload {
+				err := s.unload()
+				call.Reply(admin.Answer{})
+				return err
+			}
+			s.serve(call.Request, func(a admin.Answer) { go call.Reply(a) })
+		case read := <-s.reloader.result:
+			s.finishReload(read)
+		case <-e.changed:
+			ask(settleTime)
+		case <-s.urged:
+			ask(min(max(settleTime, 10*s.reconcileTook), reconcilePeriod))
+		case <-soon:
+			soon = nil
+			s.reconcile()
+		case <-ticker.C:
+			s.tick()
+			s.notifier.pet(s.shaper == nil || s.shaper.clockRuns())
+		}
+	}
+}
+
+// urge asks for a look at the host soon. Any goroutine may call it.
+func (s *supervisor) urge() {
+	select {
+	case s.urged <- struct{}{}:
+	default:
+	}
+}
+
+// serve carries out a request, and calls reply once, now or later.
+func (s *supervisor) serve(r admin.Request, reply func(admin.Answer)) {
+	var err error
+	switch r.Op {
+	case admin.Status:
+		s.reconcile() // so that the answer is true now, and not half a second ago
+	case admin.Reload:
+		s.beginReload(reply)
+		return
+	case admin.Rate:
+		err = s.change(s.withRate(r.Rate))
+	case admin.Hold:
+		err = s.hold(r.Hold)
+	default:
+		err = cli.Usagef("this pfshaperd (%s) does not know the request %q", cli.Version(), r.Op)
+	}
+	reply(s.answer(err))
+}
+
+func (s *supervisor) answer(err error) admin.Answer {
+	if err != nil {
+		return admin.Answer{Error: err.Error(), Code: cli.Code(err)}
+	}
+	return admin.Answer{Report: s.report()}
+}
+
+// hold keeps the full rate for a time, or with 0 ends that.
+func (s *supervisor) hold(text string) error {
+	d, err := units.ParseTime(text)
+	switch plan := s.wanted.plan; {
+	case text == "0":
+	case err != nil:
+		return cli.Usage(err)
+	case d > longestHold:
+		return cli.Usagef(`a hold lasts a week at most; for longer, set cover = "always"`)
+	case d > 0 && !runsOnDemand(plan):
+		return cli.Usagef(`%s is always at its full rate, so there is nothing to hold; holds are for pair = true with cover = "on-demand"`, s.Iface)
+	case d > 0 && s.usage.spent():
+		return errors.New("the data cap leaves no room for a hold, so the pair stays at standby; raise data_cap and reload")
+	}
+	if s.holdUntil = 0; d > 0 {
+		s.holdUntil = s.sys.now() + int64(d)
+	}
+	s.reconcile()
+	return nil
+}
+
+// leave exits with the gate in place.
+func (s *supervisor) leave() error {
+	s.notifier.send(systemd.SdNotifyStopping)
+	s.closeShaper()
+	s.Log.Warn("stopped; private traffic stays blocked until pfshaperd starts again", "to_unblock", "pfshaper unload --iface "+s.Iface)
+	return nil
+}
+
+// unload exits with the host as it was.
+func (s *supervisor) unload() error {
+	s.notifier.send(systemd.SdNotifyStopping)
+	s.closeShaper()
+	if err := s.sys.unload(s.Iface); err != nil {
+		return fmt.Errorf("%w; run 'pfshaper unload --iface %s'", err, s.Iface)
+	}
+	s.Log.Info("stopped; traffic is no longer shaped")
+	return nil
+}

@@ -1,0 +1,111 @@
+package daemon
+
+import (
+	"io"
+	"net"
+	"net/netip"
+	"time"
+
+	systemd "github.com/coreos/go-systemd/v22/daemon"
+
+	"pfshaper/internal/daemon/metrics"
+	"pfshaper/internal/daemon/spendfile"
+	"pfshaper/internal/datapath/engine"
+	"pfshaper/internal/datapath/stream"
+	"pfshaper/internal/linux/host"
+	"pfshaper/internal/linux/rt"
+	"pfshaper/internal/pairing/spend"
+	"pfshaper/internal/report"
+	"pfshaper/loader"
+	"pfshaper/policy"
+)
+
+// A system is all that the supervisor knows of the world outside it. Tests give it a fake one.
+type system struct {
+	now func() int64 // CLOCK_MONOTONIC, which the gate reads too
+
+	loadConfig func(path, iface string) (config *policy.Config, fromFile bool, err error)
+	gather     func(iface, hostName string, users []string) (host.Device, error)
+	basics     func(hostName string, users []string) policy.Facts
+	cgroupRoot func() string
+	cgroupID   func(root, path string) (uint64, bool)
+	ifindex    func(name string) (int, bool)
+	nextHop    func(ifindex int, probe bool) (netip.Addr, net.HardwareAddr)
+	routeTo    func(a netip.Addr, mark uint32) (host.Egress, error)
+
+	openPath                func(loader.Device) (kernelPath, error)
+	inspect                 func(iface string) (loader.Findings, error)
+	guard                   func(iface string, ifindex int) error
+	unguard, detach, unload func(iface string) error
+	hook                    func() string
+
+	stayAwake    func() (io.Closer, error)
+	serveMetrics func(addr string, activity bool, read func() *report.Report) (io.Closer, error)
+	openAccount  func(path string, c spend.Cap, now time.Time) *spendfile.Account
+	notify       func(message string) // tells the service manager
+}
+
+// A kernelPath is a loader.Path, with the engines that can run on it.
+type kernelPath interface {
+	load(*policy.Plan, loader.Binding) (gate, error)
+	startEngine(engine.Options) (dataPath, error)
+
+	SetShares([]loader.FlowRate) error
+	CheckGate() error
+	CheckHelper() error
+	Retime(outlets []loader.Outlet, socket uint64) map[int]error
+	Beat(untilNS int64)
+	AliveUntil() int64
+	FlowDrops(id uint16) uint64
+	Drops() map[string]uint64
+	Close()
+}
+
+// A gate is a policy that is loaded into the kernel. If it is not attached, it must be closed.
+type gate interface {
+	attach() error
+	Close()
+}
+
+// A dataPath is an engine.Engine.
+type dataPath interface {
+	Apply(engine.Policy, engine.Rates) error
+	SetRates(engine.Rates) error
+	Block(bool)
+	Health() engine.Health
+	Stats(id uint16) stream.Stats
+	Drops() map[string]uint64
+	ReleaseCookie() uint64
+	Stop()
+}
+
+func linux() system {
+	return system{
+		now: rt.Now, loadConfig: host.LoadConfig, gather: host.Gather, basics: host.Basics,
+		cgroupRoot: host.CgroupRoot, cgroupID: host.CgroupID, ifindex: host.Ifindex, nextHop: host.NextHop, routeTo: host.RouteTo,
+		inspect: loader.Inspect, guard: loader.Guard, unguard: loader.Unguard, detach: loader.Detach, unload: loader.Unload, hook: loader.Hook,
+		serveMetrics: metrics.Serve, openAccount: spendfile.Open,
+		openPath: func(d loader.Device) (kernelPath, error) {
+			path, err := loader.Open(d)
+			return linuxPath{path}, err
+		},
+		stayAwake: func() (io.Closer, error) { return rt.StayAwake() },
+		notify:    func(message string) { _, _ = systemd.SdNotify(false, message) }, // the daemon works the same without systemd
+	}
+}
+
+type linuxPath struct{ *loader.Path }
+
+func (p linuxPath) load(plan *policy.Plan, b loader.Binding) (gate, error) {
+	g, err := p.Load(plan, b)
+	return linuxGate{g, p.Path}, err
+}
+
+func (p linuxPath) startEngine(o engine.Options) (dataPath, error) { return engine.Start(p.Path, o) }
+
+type linuxGate struct {
+	*loader.Gate
+	path *loader.Path
+}
+
+func (g linuxGate) attach() error { return g.path.Attach(g.Gate) }

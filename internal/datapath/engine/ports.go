@@ -1,0 +1,133 @@
+package engine
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"pfshaper/internal/datapath/intake"
+	"pfshaper/internal/datapath/output"
+	"pfshaper/internal/linux/afpacket"
+	"pfshaper/internal/linux/rt"
+	"pfshaper/internal/linux/xsk"
+	"pfshaper/loader"
+)
+
+const (
+	rxFrames = 4096
+	txFrames = 1024
+	// wifiPriority puts every frame in one traffic class, whatever its DSCP.
+	wifiPriority = 256
+)
+
+// ports are all that an engine needs of the kernel. Tests fill them with fakes.
+type ports struct {
+	segments intake.Segments
+	records  intake.Records
+	cookie   uint32
+	overruns func() uint64
+
+	out        output.Device
+	senderName string
+	maxFrame   int
+
+	// On a tunnel.
+	releaseCookie uint64
+	tap           io.ReadCloser // gives one packet a read
+	deliver       output.Sender
+
+	beat    func(untilNS int64)
+	now     func() int64
+	enter   func() thread // called by the goroutine that will be the clock's
+	closers []func()
+}
+
+func (p *ports) close() {
+	for _, closer := range slices.Backward(p.closers) {
+		closer()
+	}
+}
+
+func openPorts(path *loader.Path, o Options) (_ *ports, err error) {
+	index, maxFrame := path.Helper()
+	helper, err := xsk.Open(xsk.Options{Ifindex: index, MaxFrame: maxFrame, RxFrames: rxFrames, TxFrames: txFrames})
+	if errors.Is(err, unix.EAFNOSUPPORT) {
+		return nil, fmt.Errorf("this kernel has no AF_XDP; use one built with CONFIG_XDP_SOCKETS: %w", err)
+	} else if err != nil {
+		return nil, err
+	}
+	p := &ports{
+		segments: helper, cookie: path.Cookie(), overruns: helper.Overruns, senderName: "AF_XDP", maxFrame: maxFrame,
+		out:  output.Device{Sender: helper, Helper: helper, Layer3: o.Layer3, MTU: o.MTU, HelperIndex: index},
+		beat: path.Beat, now: rt.Now, enter: func() thread { return rt.Enter() }, closers: []func(){helper.Close},
+	}
+	if err = p.openIntake(path, helper); err == nil && o.Layer3 {
+		err = p.openTunnel(path)
+	} else if err == nil {
+		err = p.openLink(o)
+	}
+	if err != nil {
+		p.close()
+		return nil, err
+	}
+	return p, nil
+}
+
+func (p *ports) openIntake(path *loader.Path, helper *xsk.Socket) error {
+	if err := path.Collect(helper.FD()); err != nil {
+		return err
+	}
+	ring, err := path.CollectBulk()
+	if err == nil {
+		p.records, p.closers = ring, append(p.closers, ring.Close)
+	}
+	return err
+}
+
+func (p *ports) openLink(o Options) error {
+	if o.XDP {
+		// If another program has the queue, the slower way still works.
+		if nic, err := xsk.Open(xsk.Options{Ifindex: o.Index, MaxFrame: p.maxFrame, TxFrames: txFrames}); err == nil {
+			p.out.Sender, p.closers = nic, append(p.closers, nic.Close)
+			return nil
+		}
+	}
+	options := afpacket.Options{Direct: true}
+	if o.WiFi {
+		options.Priority = wifiPriority
+	}
+	sender, err := p.openPacketSocket(options, o.Index)
+	p.out.Sender, p.out.Router, p.senderName = sender, sender, "AF_PACKET"
+	return err
+}
+
+func (p *ports) openTunnel(path *loader.Path) error {
+	release, err := p.openPacketSocket(afpacket.Options{}, 0)
+	if err != nil {
+		return err
+	}
+	p.out.Router = release
+	if p.releaseCookie, err = unix.GetsockoptUint64(release.FD(), unix.SOL_SOCKET, unix.SO_COOKIE); err != nil {
+		return fmt.Errorf("read a socket's cookie: %w", err)
+	}
+	if p.deliver, err = p.openPacketSocket(afpacket.Options{Direct: true}, p.out.HelperIndex); err != nil {
+		return err
+	}
+	tap, err := path.Tap()
+	if err == nil {
+		p.tap, p.closers = tap, append(p.closers, func() { tap.Close() })
+	}
+	return err
+}
+
+func (p *ports) openPacketSocket(o afpacket.Options, ifindex int) (*afpacket.Sender, error) {
+	o.MaxFrame = p.maxFrame
+	sender, err := afpacket.Open(o)
+	if err == nil {
+		sender.Route.Ifindex, p.closers = int32(ifindex), append(p.closers, sender.Close)
+	}
+	return sender, err
+}

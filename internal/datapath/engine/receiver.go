@@ -1,0 +1,136 @@
+package engine
+
+import (
+	"errors"
+	"math"
+	"net/netip"
+	"os"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"pfshaper/internal/datapath/cover"
+	"pfshaper/internal/datapath/output"
+)
+
+// An OfferFunc is told that a frame from an address offers to pair. It must return at once.
+type OfferFunc func(source netip.Addr, now int64)
+
+// A receiver listens to the cover frames of daemons at the far ends. It learns from them who shapes and who unpacks,
+// passes their headers on to each peer's listener, and hands unpacked packets to the stack. It has a goroutine of its
+// own, and keeps off the clock's thread, since the stack does its receiving inside that call.
+type receiver struct {
+	ports   *ports
+	onOffer OfferFunc
+	sources atomic.Pointer[sources]
+	refused atomic.Uint64
+	done    chan struct{}
+}
+
+// sources say whose each source address is. The most specific prefix decides, as in WireGuard.
+type sources struct {
+	owners  map[netip.Prefix]*Peer
+	lengths []int // of those prefixes, the longest first
+	// unpackUntil outlasts a reload that turns packing off, since the far end packs until it has heard of that.
+	unpackUntil int64
+}
+
+const unpackGraceNS = 5e9
+
+func (s *sources) owner(a netip.Addr) *Peer {
+	for _, length := range s.lengths {
+		if p, err := a.Prefix(length); err == nil && s.owners[p] != nil {
+			return s.owners[p]
+		}
+	}
+	return nil
+}
+
+func startReceiver(p *ports, onOffer OfferFunc) *receiver {
+	r := &receiver{ports: p, onOffer: onOffer, done: make(chan struct{})}
+	r.sources.Store(&sources{})
+	go r.run()
+	return r
+}
+
+func (r *receiver) apply(ends []End, unpack bool) {
+	s := &sources{owners: map[netip.Prefix]*Peer{}, unpackUntil: math.MaxInt64}
+	if !unpack {
+		s.unpackUntil = r.sources.Load().unpackUntil
+		s.unpackUntil = min(s.unpackUntil, r.ports.now()+unpackGraceNS)
+	}
+	for _, end := range ends {
+		for _, p := range end.Sources {
+			s.owners[p.Masked()] = end.Peer
+			s.lengths = append(s.lengths, p.Bits())
+		}
+	}
+	slices.SortFunc(s.lengths, func(a, b int) int { return b - a })
+	s.lengths = slices.Compact(s.lengths)
+	r.sources.Store(s)
+}
+
+func (r *receiver) run() {
+	defer close(r.done)
+	for b := make([]byte, 1<<16); ; {
+		switch n, err := r.ports.tap.Read(b); {
+		case errors.Is(err, os.ErrClosed):
+			return
+		case err != nil: // the tunnel went down; the socket works again when it is back
+			time.Sleep(10 * time.Millisecond)
+		default:
+			r.take(b[:n], r.ports.now())
+			r.ports.deliver.Send(r.ports.deliver.Unsent())
+		}
+	}
+}
+
+// take reads one packet from the tap: a cover frame, or a sample of a far end's other packets.
+func (r *receiver) take(packet []byte, now int64) {
+	s := r.sources.Load()
+	source, _ := cover.Source(packet)
+	body, isCover := cover.Body(packet)
+	h, wellFormed := cover.ParseHeader(body)
+	if wellFormed && h.Offers && r.onOffer != nil {
+		r.onOffer(source, now)
+	}
+	p := s.owner(source)
+	if p == nil {
+		return
+	}
+	p.wake(now)
+	if !isCover {
+		p.PlainAt.Store(now)
+		return
+	}
+	if wellFormed && p.listener != nil {
+		p.listener.Hear(now, h, cover.Length(packet))
+	}
+	if h.Version > 1 {
+		p.FrameBytesIn.Add(uint64(cover.Length(packet)))
+	}
+	if p.unpacker == nil {
+		p.unpacker = r.newUnpacker(p)
+	}
+	before := p.unpacker.Stats().Refused
+	p.unpacker.SetUnpack(now < s.unpackUntil)
+	p.unpacker.Take(int(p.ID), &p.Far, packet, now)
+	after := p.unpacker.Stats()
+	r.refused.Add(after.Refused - before)
+	p.PackedIn.Store(after.Frames)
+	p.PackedLost.Store(p.unpacker.Lost())
+}
+
+// newUnpacker returns a peer's own reassembly, which accepts only the sources that are that peer's.
+func (r *receiver) newUnpacker(p *Peer) *cover.Receiver {
+	allowed := func(_ int, source netip.Addr) bool { return r.sources.Load().owner(source) == p }
+	return cover.NewReceiver(false, allowed, func(packet []byte) {
+		p.RealBytesIn.Add(uint64(len(packet)))
+		output.StageDelivery(r.ports.deliver, packet)
+	})
+}
+
+func (r *receiver) stop() {
+	r.ports.tap.Close()
+	<-r.done
+}
