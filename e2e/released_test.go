@@ -38,6 +38,11 @@ func releasedConfigs(t *testing.T) map[string]string {
 	return configs
 }
 
+// corrected names the keys whose released value was wrong, and where that value now stands.
+var corrected = map[string]string{
+	"wait_ns": "queue_ns", // it left out the wait for the next slot
+}
+
 // lostFrom lists what the JSON value now lacks, or has otherwise, of the value then. Objects may gain keys,
 // and warnings may come and go.
 func lostFrom(path string, then, now any) (lost []string) {
@@ -47,6 +52,8 @@ func lostFrom(path string, then, now any) (lost []string) {
 		for key, value := range then {
 			if _, kept := object[key]; !kept {
 				lost = append(lost, path+"."+key+" is gone")
+			} else if moved, ok := corrected[key]; ok {
+				lost = append(lost, lostFrom(path+"."+moved, value, object[moved])...)
 			} else if key != "warnings" {
 				lost = append(lost, lostFrom(path+"."+key, value, object[key])...)
 			}
