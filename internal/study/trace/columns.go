@@ -119,23 +119,37 @@ func (c *chooser) chooseTime() {
 		return
 	}
 	c.time, c.gaps = found[0], found[0].name.has(gapWords...)
-	span := func(col *column) float64 {
-		if v := col.numbers(); len(v) > 0 {
-			shift, _ := unitOf(col)
-			return (slices.Max(v) - slices.Min(v)) * math.Pow10(shift)
-		}
-		return 0
-	}
 	for _, other := range found[1:] {
-		shift, _ := other.name.timeUnit()
-		v := other.numbers()
-		if own, _ := c.time.name.timeUnit(); own == 0 && shift < 0 && c.time.count(isWhole) == len(c.time.values) &&
-			len(v) > 0 && slices.Max(v)*math.Pow10(shift) < 1 {
-			c.fraction, c.fractionShift = other, shift // ts_sec and ts_usec
-		} else if d := span(other) - span(c.time); max(d, -d) > 0.002 && !c.gaps {
+		switch {
+		case isFractionOf(other, c.time):
+			c.fraction = other
+		case isFractionOf(c.time, other):
+			c.time, c.fraction = other, c.time
+		case math.Abs(spanOf(other)-spanOf(c.time)) > 0.002 && !c.gaps:
 			c.doubt("the columns %s give different times, and the first is used; --columns time=NAME chooses", c.list([]*column{c.time, other}))
 		}
 	}
+	if c.fraction != nil {
+		c.fractionShift, _ = c.fraction.name.timeUnit()
+	}
+}
+
+// isFractionOf reports whether two columns are the parts of one time, as ts_usec and ts_sec are.
+func isFractionOf(part, whole *column) bool {
+	partShift, _ := part.name.timeUnit()
+	wholeShift, _ := unitOf(whole)
+	v := part.numbers()
+	return wholeShift == 0 && partShift < 0 && whole.all(isWhole) && len(v) > 0 && slices.Max(v)*math.Pow10(partShift) < 1
+}
+
+// spanOf returns the seconds between a column's least and greatest time.
+func spanOf(col *column) float64 {
+	v := col.numbers()
+	if len(v) == 0 {
+		return 0
+	}
+	shift, _ := unitOf(col)
+	return (slices.Max(v) - slices.Min(v)) * math.Pow10(shift)
 }
 
 func (c *chooser) chooseDirection() {
@@ -253,7 +267,8 @@ func (c *chooser) fillByContents() error {
 		left = slices.DeleteFunc(left, (*column).isRowNumber)
 	}
 	if i := slices.IndexFunc(left, func(col *column) bool { return col.mostly(isUnit) }); i >= 0 && c.direction == nil && len(left) > 1 && (len(left) > 2 || !needTime) {
-		c.direction, left = left[i], slices.Delete(left, i, i+1)
+		c.direction = left[i]
+		left = slices.Delete(left, i, i+1)
 	}
 	unexplained := len(c.where(func(col *column) bool { return c.free(col) && !col.mostly(isTime) }))
 	if needTime && len(left) > 0 {
@@ -344,7 +359,7 @@ func (c *chooser) settleTime() {
 			long++
 		}
 	}
-	if 3*long > len(v) || c.time.count(isWhole) == len(c.time.values) && slices.Max(v) > slices.Min(v) {
+	if 3*long > len(v) || c.time.all(isWhole) && slices.Max(v) > slices.Min(v) {
 		c.doubt("its times are taken for seconds, but are whole numbers or far apart; --time-unit ms, us or ns says otherwise, and --time-unit s confirms it")
 	}
 }

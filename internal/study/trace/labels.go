@@ -15,7 +15,7 @@ var labelForms = []*regexp.Regexp{
 	regexp.MustCompile(`(?i)^(.+?)[-_. ]+` + visitWord + `[-_ ]?\d+$`),                         // news-home_run1
 	regexp.MustCompile(`(?i)^(?:run|visit|trial|rep)[-_ ]?\d+[-_ ]+(.*\pL.*)$`),                // run1_news-home
 	regexp.MustCompile(`^(.+?)(?:[-_#]\d+| ?\(\d+\))$`),                                        // news-1, news_1, news (1)
-	regexp.MustCompile(`^(.+)-[^-]*\d[^-]*$|^(.+)-[^-]$`),                                      // news-a1, news-b
+	regexp.MustCompile(`^(.+)-\pL\d*$`),                                                        // news-a1, news-b
 }
 
 // looseForms also fit names that only number the pages, so they count only where they give several pages.

@@ -75,7 +75,7 @@ func squeeze(s string) string {
 type name []string
 
 var (
-	wordPattern = regexp.MustCompile(`\p{Lu}+\p{Ll}*|[\p{Ll}\p{Lo}]+`)
+	wordPattern = regexp.MustCompile(`[kK]i?B\b|[mun]S\b|\p{Lu}+\p{Ll}*|[\p{Ll}\p{Lo}]+`)
 	vocabulary  = slices.Concat(timeWords, gapWords, sizeWords, ipWords, frameWords, payloadWords, notSizeWords,
 		sourceWords, targetWords, macWords, portWords, directionName, fillerWords)
 )

@@ -97,6 +97,8 @@ func (c *column) label() string {
 
 func (c *column) any(test func(string) bool) bool { return slices.ContainsFunc(c.values, test) }
 
+func (c *column) all(test func(string) bool) bool { return c.count(test) == len(c.values) }
+
 func (c *column) count(test func(string) bool) (n int) {
 	for _, v := range c.values {
 		if test(v) {

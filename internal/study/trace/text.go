@@ -107,7 +107,10 @@ func (f *textFile) headerOf(text string) []string {
 // isTitle tells a line above the table from a first packet, which may be damaged and must then be reported.
 func (f *textFile) isTitle(text string, belowHeader bool) bool {
 	cells := f.cellsOf(text)
-	numbers := len(slices.DeleteFunc(slices.Clone(cells), func(cell string) bool { return !isTime(cell) }))
+	numbers := countTimes(cells)
+	if belowHeader { // A row's own text may hold another separator than the header's.
+		numbers = max(numbers, countTimes(f.splitter.split(text, separatorOf(f.header))))
+	}
 	if isComment(text) || numbers == 0 && !tsharkLine.MatchString(text) {
 		return true
 	}
@@ -132,7 +135,7 @@ func (f *textFile) readPreamble() (header []string, titles []string, err error) 
 		case err == io.EOF && header != nil && len(titles) <= 1:
 			return header, titles, err
 		case err == io.EOF:
-			return nil, nil, fmt.Errorf("%w: no line holds a packet; %s", errNotTrace, textForm)
+			return nil, nil, fmt.Errorf("%w: no line holds a packet; %s, and --separator names an unusual mark between them", errNotTrace, textForm)
 		case errors.Is(err, bufio.ErrTooLong):
 			return nil, nil, fmt.Errorf("%w: %v", errNotTrace, err)
 		case strings.ContainsRune(l.text, 0):
@@ -151,8 +154,11 @@ func (f *textFile) readPreamble() (header []string, titles []string, err error) 
 			titles = append(titles, l.text)
 		}
 	}
-	return nil, nil, fmt.Errorf("%w: its first %d lines hold no packet; %s", errNotTrace, maxPreamble, textForm)
+	return nil, nil, fmt.Errorf("%w: its first %d lines hold no packet; %s, and --separator names an unusual mark between them", errNotTrace, maxPreamble, textForm)
 }
+
+// countTimes counts the cells that hold a number or a time of day.
+func countTimes(cells []string) int { return (&column{values: cells}).count(isTime) }
 
 // isUnitRow reports whether cells hold nothing but units, as in "ms,bytes".
 func isUnitRow(cells []string) bool {
@@ -246,7 +252,9 @@ func (f *textFile) split(text string, named bool) []string {
 	}
 	cells := f.splitter.split(text, f.separator)
 	if len(cells) == 1 && f.options.Separator == "" { // Typed by hand, a file may have a tab here and spaces there.
-		cells = f.splitter.split(text, separatorOf(text))
+		if cells = f.splitter.split(text, separatorOf(text)); countTimes(cells) < 2 {
+			cells = f.splitter.split(text, f.separator)
+		}
 	}
 	if !named && len(f.options.Columns) == 0 && len(cells) > 1 { // With no header to count by, an empty cell only aligns.
 		cells = cells[:1+len(slices.DeleteFunc(cells[1:], func(cell string) bool { return cell == "" }))]
