@@ -45,6 +45,10 @@ done <<<"$packages"
 status=0
 in_background "${race[@]}" "${plain[@]}"
 
+if [[ -z ${PFSHAPER_DATA:-} && ! -e ../shared/data ]]; then
+	echo "The tests on public traces and captures will skip: PFSHAPER_DATA names no folder that holds them." >&2
+fi
+
 # Kernel tests run real-time threads and count frames, so their packages take turns. They run the built
 # commands, which Go's test cache does not watch.
 if ((EUID == 0)); then

@@ -4,10 +4,11 @@ package tracetest
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
+	"io/fs"
 	"net/netip"
 	"os"
 	"path/filepath"
-	"runtime"
 	"testing"
 	"time"
 
@@ -16,16 +17,43 @@ import (
 	"github.com/gopacket/gopacket/pcapgo"
 )
 
-// Data returns the path of a public data set, such as "web". The sets have licences of their own and are kept beside
-// the repository; without them the test is skipped.
+// Data returns the path of a public data set, such as "web". The sets have licences of their own, and are kept in the
+// folder that PFSHAPER_DATA names, or else beside the repository. The test is skipped only if that variable is unset and
+// there is no such folder at all, which 'make test' announces. A set that is missing from the folder, or empty, is a failure.
 func Data(t testing.TB, name string) string {
 	t.Helper()
-	_, file, _, _ := runtime.Caller(0)
-	path := filepath.Join(filepath.Dir(file), "../../../../../shared/data", name)
-	if _, err := os.Stat(path); err != nil {
-		t.Skipf("the data set %q is not beside the repository: %v", name, err)
+	folder := os.Getenv("PFSHAPER_DATA")
+	if folder == "" {
+		folder = filepath.Join(moduleRoot(t), "..", "shared", "data")
+		if _, err := os.Stat(folder); errors.Is(err, fs.ErrNotExist) {
+			t.Skipf("the data set %q is needed, and PFSHAPER_DATA names no folder that holds it", name)
+		}
+	}
+	path := filepath.Join(folder, name)
+	info, err := os.Stat(path)
+	if err != nil {
+		t.Fatalf("the data set %q is missing: %v", name, err)
+	}
+	if entries, _ := os.ReadDir(path); info.IsDir() && len(entries) == 0 {
+		t.Fatalf("the data set %s is empty or cannot be read", path)
 	}
 	return path
+}
+
+// startDir is the folder of the package under test. It is noted before any test can leave it.
+var startDir, _ = os.Getwd()
+
+// moduleRoot looks for go.mod, so that moving a package cannot turn its tests into skips.
+func moduleRoot(t testing.TB) string {
+	t.Helper()
+	for dir := startDir; ; dir = filepath.Dir(dir) {
+		if _, err := os.Stat(filepath.Join(dir, "go.mod")); err == nil {
+			return dir
+		}
+		if dir == filepath.Dir(dir) {
+			t.Fatalf("there is no go.mod above %q; run the test from its package, or set PFSHAPER_DATA", startDir)
+		}
+	}
 }
 
 // Epoch is the time at which a Capture starts.
