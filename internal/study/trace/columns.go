@@ -13,8 +13,6 @@ import (
 	"pfshaper/internal/units"
 )
 
-const ethernetHeader, ipv6Header = 14, 40
-
 // A chooser gives the columns of a sample their roles. The user's word comes first, then the format's, then a column's
 // name, and last what it holds.
 type chooser struct {
@@ -43,6 +41,7 @@ func chooseLayout(s *sample, format textFormat, o Options) (*layout, []string, e
 	}
 	c.settleTime()
 	c.settleSizes()
+	c.settleDirection()
 	return &c.layout, c.doubts, nil
 }
 
@@ -76,7 +75,7 @@ func (c *chooser) takeStated() error {
 		case want == "none":
 			c.stated[role] = nil
 		default:
-			return fmt.Errorf("it has no column %s for the %s; its columns are %s", units.Quote(want), role, c.list(c.columns))
+			return skippable{fmt.Errorf("it has no column %s for the %s; its columns are %s", units.Quote(want), role, c.list(c.columns))}
 		}
 	}
 	return nil
@@ -311,88 +310,4 @@ func (c *chooser) unclear() error {
 	}
 	return skippable{fmt.Errorf("it has %d columns (%s), and which hold the time and the size is not clear; say so with --columns time=NAME,size=NAME, "+
 		"by name or number, and with decimal commas separate the columns by semicolons", len(c.columns), c.list(c.columns))}
-}
-
-// unitOf returns the power of ten that turns a column's times into seconds, and false if it has to be assumed. Without a
-// unit in the name, only a count since 1970 shows its unit, by its size.
-func unitOf(col *column) (shift int, known bool) {
-	if shift, known = col.name.timeUnit(); known {
-		return shift, true
-	}
-	if v := col.numbers(); len(v) > 0 {
-		for _, shift := range []int{0, -3, -6, -9} {
-			if seconds := max(v[0], -v[0]) * math.Pow10(shift); seconds > 9e8 && seconds < 4e9 { // from 1998 to 2096
-				return shift, true
-			}
-		}
-	}
-	return 0, false
-}
-
-// settleTime decides the unit and the meaning of the chosen times.
-func (c *chooser) settleTime() {
-	var known bool
-	if unit := cmp.Or(c.options.TimeUnit, c.format.timeUnit); unit != "" {
-		c.timeShift, known = timeUnits[strings.ToLower(unit)]
-	} else {
-		c.timeShift, known = unitOf(c.time)
-	}
-	c.clock = c.time.any(isClock) && !c.time.mostly(isNumber)
-	for _, v := range c.time.values {
-		if c.clock {
-			v = cellAt(clockTime.FindStringSubmatch(v), 4) // the seconds
-		}
-		n, _ := parseNumber(v, -9)
-		c.decimalMark = cmp.Or(c.decimalMark, n.mark)
-	}
-	if c.time != c.stated[roleTime] && c.time != c.stated[roleGap] {
-		c.signedTime = c.signedTime || !c.gaps && c.time.hasSignedTimes() ||
-			c.gaps && c.direction == nil && c.sources == nil && 10*c.time.count(isNegative) > len(c.time.values)
-	}
-	v := c.time.numbers()
-	if known || c.clock || c.fraction != nil || len(v) < 10 {
-		return
-	}
-	long := 0
-	for i := 1; i < len(v); i++ {
-		if gap := max(v[i], -v[i]) - max(v[i-1], -v[i-1]); !c.gaps && gap > 1 || c.gaps && v[i] > 1 {
-			long++
-		}
-	}
-	if 3*long > len(v) || c.time.all(isWhole) && slices.Max(v) > slices.Min(v) {
-		c.doubt("its times are taken for seconds, but are whole numbers or far apart; --time-unit ms, us or ns says otherwise, and --time-unit s confirms it")
-	}
-}
-
-// settleSizes decides the unit of the chosen sizes, and what in them is not the IP packet.
-func (c *chooser) settleSizes() {
-	c.sizeUnit = cmp.Or(c.options.SizeUnit, c.format.sizeUnit)
-	if c.sizes == nil {
-		c.sizeUnit = cmp.Or(c.sizeUnit, "cells")
-	} else if first := c.sizes[0]; first.hasCells() && first.name.sizeUnit() == "" && c.format.sizeUnit != "bytes" || c.format.sizeUnit == "cells" {
-		c.sizeUnit, c.oneCellEach = cmp.Or(c.sizeUnit, "cells"), true
-	} else {
-		c.sizeUnit = cmp.Or(c.sizeUnit, first.name.sizeUnit(), "bytes")
-	}
-	c.bytesPerUnit = bytesPer(c.sizeUnit)
-	for i := range c.sizes {
-		switch s := &c.sizes[i]; {
-		case c.options.LinkHeader != nil && (i == 0 || s.kind == frameSize):
-			s.linkHeader = *c.options.LinkHeader
-		case s.kind == frameSize:
-			s.linkHeader = ethernetHeader
-		}
-	}
-	switch {
-	case c.sources != nil && c.options.Client.IsValid():
-		c.directionBy = byAddresses
-	case c.direction != nil:
-		c.directionBy = byColumn
-	case c.signedTime:
-		c.directionBy = byTimeSign
-	case c.sources != nil && (c.sizes == nil || !c.sizes[0].any(isNegative)):
-		c.directionBy = byAddresses
-	default:
-		c.directionBy = bySizeSign
-	}
 }
