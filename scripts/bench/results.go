@@ -5,6 +5,8 @@ import (
 	"io"
 	"slices"
 	"text/tabwriter"
+
+	"gonum.org/v1/gonum/stat"
 )
 
 // results hold each figure's value in every run, in the order in which the figures first came.
@@ -37,5 +39,5 @@ func quantile(values []float64, q float64) float64 {
 	if len(values) == 0 {
 		return 0
 	}
-	return slices.Sorted(slices.Values(values))[min(int(q*float64(len(values))), len(values)-1)]
+	return stat.Quantile(q, stat.Empirical, slices.Sorted(slices.Values(values)), nil)
 }

@@ -14,6 +14,8 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"gonum.org/v1/gonum/stat/distuv"
+
 	"pfshaper/internal/study/fdist"
 	"pfshaper/internal/study/parallel"
 	"pfshaper/internal/study/trace"
@@ -140,7 +142,7 @@ func (c *Case) classify(ctx context.Context, views []view, l labels, seed uint64
 
 // score gives the accuracy of guesses with Wilson's 95% interval.
 func score(l labels, guesses []int) Score {
-	const z = 1.959964
+	z := distuv.UnitNormal.Quantile(0.975)
 	correct, n := l.correct(guesses), float64(len(guesses))
 	k := float64(correct)
 	middle, half := (k+z*z/2)/(n+z*z), z*math.Sqrt(k*(n-k)/n+z*z/4)/(n+z*z)

@@ -11,6 +11,8 @@ import (
 	"text/tabwriter"
 	"time"
 
+	"gonum.org/v1/gonum/stat"
+
 	"pfshaper/internal/study/trace"
 	"pfshaper/internal/units"
 )
@@ -152,10 +154,7 @@ func sparkline(values []float64) string {
 	bars := []rune("_▁▂▃▄▅▆▇█")
 	means := make([]float64, min(len(values), width))
 	for i := range means {
-		part := values[i*len(values)/len(means) : (i+1)*len(values)/len(means)]
-		for _, v := range part {
-			means[i] += v / float64(len(part))
-		}
+		means[i] = stat.Mean(values[i*len(values)/len(means):(i+1)*len(values)/len(means)], nil)
 	}
 	var line []rune
 	for _, m := range means {

@@ -6,6 +6,8 @@ import (
 	"math"
 	"time"
 
+	"gonum.org/v1/gonum/stat"
+
 	"pfshaper/internal/study/fdist"
 	"pfshaper/internal/study/plot"
 	"pfshaper/internal/study/trace"
@@ -60,7 +62,7 @@ func (p Pages) distances(ctx context.Context) (figure, error) {
 		for i := range matrix {
 			matrix[i][i] = math.NaN()
 		}
-		mean, deviation := spread(f.column(view.column))
+		mean, deviation := stat.PopMeanStdDev(f.column(view.column), nil)
 		pages := plot.Axis{Label: "page", Names: p.numbers()}
 		f.Panels = append(f.Panels, plot.Panel{
 			Title: fmt.Sprintf("%s: mean %.3f, standard deviation %.3f", view.title, mean, deviation),
@@ -71,15 +73,4 @@ func (p Pages) distances(ctx context.Context) (figure, error) {
 	f.Note = p.origin() + " F is small for similar timing (window 0.2). Slotted: times rounded up to slots of 10 ms. " +
 		"Shaped: g = 5, τ = 10, ending with the page's last packet, so that only the duration is left to see."
 	return f, nil
-}
-
-func spread(values []float64) (mean, deviation float64) {
-	n := float64(len(values))
-	for _, v := range values {
-		mean += v / n
-	}
-	for _, v := range values {
-		deviation += (v - mean) * (v - mean) / n
-	}
-	return mean, math.Sqrt(deviation)
 }

@@ -9,6 +9,8 @@ import (
 	"slices"
 	"time"
 
+	"gonum.org/v1/gonum/stat"
+
 	"pfshaper/internal/study/trace"
 	"pfshaper/internal/units"
 )
@@ -63,11 +65,11 @@ func Choose(traces []*trace.Trace) (pages Pages, warnings []string, err error) {
 	}
 	if len(labels) < 2 {
 		return pages, warnings, errors.New("figure 3 compares pages, and needs uplink packets of at least two; " +
-			"name the files PAGE-VISIT.tsv, or give each page a folder")
+			"name the files PAGE-VISIT.tsv, give each page a folder, or give --label")
 	}
 	slices.Sort(counts)
 	slices.Sort(durations)
-	count, duration := counts[len(counts)/2], max(1e-3, durations[len(durations)/2])
+	count, duration := stat.Quantile(0.5, stat.Empirical, counts, nil), max(1e-3, stat.Quantile(0.5, stat.Empirical, durations, nil))
 	offMedian := func(l load) float64 {
 		return math.Abs(float64(len(l.times))/count-1) + math.Abs(l.seconds()/duration-1)
 	}

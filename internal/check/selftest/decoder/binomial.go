@@ -1,29 +1,23 @@
 package decoder
 
-import "math"
+import "gonum.org/v1/gonum/stat/distuv"
 
-// atLeast is the probability of k or more successes in n trials, for 0 < p < 1.
+// atLeast is the probability of k or more successes in n trials that each succeed with probability p.
+// It goes through the beta distribution, since one minus the binomial's CDF would round a small result to 0.
 func atLeast(k, n int, p float64) float64 {
-	logFactorial := func(n int) float64 { v, _ := math.Lgamma(float64(n + 1)); return v }
-	sum := 0.0
-	for i := k; i <= n; i++ {
-		sum += math.Exp(logFactorial(n) - logFactorial(i) - logFactorial(n-i) + float64(i)*math.Log(p) + float64(n-i)*math.Log1p(-p))
+	if k == 0 {
+		return 1
 	}
-	return min(sum, 1)
+	return distuv.Beta{Alpha: float64(k), Beta: float64(n - k + 1)}.CDF(p)
 }
 
 // interval is Clopper and Pearson's 95% interval for k successes in n trials.
 func interval(k, n int) (low, high float64) {
 	lowEnd := func(k int) float64 {
-		low, high := 0.0, 1.0
-		for range 40 {
-			if mid := (low + high) / 2; atLeast(k, n, mid) < 0.025 {
-				low = mid
-			} else {
-				high = mid
-			}
+		if k == 0 {
+			return 0
 		}
-		return low
+		return distuv.Beta{Alpha: float64(k), Beta: float64(n - k + 1)}.Quantile(0.025)
 	}
 	return lowEnd(k), 1 - lowEnd(n-k)
 }

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"math"
 	"slices"
+
+	"gonum.org/v1/gonum/stat/distuv"
 )
 
 // A column is one feature over all windows, as normal scores: mean 0 and variance at most 1, with no outliers.
@@ -59,7 +61,7 @@ func normalScores(values []float64) []float32 {
 	for first := 0; first < len(order); {
 		end, sum := first, 0.0
 		for ; end < len(order) && values[order[end]] == values[order[first]]; end++ {
-			sum += math.Sqrt2 * math.Erfinv(2*float64(end+1)/float64(len(order)+1)-1)
+			sum += distuv.UnitNormal.Quantile(float64(end+1) / float64(len(order)+1))
 		}
 		for _, i := range order[first:end] {
 			scores[i] = float32(sum / float64(end-first))

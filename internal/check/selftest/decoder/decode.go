@@ -4,11 +4,13 @@ import (
 	"cmp"
 	"math"
 	"slices"
+
+	"gonum.org/v1/gonum/stat/distuv"
 )
 
 const (
-	// The windows are cut into blocks. The first two only teach; each later one is guessed, and then teaches too.
-	blocks, teachingBlocks = 20, 2
+	// The windows are cut into blocks. The first two are only trained on. Each later one is guessed, and then trained on too.
+	blocks, trainingBlocks = 20, 2
 	mostTraining           = 8000 // windows; it bounds the time that a long run takes
 	// FalseAlarm is the most often that a Reading finds a leak where there is none.
 	FalseAlarm = 0.002
@@ -39,11 +41,7 @@ func (r Reading) Leaks() bool {
 
 // BitsPerWindow is the capacity of a channel that is right as often as the interval's upper end.
 func (r Reading) BitsPerWindow() float64 {
-	p := max(r.High, 0.5)
-	if p == 1 {
-		return 1
-	}
-	return 1 + p*math.Log2(p) + (1-p)*math.Log2(1-p)
+	return 1 - distuv.Bernoulli{P: max(r.High, 0.5)}.Entropy()/math.Ln2
 }
 
 // Decode guesses the bits of at least 20 windows, which must be independent fair coins.
@@ -61,7 +59,7 @@ func Decode(f Features, bits []bool) Reading {
 		}
 	}
 	var r Reading
-	first := len(bits) * teachingBlocks / blocks
+	first := len(bits) * trainingBlocks / blocks
 	for i, score := range guess(columns, labels)[first:] {
 		r.Guessed++
 		if score > 0 == bits[first+i] {
@@ -72,11 +70,11 @@ func Decode(f Features, bits []bool) Reading {
 	r.PValue = atLeast(r.Right, r.Guessed, 0.5)
 	r.Telling = telling(columns, labels)
 	// Each column has two tails, and this test gets half of the false alarms.
-	r.ZLimit = math.Sqrt2 * math.Erfcinv(FalseAlarm/2/float64(max(len(columns), 1)))
+	r.ZLimit = -distuv.UnitNormal.Quantile(FalseAlarm / 4 / float64(max(len(columns), 1)))
 	return r
 }
 
-// guess returns a score for each window after the teaching blocks.
+// guess returns a score for each window after the first, which are only trained on.
 func guess(columns []column, labels []float32) []float32 {
 	cov := covariance(columns)
 	models := []model{
@@ -86,8 +84,8 @@ func guess(columns []column, labels []float32) []float32 {
 	}
 	verdicts := make([]float32, len(labels))
 	record := make([][]float32, len(models)) // each model's scores so far
-	first := len(labels) * teachingBlocks / blocks
-	for block := teachingBlocks; block < blocks; block++ {
+	first := len(labels) * trainingBlocks / blocks
+	for block := trainingBlocks; block < blocks; block++ {
 		test := span{len(labels) * block / blocks, len(labels) * (block + 1) / blocks}
 		train := span{max(test.first-mostTraining, 0), test.first}
 		// Trust grows with the likelihood of a model's record.
@@ -109,6 +107,7 @@ func guess(columns []column, labels []float32) []float32 {
 	return verdicts
 }
 
+// telling returns the features that agree most with the labels, each once, the best first.
 func telling(columns []column, labels []float32) []Sign {
 	const shown = 8
 	var all []Sign

@@ -4,6 +4,8 @@ import (
 	"math"
 	"math/cmplx"
 	"slices"
+
+	"gonum.org/v1/gonum/stat"
 )
 
 // Features hold one row a window. A value that a window does not have is NaN.
@@ -181,23 +183,14 @@ var percentiles = []struct {
 func (r *Reducer) summarise(name string, sorted []float64) {
 	trim := len(sorted) / 20
 	body := sorted[trim : len(sorted)-trim]
-	centre, squares := mean(body), 0.0
-	for _, v := range body {
-		squares += (v - centre) * (v - centre)
-	}
+	centre, spread := stat.PopMeanStdDev(body, nil)
 	r.put(name, ", mean", mean(sorted))
 	r.put(name, ", trimmed mean", centre)
-	r.put(name, ", spread", math.Sqrt(squares/float64(len(body))))
+	r.put(name, ", spread", spread)
 	for _, p := range percentiles {
 		r.put(name, p.name, quantile(sorted, p.q))
 	}
 }
 
 // mean is NaN for no values.
-func mean(values []float64) float64 {
-	sum := 0.0
-	for _, v := range values {
-		sum += v
-	}
-	return sum / float64(len(values))
-}
+func mean(values []float64) float64 { return stat.Mean(values, nil) }

@@ -10,6 +10,8 @@ import (
 	"math"
 	"math/cmplx"
 	"slices"
+
+	"gonum.org/v1/gonum/stat"
 )
 
 // A Frame is what the eavesdropper keeps of a frame.
@@ -95,11 +97,13 @@ func findTick(frames []Frame, slotNS float64) float64 {
 	return tick
 }
 
+// phasor places a time on the unit circle, which turns once in a period.
 func phasor(sinceNS int64, periodNS float64) complex128 {
 	turns := float64(sinceNS) / periodNS
 	return cmplx.Rect(1, 2*math.Pi*(turns-math.Floor(turns)))
 }
 
+// strength is the larger, the more the frames keep to one phase of the period.
 func strength(frames []Frame, periodNS float64) float64 {
 	var sum complex128
 	for _, f := range frames {
@@ -113,7 +117,5 @@ func quantile(sorted []float64, q float64) float64 {
 	if len(sorted) == 0 {
 		return math.NaN()
 	}
-	at := q * float64(len(sorted)-1)
-	low := int(at)
-	return sorted[low] + (at-float64(low))*(sorted[min(low+1, len(sorted)-1)]-sorted[low])
+	return stat.Quantile(q, stat.LinInterp, sorted, nil)
 }

@@ -1,6 +1,11 @@
 package decoder
 
-import "math"
+import (
+	"math"
+
+	"gonum.org/v1/gonum/mat"
+	"gonum.org/v1/gonum/stat"
+)
 
 // A span is the windows from first up to, but without, end.
 type span struct{ first, end int }
@@ -12,16 +17,20 @@ type model func(labels []float32, train, test span) []float32
 
 // covariance returns the columns' covariance over at most the first mostTraining windows. It needs no labels.
 func covariance(columns []column) [][]float32 {
-	c := make([][]float32, len(columns))
-	for j := range columns {
-		c[j] = make([]float32, len(columns))
-		some := span{0, min(len(columns[j].scores), mostTraining)}
-		for k := range j + 1 {
-			c[j][k] = float32(dot(some.of(columns[j].scores), some.of(columns[k].scores)) / float64(some.end))
-			c[k][j] = c[j][k]
+	if len(columns) == 0 {
+		return nil
+	}
+	scores := mat.NewDense(min(len(columns[0].scores), mostTraining), len(columns), nil)
+	scores.Apply(func(i, j int, _ float64) float64 { return float64(columns[j].scores[i]) }, scores)
+	var cov mat.SymDense
+	stat.CovarianceMatrix(&cov, scores, nil)
+	rows := make([][]float32, len(columns))
+	for j := range rows {
+		for k := range rows {
+			rows[j] = append(rows[j], float32(cov.At(j, k)))
 		}
 	}
-	return c
+	return rows
 }
 
 // discriminant is Fisher's linear discriminant with a ridge, on the features whose z is at least

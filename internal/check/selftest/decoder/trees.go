@@ -17,13 +17,13 @@ const (
 // A booster fits gradient-boosted trees under the logistic loss. They find what no linear model can:
 // a leak in a feature's tails only, or in two features together.
 type booster struct {
-	binned               [][]uint8 // by column, then window
-	margin, slope, curve []float32 // by window
-	random               *rand.Rand
+	binned                    [][]uint8 // by column, then window
+	margin, gradient, hessian []float32 // by window
+	random                    *rand.Rand
 }
 
 func boostedTrees(columns []column, windows int) model {
-	b := &booster{margin: make([]float32, windows), slope: make([]float32, windows), curve: make([]float32, windows), random: rand.New(rand.NewPCG(1, 2))}
+	b := &booster{margin: make([]float32, windows), gradient: make([]float32, windows), hessian: make([]float32, windows), random: rand.New(rand.NewPCG(1, 2))}
 	for _, c := range columns {
 		binned := make([]uint8, windows)
 		for i, score := range c.scores {
@@ -36,13 +36,13 @@ func boostedTrees(columns []column, windows int) model {
 
 func (b *booster) fit(labels []float32, train, test span) []float32 {
 	clear(b.margin)
-	taught, asked := train.indices(), test.indices()
+	training, tested := train.indices(), test.indices()
 	for range rounds {
-		for _, i := range taught {
+		for _, i := range training {
 			p := float32(1 / (1 + math.Exp(-float64(b.margin[i]))))
-			b.slope[i], b.curve[i] = (labels[i-train.first]+1)/2-p, p*(1-p)
+			b.gradient[i], b.hessian[i] = (labels[i-train.first]+1)/2-p, p*(1-p)
 		}
-		b.grow(taught, asked, treeDepth)
+		b.grow(training, tested, treeDepth)
 	}
 	return append([]float32(nil), test.of(b.margin)...)
 }
@@ -54,44 +54,44 @@ func (s span) indices() (out []int) {
 	return out
 }
 
-// grow fits a tree to the taught windows, and adds its answer to their margins and to those of the asked.
-func (b *booster) grow(taught, asked []int, depth int) {
-	var slope, curve float32
-	for _, i := range taught {
-		slope, curve = slope+b.slope[i], curve+b.curve[i]
+// grow fits a tree to the training windows, and adds its answer to their margins and to those of the tested windows.
+func (b *booster) grow(training, tested []int, depth int) {
+	var gradient, hessian float32
+	for _, i := range training {
+		gradient, hessian = gradient+b.gradient[i], hessian+b.hessian[i]
 	}
 	if depth > 0 {
-		if binned, limit := b.bestSplit(taught, slope, curve); binned != nil {
-			t, a := partition(taught, binned, limit), partition(asked, binned, limit)
-			b.grow(taught[:t], asked[:a], depth-1)
-			b.grow(taught[t:], asked[a:], depth-1)
+		if binned, limit := b.bestSplit(training, gradient, hessian); binned != nil {
+			t, a := partition(training, binned, limit), partition(tested, binned, limit)
+			b.grow(training[:t], tested[:a], depth-1)
+			b.grow(training[t:], tested[a:], depth-1)
 			return
 		}
 	}
-	for _, windows := range [][]int{taught, asked} {
+	for _, windows := range [][]int{training, tested} {
 		for _, i := range windows {
-			b.margin[i] += learnRate * slope / (curve + leafRidge)
+			b.margin[i] += learnRate * gradient / (hessian + leafRidge)
 		}
 	}
 }
 
 // bestSplit tries a random third of the columns.
-func (b *booster) bestSplit(windows []int, slope, curve float32) (column []uint8, limit uint8) {
-	worth := func(slope, curve float32) float32 { return slope * slope / (curve + leafRidge) }
-	best := worth(slope, curve)
+func (b *booster) bestSplit(windows []int, gradient, hessian float32) (column []uint8, limit uint8) {
+	gain := func(gradient, hessian float32) float32 { return gradient * gradient / (hessian + leafRidge) }
+	best := gain(gradient, hessian)
 	for _, binned := range b.binned {
 		if b.random.IntN(3) != 0 {
 			continue
 		}
-		var slopes, curves [bins]float32
+		var gradients, hessians [bins]float32
 		for _, i := range windows {
-			slopes[binned[i]%bins] += b.slope[i]
-			curves[binned[i]%bins] += b.curve[i]
+			gradients[binned[i]%bins] += b.gradient[i]
+			hessians[binned[i]%bins] += b.hessian[i]
 		}
 		var s, c float32
 		for bin := range uint8(bins - 1) {
-			s, c = s+slopes[bin], c+curves[bin]
-			if w := worth(s, c) + worth(slope-s, curve-c); w > best {
+			s, c = s+gradients[bin], c+hessians[bin]
+			if w := gain(s, c) + gain(gradient-s, hessian-c); w > best {
 				best, column, limit = w, binned, bin
 			}
 		}
