@@ -78,6 +78,7 @@ type Machine struct {
 	serial  uint8 // of the present or the last hold; for a follower, only if seen
 	seen    bool  // the follower has joined or refused the hold that serial names
 	refused bool
+	hasty   bool  // the leader's last run ended in what proved to be a short pause
 	starts  int64 // the grid point at which the leader will shift, or never
 
 	out [MessageSize]byte
@@ -174,7 +175,7 @@ func (m *Machine) lead(now int64, in Input, hold time.Duration) (next int64) {
 		m.ends = min(m.ends, m.gridAfter(now))
 	}
 	if m.holding && now >= m.ends {
-		m.holding = !spent && m.wanted(m.ends, in, RenewalWindow(hold)) && now < m.ends+int64(hold)
+		m.holding = !spent && m.wanted(m.ends, in, renewalWindow(hold, m.hasty)) && now < m.ends+int64(hold)
 		if m.holding {
 			m.ends += int64(hold)
 			m.serial++
@@ -186,6 +187,7 @@ func (m *Machine) lead(now int64, in Input, hold time.Duration) (next int64) {
 	case spent:
 		m.starts = never
 	case m.starts != never && now >= m.starts:
+		m.hasty = now-m.ends < int64(hastyPause(hold))
 		m.holding, m.starts, m.ends = true, never, m.gridAfter(now)-int64(Grid)+int64(hold)
 		m.serial++
 		return m.ends
@@ -245,7 +247,7 @@ func (m *Machine) report(now int64, in Input, d Decision) []byte {
 	if m.holding {
 		own.remaining = time.Duration(m.ends - now)
 	}
-	if since := time.Duration(now - m.busy); d.Agreed && since <= RenewalWindow(d.Hold) {
+	if since := time.Duration(now - m.busy); d.Agreed && since <= renewalWindow(d.Hold, true) {
 		own.sinceBusy = since
 	}
 	if in.HoldUntil != 0 {

@@ -42,7 +42,7 @@ func TestEveryHoldLooksTheSame(t *testing.T) {
 		follower := p.other(leader)
 		const holds = 10
 		for range holds {
-			p.run(time.Duration(p.random.IntN(1000)) * ms)
+			p.run(hastyPause(laptop.Hold) + time.Duration(p.random.IntN(1000))*ms)
 			asked := p.now
 			p.busy(p.hosts()[p.random.IntN(2)], time.Duration(25+p.random.IntN(5000))*ms)
 			p.run(9 * second)
@@ -71,6 +71,19 @@ func TestRenewalsAreWhole(t *testing.T) {
 			p.busy(p.hosts()[end], busyFor)
 			p.run(20 * second)
 			wantHolds(t, p, holds*laptop.Hold)
+		}
+	}
+}
+
+func TestTrafficWithPausesDropsOutAtMostOnce(t *testing.T) {
+	for seed := range uint64(10) {
+		p := newPair(laptop, server, seed)
+		for range 60 {
+			p.busy(p.hosts()[p.random.IntN(2)], 500*ms)
+			p.run(time.Duration(p.random.Int64N(int64(2*second))))
+		}
+		if len(p.b.spans) > 2 {
+			t.Errorf("seed %d: %v", seed, p.b.spans)
 		}
 	}
 }
