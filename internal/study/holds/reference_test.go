@@ -1,0 +1,131 @@
+package holds
+
+import (
+	"flag"
+	"testing"
+	"time"
+
+	"pfshaper/internal/study/trace"
+	"pfshaper/internal/study/trace/tracetest"
+)
+
+var alternatives = flag.Bool("alternatives", false, "measure other kinds of hold, for docs/on-demand.md")
+
+func load(t *testing.T, name string) []*trace.Trace {
+	traces, _, err := trace.LoadDir(tracetest.Data(t, name), trace.Options{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	return traces
+}
+
+// browsing is the public page loads and days.
+type browsing struct {
+	pages  []Traffic
+	labels []string
+	days   []Day
+}
+
+func loadBrowsing(t *testing.T) (b browsing) {
+	traces := load(t, "web")
+	for _, t := range traces {
+		b.labels = append(b.labels, t.Label)
+	}
+	days, err := LoadDays(tracetest.Data(t, "days.txt"), 1)
+	if err != nil {
+		t.Fatal(err)
+	}
+	b.pages, b.days = AllTraffic(traces), days
+	return b
+}
+
+func (b browsing) measure(t *testing.T, name string, s Settings) (bill Bill, identified float64) {
+	days, err := s.ReplayDays(t.Context(), b.days, b.pages)
+	if err != nil {
+		t.Fatal(err)
+	}
+	visits, err := s.ReplayAll(t.Context(), b.pages)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if s.shape != nil {
+		var mean float64
+		for at := time.Duration(0); at < s.Hold; at += tick {
+			mean += s.shape(at) * float64(tick) / float64(s.Hold)
+		}
+		s.UpBPS, s.DownBPS = mean*s.UpBPS, mean*s.DownBPS
+	}
+	bill, identified = s.Bill(days), float64(BestGuess(visits, b.labels))/float64(len(visits))
+	t.Logf("%-45s median day %5.1f GB, mean %5.1f GB, identified %4.1f%%, a byte waits %.2f s",
+		name, bill.MedianBytes/1e9, bill.MeanBytes/1e9, 100*identified, bill.MeanWait.Seconds())
+	return bill, identified
+}
+
+func TestTheDefaultsHidePagesForAThirtiethOfTheData(t *testing.T) {
+	b := loadBrowsing(t)
+	bill, identified := b.measure(t, "the defaults", defaults)
+	// The lower bound is a fluid model's figure with no overhead, which a replay cannot honestly beat.
+	if bill.MedianBytes > 11e9 || bill.MedianBytes < 9.2e9 || identified > 0.05 {
+		t.Errorf("want a median day from 9.2 to 11 GB, and at most 5%% identified")
+	}
+	short := defaults
+	short.Hold = 5 * second
+	if visits, _ := short.ReplayAll(t.Context(), b.pages); BestGuess(visits, b.labels) < 2*len(visits)/25 {
+		t.Error("holds that are shorter than the loads must leak, but the best guess does not find that")
+	}
+}
+
+// looped repeats a trace for ten minutes, from a point within it.
+func looped(packets []trace.Packet, from time.Duration) (out []trace.Packet) {
+	for offset := -from; offset < 10*time.Minute; offset += trace.Duration(packets) + 20*ms {
+		for _, p := range packets {
+			if p.Time += offset; p.Time >= 0 && p.Time < 10*time.Minute {
+				out = append(out, p)
+			}
+		}
+	}
+	return out
+}
+
+func TestCallsAndVideoDoNotFlap(t *testing.T) {
+	// These two excerpts fall silent for many seconds: one while it rings and after it hangs
+	// up, and one with a full buffer. A hold may end in such a pause.
+	mostRuns := map[string]int{"videocall-whatsapp.tsv": 2, "video-netflix.tsv": 3}
+	for _, stream := range load(t, "streams") {
+		for part := range time.Duration(12) {
+			r := replay(t, defaults, looped(stream.Packets, trace.Duration(stream.Packets)*part/12)...)
+			if part == 0 {
+				t.Logf("%s: %d holds in %d runs, and a byte waits %.0f ms", stream.Name, defaults.Count(r), len(r.Down), 1e3*r.Waited/r.Bytes)
+			}
+			if len(r.Down) > max(mostRuns[stream.Name], 1) || r.Waited/r.Bytes > 0.1 {
+				t.Errorf("%s from part %d: runs %v, and a byte waits %.2f s", stream.Name, part, r.Down, r.Waited/r.Bytes)
+			}
+		}
+	}
+}
+
+// TestAlternatives compares other kinds of hold with the plain one. Each is set beside a plain hold that costs the same.
+func TestAlternatives(t *testing.T) {
+	if !*alternatives {
+		t.Skip("give -alternatives to measure other kinds of hold")
+	}
+	b := loadBrowsing(t)
+	with := func(change func(s *Settings)) Settings { s := defaults; change(&s); return s }
+	fastFirst := func(fast time.Duration, later float64) func(time.Duration) float64 {
+		return func(at time.Duration) float64 {
+			if at < fast {
+				return 1
+			}
+			return later
+		}
+	}
+	for _, hold := range []time.Duration{5, 10, 15, 20, 30, 120} {
+		b.measure(t, "plain, "+(hold*second).String(), with(func(s *Settings) { s.Hold = hold * second }))
+	}
+	b.measure(t, "full rate for 10 s, then a quarter", with(func(s *Settings) { s.shape = fastFirst(10*second, 0.25) }))
+	b.measure(t, "plain, at half the rates", with(func(s *Settings) { s.UpBPS, s.DownBPS = s.UpBPS/2, s.DownBPS/2 }))
+	b.measure(t, "full rate for 15 s, then half", with(func(s *Settings) { s.shape = fastFirst(15*second, 0.5) }))
+	b.measure(t, "plain, at three quarters of the rates", with(func(s *Settings) { s.UpBPS, s.DownBPS = s.UpBPS*0.75, s.DownBPS*0.75 }))
+	b.measure(t, "20 s, renewed for 60 s", with(func(s *Settings) { s.Hold, s.renewal = 20*second, time.Minute }))
+	b.measure(t, "10 s, renewed for 30 s", with(func(s *Settings) { s.Hold, s.renewal = 10*second, 30*second }))
+}
