@@ -61,6 +61,8 @@ func judge(s *stream) *Stream {
 	rate, v.SteadyShare = p.usual()
 
 	switch oneSize := v.sizeShare() >= patternSize; {
+	case s.levels.onDemand():
+		v.judgeHolds()
 	case !oneSize && s.judged() >= windowPackets:
 		v.Verdict = Unshaped
 	case s.padded > 0 && s.key.level == levelConversation: // however regular, it can be told from its cover
@@ -167,7 +169,7 @@ func summarise(streams []*Stream) string {
 		counts[v.Verdict]++
 	}
 	var parts []string
-	for _, verdict := range []Verdict{Shaped, Broken, Steady, Unshaped, TooShort} {
+	for _, verdict := range []Verdict{Shaped, OnDemand, Uneven, Broken, Steady, Unshaped, TooShort} {
 		if n := counts[verdict]; n > 0 {
 			parts = append(parts, fmt.Sprint(n, " ", verdictWords[verdict]))
 		}
@@ -177,7 +179,7 @@ func summarise(streams []*Stream) string {
 		return "There is no traffic to judge."
 	case counts[TooShort] == len(streams):
 		return "Too little to judge: capture a few seconds or more. " + list
-	case counts[Shaped]+counts[Broken]+counts[Steady] == 0:
+	case counts[Shaped]+counts[OnDemand]+counts[Uneven]+counts[Broken]+counts[Steady] == 0:
 		return "Nothing here looks shaped. " + list
 	default:
 		return list

@@ -43,11 +43,13 @@ type Verdict string
 
 // The verdicts.
 const (
-	Shaped   Verdict = "shaped"    // one size at a constant rate
-	Broken   Verdict = "broken"    // mostly so, but some packets stand out
-	Steady   Verdict = "steady"    // so, but with the signs of a call or a bulk transfer
-	Unshaped Verdict = "unshaped"  // sizes or rate vary
-	TooShort Verdict = "too_short" // too few packets to tell
+	Shaped   Verdict = "shaped"       // one size at a constant rate
+	Broken   Verdict = "broken"       // mostly so, but some packets stand out
+	Steady   Verdict = "steady"       // so, but with the signs of a call or a bulk transfer
+	Unshaped Verdict = "unshaped"     // sizes or rate vary
+	OnDemand Verdict = "on_demand"    // standby, and holds that are all alike
+	Uneven   Verdict = "uneven_holds" // standby, and holds that differ
+	TooShort Verdict = "too_short"    // too few packets to tell
 )
 
 // A Stream is the judgement of one direction of traffic.
@@ -71,6 +73,8 @@ type Stream struct {
 	Gaps        Gaps    `json:"gap_seconds"`
 
 	Breaks []Break `json:"breaks"` // only where there is a pattern to break
+
+	OnDemand *Holds `json:"on_demand,omitempty"` // only with the verdicts OnDemand and Uneven
 
 	source *stream
 }

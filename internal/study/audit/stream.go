@@ -15,6 +15,7 @@ type stream struct {
 	dummies, padded, tcp int64
 	sizes                sizes
 	pace                 pace
+	levels               levels
 }
 
 func (s *stream) judged() int64 { return s.kinds[judged] }
@@ -40,6 +41,7 @@ func (s *stream) add(p *packet) {
 	s.sizes.add(p)
 	if p.timed {
 		s.pace.add(p)
+		s.levels.add(p)
 	}
 }
 

@@ -24,6 +24,7 @@ const (
 
 var verdictWords = map[Verdict]string{
 	Shaped: "shaped", Broken: "shaped with breaks", Steady: "steady (may be unshaped)", Unshaped: "not shaped", TooShort: "too short to tell",
+	OnDemand: "on demand, holds alike", Uneven: "on demand, holds differ",
 }
 
 // Text writes the report for a person, without its warnings.
@@ -58,7 +59,7 @@ func (r *Report) Text(w io.Writer) error {
 		if v.patterned() || i < detailed && v.Verdict != TooShort {
 			v.describe(&b)
 		}
-		shaped = shaped || v.Verdict == Shaped
+		shaped = shaped || v.Verdict == Shaped || v.Verdict == OnDemand
 	}
 	if shaped {
 		b.WriteString("\nA capture can show a leak, but cannot prove that there is none; 'pfshaper selftest' tests the fine timing.\n")
@@ -85,6 +86,9 @@ func (v *Stream) describe(b *strings.Builder) {
 		row("rate", fmt.Sprintf("%s for %s, from %.3f s on %s", units.FormatRate(v.RateBPS), seconds(v.Seconds), v.Rate.Start, sparkline(v.Rate.BPS)))
 		row("gaps", fmt.Sprintf("median %s, 80%% from %s to %s, longest %s",
 			rough(v.Gaps.Median), rough(v.Gaps.P10), rough(v.Gaps.P90), seconds(v.Gaps.Max)))
+	}
+	if v.OnDemand != nil {
+		v.OnDemand.describe(row)
 	}
 	if len(v.Exceptions) > 0 {
 		row("expected", listCounts(v.Exceptions))
