@@ -22,16 +22,19 @@ func init() {
 	commands["advise"] = command{
 		group:   groupStudy,
 		summary: "find the cheapest settings for your traffic",
-		args:    "FILE|DIR... --delay TIME | --budget DATA [FLAGS]",
+		args:    "FILE|DIR... --delay TIME | --budget DATA | --data-cap DATA --days FILE [FLAGS]",
 		help: `Searches, with the simulator, for the settings of both ends of a WireGuard tunnel, with and without
 packing. For --delay it finds the cheapest that keep to it and lose at most 1% of the packets; for
 --budget, those with the least delay. It prints a configuration for each end, with cost and slowdown.
+For --data-cap it finds the rates and the hold of cover on demand, from page loads and the --days on
+which they happen.
 
 Record typical use inside the tunnel, while it is not shaped:
 
   sudo tcpdump -i wg0 -s 128 -w day.pcap
   pfshaper advise day.pcap --delay 30ms --plot trade-off.svg
-  pfshaper advise day.pcap --budget 500GB/month --out configs/`,
+  pfshaper advise day.pcap --budget 500GB/month --out configs/
+  pfshaper advise pages/ --data-cap 100GB/month --days days.txt`,
 		setup: func(flags *pflag.FlagSet) action {
 			var goal advise.Goal
 			delay := flags.String("delay", "", "the mean delay that each end may add, a `TIME` such as 30ms")
@@ -42,16 +45,25 @@ Record typical use inside the tunnel, while it is not shaped:
 			picture := flags.String("plot", "", "also draw the trade-off to `FILE`, an .svg or .png")
 			asJSON := flags.Bool("json", false, "print JSON")
 			input := newInputFlags(flags)
+			var capped capFlags
+			capped.add(flags)
 			return func(ctx context.Context, s cli.Streams, args []string) error {
 				if len(args) == 0 {
 					return cli.Usagef("advise takes traces, captures or folders of them; see 'pfshaper advise --help'")
 				}
-				if err := readGoal(&goal, *delay, *budget); err != nil {
+				capGoal, err := capped.goal(flags)
+				if err == nil && capGoal == nil {
+					err = readGoal(&goal, *delay, *budget)
+				}
+				if err != nil {
 					return cli.Usage(err)
 				}
 				in, err := input.load(s, args)
 				if err != nil {
 					return err
+				}
+				if capGoal != nil {
+					return capped.advise(ctx, s, *capGoal, in, *out, *picture, *asJSON)
 				}
 				if err := checkAdviceOutputs(*out, *picture, in); err != nil {
 					return cli.Usage(err)
@@ -81,7 +93,7 @@ Record typical use inside the tunnel, while it is not shaped:
 func readGoal(goal *advise.Goal, delay, budget string) (err error) {
 	switch {
 	case (delay == "") == (budget == ""):
-		return errors.New("advise needs one goal: --delay, such as 30ms, or --budget, such as 500GB/month")
+		return errors.New("advise needs one goal: --delay, such as 30ms, or --budget or --data-cap, such as 500GB/month")
 	case goal.MTU < 68 || goal.MTU > policy.MaxMTU:
 		return fmt.Errorf("--mtu must be from 68 to %d bytes", policy.MaxMTU)
 	case budget != "":

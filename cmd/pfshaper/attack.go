@@ -12,6 +12,7 @@ import (
 
 	"pfshaper/internal/cli"
 	"pfshaper/internal/study/attack"
+	"pfshaper/internal/study/holds"
 	"pfshaper/internal/study/trace"
 	"pfshaper/internal/units"
 )
@@ -34,6 +35,8 @@ page; --label reads other names. Record ten visits or more to each.
 			seed := flags.Uint64("seed", 1, "`N` seeds the folds, the forest, Tamaraw and FRONT")
 			asJSON := flags.Bool("json", false, "print JSON")
 			input := newInputFlags(flags).withLabel()
+			var onDemand holdFlags
+			onDemand.add(flags)
 			return func(ctx context.Context, s cli.Streams, args []string) (err error) {
 				if len(args) != 1 {
 					return cli.Usagef("attack takes one folder of labelled traces; see 'pfshaper attack --help'")
@@ -42,6 +45,11 @@ page; --label reads other names. Record ten visits or more to each.
 				if o.RateBPS, err = units.ParseRate(*rate); err != nil {
 					return cli.Usagef("--rate: %w", err)
 				}
+				settings, err := onDemand.over(holds.Settings{UpBPS: o.RateBPS})
+				if err != nil {
+					return cli.Usage(err)
+				}
+				o.RateInBPS, o.Hold, o.StandbyBPS = settings.DownBPS, settings.Hold, settings.StandbyBPS
 				in, err := input.load(s, args)
 				if err != nil {
 					return err

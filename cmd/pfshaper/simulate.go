@@ -32,6 +32,7 @@ configuration, or a bare --slot with --g slots in every --tau.
 
   pfshaper simulate visit.pcap --config /etc/pfshaper/wg0.toml --tunnel
   pfshaper simulate traces/ --rate 10mbit --no-deadline --out shaped/
+  pfshaper simulate pages/ --days days.txt --rate 3mbit --rate-in 25mbit
   pfshaper simulate --bernoulli 0.3 --slot 1ms --g 50 --tau 100 --block`,
 		setup: setupSimulate,
 	}
@@ -47,6 +48,7 @@ type simulateFlags struct {
 	cover, bernoulli, poisson                               float64
 	size                                                    int
 	seed                                                    uint64
+	onDemand                                                onDemandFlags
 }
 
 func setupSimulate(flags *pflag.FlagSet) action {
@@ -75,7 +77,17 @@ func setupSimulate(flags *pflag.FlagSet) action {
 	f.StringVar(&f.outFormat, "out-format", "", "write them as `FORMAT`: plain (.tsv, the default), wang (.cell) or maybenot (.log)")
 	f.BoolVar(&f.asJSON, "json", false, "print JSON, with each trace's figures")
 	input := newInputFlags(flags)
+	f.onDemand.add(flags)
 	return func(ctx context.Context, s cli.Streams, args []string) error {
+		if settings, err := f.onDemandSettings(); err != nil {
+			return cli.Usage(err)
+		} else if settings != nil {
+			in, err := input.load(s, args)
+			if err != nil {
+				return err
+			}
+			return f.simulateOnDemand(ctx, s, *settings, in)
+		}
 		job, warnings, err := f.job(len(args) > 0)
 		if err != nil {
 			return cli.Usage(err)

@@ -22,6 +22,10 @@ func Files(dir string) []string {
 
 // Save writes both configurations to dir. It replaces no file.
 func (a *Advice) Save(dir string) error {
+	return saveFiles(dir, []string{a.ends()[0].file(), a.ends()[1].file()})
+}
+
+func saveFiles(dir string, contents []string) error {
 	if err := os.MkdirAll(dir, 0o777); err != nil {
 		return err
 	}
@@ -30,7 +34,7 @@ func (a *Advice) Save(dir string) error {
 		if err != nil {
 			return err
 		}
-		_, err = io.WriteString(file, a.ends()[i].file())
+		_, err = io.WriteString(file, contents[i])
 		if err = errors.Join(err, file.Close()); err != nil {
 			return err
 		}

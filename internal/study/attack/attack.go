@@ -6,6 +6,7 @@
 package attack
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"math"
@@ -13,6 +14,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"gonum.org/v1/gonum/stat/distuv"
 
@@ -28,8 +30,11 @@ const (
 
 // Options are the settings of the shaper and of the experiment.
 type Options struct {
-	RateBPS float64 // each way
-	Seed    uint64
+	RateBPS    float64       // each way, unless RateInBPS is set
+	RateInBPS  float64       // of the downlink
+	Hold       time.Duration // for cover on demand; 0 is the daemon's default
+	StandbyBPS float64       // likewise
+	Seed       uint64
 
 	// Progress, if set, gets the case at work and the share of all the work that is done. Calls do not overlap.
 	Progress func(title string, done float64)
@@ -37,12 +42,10 @@ type Options struct {
 
 // Run attacks labelled traces. The same traces and options give the same report.
 func Run(ctx context.Context, all []*trace.Trace, o Options) (*Report, error) {
+	o.RateInBPS = cmp.Or(o.RateInBPS, o.RateBPS)
 	traces, l, warnings, err := label(all)
 	if err != nil {
 		return nil, err
-	}
-	if len(traces) > maxTraces {
-		return nil, fmt.Errorf("%d traces are more than the %d that can be compared pair by pair; use fewer pages or visits", len(traces), maxTraces)
 	}
 	s, err := newShaper(ctx, traces, o)
 	if err != nil {
@@ -50,7 +53,7 @@ func Run(ctx context.Context, all []*trace.Trace, o Options) (*Report, error) {
 	}
 	r := &Report{
 		Traces: len(traces), Pages: len(l.visits), Visits: visitsByPage(traces), Chance: l.chance(), Seed: o.Seed,
-		RateBPS: o.RateBPS, WindowSeconds: s.window.Seconds(), Warnings: append([]string{}, warnings...),
+		RateBPS: o.RateBPS, RateInBPS: o.RateInBPS, WindowSeconds: s.window.Seconds(), Warnings: append([]string{}, warnings...),
 	}
 	if least := slices.Min(l.visits); least < folds {
 		r.Warnings = append(r.Warnings, fmt.Sprintf("a page has only %d visits; with fewer than %d the attacks learn little, and understate the leak", least, folds))
@@ -58,8 +61,12 @@ func Run(ctx context.Context, all []*trace.Trace, o Options) (*Report, error) {
 	if copies := countCopies(traces); copies > 0 {
 		r.Warnings = append(r.Warnings, fmt.Sprintf("%d traces are exact copies of others, which distorts the accuracy", copies))
 	}
+	onDemand, err := r.OnDemand.replay(ctx, traces, l, o)
+	if err != nil {
+		return nil, err
+	}
 	var mu sync.Mutex
-	cases, done := r.cases(ctx, s), 0.0
+	cases, done := r.cases(ctx, s, onDemand), 0.0
 	for _, c := range cases {
 		advance := func(share float64) {
 			mu.Lock()
@@ -70,11 +77,7 @@ func Run(ctx context.Context, all []*trace.Trace, o Options) (*Report, error) {
 		}
 		advance(0)
 		c.result.title, r.rows = c.title, append(r.rows, c.result)
-		views, err := c.observe(ctx, traces, o.Seed)
-		if err == nil {
-			err = c.result.classify(ctx, views, l, o.Seed, advance)
-		}
-		if err != nil {
+		if err := c.attack(ctx, traces, l, o.Seed, advance); err != nil {
 			return nil, err
 		}
 	}
@@ -90,8 +93,20 @@ func countCopies(traces []*trace.Trace) (n int) {
 	return n
 }
 
+// attack fills in the defence's result.
+func (c defence) attack(ctx context.Context, traces []*trace.Trace, l labels, seed uint64, advance func(share float64)) error {
+	views, err := c.observe(ctx, traces, seed)
+	if err != nil {
+		return err
+	}
+	return c.result.classify(ctx, views, l, seed, advance)
+}
+
 // observe defends every trace, records the cost, and returns what the eavesdropper sees.
 func (c defence) observe(ctx context.Context, traces []*trace.Trace, seed uint64) ([]view, error) {
+	if c.apply == nil {
+		return c.views, nil
+	}
 	views := make([]view, len(traces))
 	var sent, real, after, before atomic.Int64
 	err := parallel.Each(ctx, len(traces), func(i int) error {
@@ -140,11 +155,12 @@ func (c *Case) classify(ctx context.Context, views []view, l labels, seed uint64
 	return nil
 }
 
-// score gives the accuracy of guesses with Wilson's 95% interval.
-func score(l labels, guesses []int) Score {
+func score(l labels, guesses []int) Score { return wilson(l.correct(guesses), len(guesses)) }
+
+// wilson gives an accuracy with Wilson's 95% interval.
+func wilson(correct, visits int) Score {
 	z := distuv.UnitNormal.Quantile(0.975)
-	correct, n := l.correct(guesses), float64(len(guesses))
-	k := float64(correct)
+	k, n := float64(correct), float64(visits)
 	middle, half := (k+z*z/2)/(n+z*z), z*math.Sqrt(k*(n-k)/n+z*z/4)/(n+z*z)
 	return Score{Correct: correct, Accuracy: k / n, Low: max(0, middle-half), High: min(1, middle+half)}
 }

@@ -51,6 +51,9 @@ func label(all []*trace.Trace) (kept []*trace.Trace, l labels, warnings []string
 	if single != nil {
 		warnings = append(warnings, fmt.Sprintf("skipped %s: the only visit to its page; if the pages are wrong, give --label", some(single, 5)))
 	}
+	if len(kept) > maxTraces {
+		return nil, l, nil, fmt.Errorf("%d traces are more than the %d that can be compared pair by pair; use fewer pages or visits", len(kept), maxTraces)
+	}
 	return kept, l, warnings, nil
 }
 

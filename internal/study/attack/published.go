@@ -2,6 +2,7 @@ package attack
 
 import (
 	"cmp"
+	"context"
 	"math"
 	"math/rand/v2"
 	"slices"
@@ -19,6 +20,24 @@ const (
 	frontUp, frontDown             = 600, 1400 // the most dummies
 	frontMinWindow, frontMaxWindow = 1.0, 8.0  // seconds
 )
+
+func published(tamarawResult, frontResult *Case) []defence {
+	return []defence{{title: "Tamaraw", result: tamarawResult, apply: direct(tamaraw)}, {title: "FRONT", result: frontResult, apply: direct(front)}}
+}
+
+// Published attacks Tamaraw and FRONT alone, with the results that Run gives for them.
+func Published(ctx context.Context, all []*trace.Trace, seed uint64) (tamaraw, front Case, err error) {
+	traces, l, _, err := label(all)
+	if err != nil {
+		return Case{}, Case{}, err
+	}
+	for _, c := range published(&tamaraw, &front) {
+		if err := c.attack(ctx, traces, l, seed, func(float64) {}); err != nil {
+			return Case{}, Case{}, err
+		}
+	}
+	return tamaraw, front, nil
+}
 
 // tamaraw sends full frames at a fixed interval each way until the page is through. It then goes on to the next
 // multiple of tamarawMultiple frames, and to each further one with probability 1/2.

@@ -16,16 +16,18 @@ type Report struct {
 	Pages         int     `json:"pages"`
 	Chance        float64 `json:"chance"`
 	RateBPS       float64 `json:"rate_bps"`
+	RateInBPS     float64 `json:"rate_in_bps"`
 	WindowSeconds float64 `json:"window_seconds"`
 	Seed          uint64  `json:"seed"`
 
-	Undefended    Case `json:"undefended"`
-	Slotted       Case `json:"slotted"`
-	UplinkOnly    Case `json:"uplink_only"`
-	UntilPageEnds Case `json:"until_page_ends"`
-	Shaped        Case `json:"shaped"` // both ends, always on
-	Tamaraw       Case `json:"tamaraw"`
-	Front         Case `json:"front"`
+	Undefended    Case     `json:"undefended"`
+	Slotted       Case     `json:"slotted"`
+	UplinkOnly    Case     `json:"uplink_only"`
+	UntilPageEnds Case     `json:"until_page_ends"`
+	OnDemand      OnDemand `json:"on_demand"`
+	Shaped        Case     `json:"shaped"` // both ends, always on
+	Tamaraw       Case     `json:"tamaraw"`
+	Front         Case     `json:"front"`
 
 	Visits   map[string]int  `json:"visits"` // the number of traces of each page
 	Input    []trace.Reading `json:"input"`  // how the files were understood
@@ -84,12 +86,14 @@ neighbour by F-distance and by packet counts, and a forest on times, counts and 
 	if thinned {
 		b.WriteString("* On every n-th packet, since all would take too long.\n")
 	}
+	r.OnDemand.text(&b)
 	fmt.Fprintf(&b, `
-pfshaper runs at %s each way. "Always on" is how the daemon runs. It is seen here in windows of
-%.0f s, and costs each shaped end %s, used or not.
+pfshaper runs at %s up and %s down. "Always on" is the daemon's default. It is seen here in
+windows of %.0f s, and costs the client %s, used or not,
+and both ends together %s.
 The simulated clock is exact; 'pfshaper selftest' measures the real one. Load times are means, and too
 low: a replay does not wait for delayed answers as a browser does.
-`, units.FormatRate(r.RateBPS), r.WindowSeconds, units.FormatCost(r.UplinkOnly.BytesPerDay))
+`, units.FormatRate(r.RateBPS), units.FormatRate(r.RateInBPS), r.WindowSeconds, units.FormatCost(r.UplinkOnly.BytesPerDay), units.FormatCost(r.Shaped.BytesPerDay))
 	_, err := io.WriteString(w, b.String())
 	return err
 }

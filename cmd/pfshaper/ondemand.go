@@ -1,0 +1,210 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/spf13/pflag"
+
+	"pfshaper/internal/cli"
+	"pfshaper/internal/pairing/demand"
+	"pfshaper/internal/study/advise"
+	"pfshaper/internal/study/holds"
+	"pfshaper/internal/study/simulate"
+	"pfshaper/internal/units"
+	"pfshaper/policy"
+)
+
+// This file has the parts of simulate, attack and advise that study cover on demand.
+
+const daysUsage = "replay the days in `FILE`, one a line, with the second of each page visit"
+
+// holdFlags are the settings of cover on demand that simulate and attack share.
+type holdFlags struct{ rateIn, hold, standby string }
+
+func (f *holdFlags) add(flags *pflag.FlagSet) {
+	flags.StringVar(&f.rateIn, "rate-in", "", "the `RATE` from the server, if it is not --rate")
+	flags.StringVar(&f.hold, "hold", "", "on demand: the `TIME` that a hold lasts (default 30s)")
+	flags.StringVar(&f.standby, "standby", "", "on demand: the `RATE` each way between holds (default 64kbit)")
+}
+
+// over returns the settings with the flags laid over them, and the defaults where both are silent.
+func (f *holdFlags) over(s holds.Settings) (holds.Settings, error) {
+	rateIn, err1 := optionalRate("rate-in", f.rateIn)
+	standby, err2 := optionalRate("standby", f.standby)
+	hold, err3 := positiveTime("hold", f.hold)
+	s.DownBPS, s.StandbyBPS = cmp.Or(rateIn, s.DownBPS, s.UpBPS), cmp.Or(standby, s.StandbyBPS, demand.DefaultStandbyBPS)
+	s.Hold = cmp.Or(hold, s.Hold, demand.DefaultHold)
+	return s, cmp.Or(err1, err2, err3, s.CheckLevels())
+}
+
+// optionalRate reads a flag's rate. One that is not given is 0.
+func optionalRate(flag, value string) (float64, error) {
+	if value == "" {
+		return 0, nil
+	}
+	bps, err := units.ParseRate(value)
+	if err != nil {
+		return 0, fmt.Errorf("--%s: %w", flag, err)
+	}
+	return bps, nil
+}
+
+// onDemandFlags are simulate's.
+type onDemandFlags struct {
+	holdFlags
+	asked bool
+	days  string
+}
+
+func (f *onDemandFlags) add(flags *pflag.FlagSet) {
+	flags.BoolVar(&f.asked, "on-demand", false, "simulate cover on demand, as --days and a configuration with that cover imply")
+	flags.StringVar(&f.days, "days", "", daysUsage)
+	f.holdFlags.add(flags)
+}
+
+// onDemandSettings returns the settings if the flags or the configurations ask for cover on demand, and otherwise nil.
+func (f *simulateFlags) onDemandSettings() (*holds.Settings, error) {
+	plan := func(path string, overrides policy.Overrides) (*policy.Plan, error) {
+		config, err := policy.Parse("", nil)
+		if path != "" {
+			config, err = policy.Load(path)
+		}
+		if err == nil {
+			config, err = config.With(overrides)
+		}
+		if err != nil {
+			return nil, err
+		}
+		plan, _, err := f.device.Plan(config)
+		return plan, err
+	}
+	overrides := policy.Overrides{Rate: f.overrides.Rate}
+	if f.config == "" {
+		overrides.MaxDelay = "1h" // this replay keeps no deadline, so none may refuse a rate
+	}
+	byFlag := f.onDemand.asked || f.onDemand.days != ""
+	near, err := plan(f.config, overrides)
+	if !byFlag && (err != nil || near.Pairing.Cover != policy.OnDemand || f.oneEnd) {
+		if f.onDemand.holdFlags != (holdFlags{}) {
+			return nil, cmp.Or(err, errors.New("--rate-in, --hold and --standby go with cover on demand; add --on-demand"))
+		}
+		return nil, nil // the other simulation reports any fault of the file
+	} else if err != nil {
+		return nil, err
+	}
+	s := holds.Settings{UpBPS: near.RateBPS, DownBPS: near.Pairing.RateInBPS, StandbyBPS: near.Pairing.StandbyBPS, Hold: near.Pairing.Hold}
+	if f.farConfig != "" {
+		far, err := plan(f.farConfig, policy.Overrides{})
+		if err != nil || !byFlag && cmp.Or(far.Pairing.Cover, policy.Always) == policy.Always {
+			return nil, err
+		}
+		s.DownBPS = min(cmp.Or(s.DownBPS, far.RateBPS), far.RateBPS)
+	}
+	for name := range strings.FieldsSeq("max-delay one-end mtu flow slot g tau block cover bernoulli poisson size duration") {
+		if f.Changed(name) {
+			return nil, fmt.Errorf("--%s does not go with cover on demand; leave it out", name)
+		}
+	}
+	if s, err = f.onDemand.over(s); err != nil {
+		return nil, err
+	}
+	return &s, s.Check()
+}
+
+func (f *simulateFlags) simulateOnDemand(ctx context.Context, s cli.Streams, settings holds.Settings, in inputs) (err error) {
+	if len(in.traces) == 0 {
+		return cli.Usagef("cover on demand is simulated on traces, captures or folders; see 'pfshaper simulate --help'")
+	}
+	job := simulate.OnDemandJob{Settings: settings}
+	if f.onDemand.days != "" {
+		if job.Days, err = in.loadDays(f.onDemand.days, f.seed); err != nil {
+			return err
+		}
+	}
+	in.protect(f.config)
+	in.protect(f.farConfig)
+	if f.out != "" {
+		if job.Outputs, job.OutputFormat, err = simulate.Outputs(f.out, f.outFormat, in.names, in.files); err != nil {
+			return cli.Usage(err)
+		}
+	}
+	report, err := job.Run(ctx, in.traces)
+	if err != nil {
+		return err
+	}
+	report.Warnings = append(report.Warnings, in.warnings...)
+	return printStudy(s, report, report.Warnings, f.asJSON)
+}
+
+// loadDays reads the days whose visits load the traces.
+func (in *inputs) loadDays(path string, seed uint64) ([]holds.Day, error) {
+	if err := holds.CheckPages(in.traces); err != nil {
+		return nil, cli.Usage(err)
+	}
+	in.protect(path)
+	return holds.LoadDays(path, seed)
+}
+
+// capFlags are advise's.
+type capFlags struct{ dataCap, days string }
+
+func (f *capFlags) add(flags *pflag.FlagSet) {
+	flags.StringVar(&f.dataCap, "data-cap", "", "advise cover on demand within this much `DATA`, such as 100GB/month")
+	flags.StringVar(&f.days, "days", "", "with --data-cap: "+daysUsage)
+}
+
+// goal returns the cap to advise for, without its days, or nil if the flags ask for another kind of advice.
+func (f *capFlags) goal(flags *pflag.FlagSet) (*advise.CapGoal, error) {
+	if *f == (capFlags{}) {
+		return nil, nil
+	}
+	if f.dataCap == "" || f.days == "" {
+		return nil, errors.New("--data-cap and --days go together, since the cost of cover on demand depends on when you browse")
+	}
+	for _, name := range []string{"delay", "budget", "mtu", "no-pack"} {
+		if flags.Changed(name) {
+			return nil, fmt.Errorf("--%s does not go with --data-cap; leave one out", name)
+		}
+	}
+	bytes, period, err := units.ParseDataCap(f.dataCap)
+	if err != nil {
+		return nil, fmt.Errorf("--data-cap: %w", err)
+	}
+	return &advise.CapGoal{Bytes: bytes, Period: period}, nil
+}
+
+func (f *capFlags) advise(ctx context.Context, s cli.Streams, goal advise.CapGoal, in inputs, out, picture string, asJSON bool) (err error) {
+	const seed = 1
+	if goal.Days, err = in.loadDays(f.days, seed); err != nil {
+		return err
+	}
+	if err := checkAdviceOutputs(out, picture, in); err != nil {
+		return cli.Usage(err)
+	}
+	if picture != "" && !advise.Labelled(in.traces) {
+		return cli.Usagef("--plot shows how many pages are identified, so it needs a folder with several visits to each page, named PAGE-VISIT.tsv")
+	}
+	advice, err := advise.ForCap(ctx, in.traces, goal, func(step string) { fmt.Fprintln(s.Err, step) })
+	if errors.Is(err, advise.ErrOutOfReach) {
+		return cli.Usage(err)
+	} else if err != nil {
+		return err
+	}
+	advice.Warnings = append(advice.Warnings, in.warnings...)
+	if err = printStudy(s, advice, advice.Warnings, asJSON); err == nil && out != "" {
+		err = advice.Save(out)
+	}
+	if err != nil || picture == "" {
+		return err
+	}
+	fmt.Fprintln(s.Err, "attacking Tamaraw and FRONT for the picture")
+	figure, err := advice.Figure(ctx, in.traces, seed)
+	if err != nil {
+		return err
+	}
+	return figure.Save(picture)
+}

@@ -1,0 +1,30 @@
+package advise
+
+import (
+	"testing"
+	"time"
+
+	"pfshaper/internal/study/holds"
+	"pfshaper/internal/study/trace"
+	"pfshaper/internal/study/trace/tracetest"
+	"pfshaper/internal/units"
+)
+
+func TestThePublicDaysFitIn100GBAMonth(t *testing.T) {
+	traces, _, err := trace.LoadDir(tracetest.Data(t, "web"), trace.Options{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	days, err := holds.LoadDays(tracetest.Data(t, "days.txt"), 1)
+	if err != nil {
+		t.Fatal(err)
+	}
+	a, err := ForCap(t.Context(), traces, CapGoal{100e9, units.Month, days}, func(string) {})
+	if err != nil {
+		t.Fatal(err)
+	}
+	bare := time.Duration(2.5e6 * 8 / a.DownBPS * 1e9)
+	if max(a.Day.MedianBytes, a.Day.MeanBytes) > 100e9/31 || a.Page >= 5*time.Second || a.Page < bare || *a.Identified > 0.05 {
+		t.Errorf("%+v identifies %v", a.Choice, *a.Identified)
+	}
+}

@@ -1,0 +1,77 @@
+package attack
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"strings"
+	"time"
+
+	"pfshaper/internal/pairing/demand"
+	"pfshaper/internal/study/holds"
+	"pfshaper/internal/study/trace"
+	"pfshaper/internal/units"
+)
+
+const (
+	// standbyShown is how much standby the eavesdropper sees on each side of the holds.
+	standbyShown = time.Second
+	// framesShown bounds the frames of one view. Faster rates are shown scaled down, which hides nothing from the
+	// classifiers, since all visits have the same rates.
+	framesShown = 20_000
+)
+
+// OnDemand is how cover on demand fared.
+type OnDemand struct {
+	Case
+	// BestGuess is the most that any attack on the pattern of holds could score on these visits.
+	BestGuess  Score         `json:"best_guess"`
+	Patterns   int           `json:"patterns"` // how many different patterns the visits made
+	Hold       time.Duration `json:"hold_ns"`
+	StandbyBPS float64       `json:"standby_bps"`
+}
+
+// replay runs each visit from standby, records the cost and the best guess, and returns what the eavesdropper sees.
+func (c *OnDemand) replay(ctx context.Context, traces []*trace.Trace, l labels, o Options) ([]view, error) {
+	c.Hold, c.StandbyBPS = cmp.Or(o.Hold, demand.DefaultHold), cmp.Or(o.StandbyBPS, demand.DefaultStandbyBPS)
+	s := holds.Settings{UpBPS: max(o.RateBPS, c.StandbyBPS), DownBPS: max(o.RateInBPS, c.StandbyBPS), StandbyBPS: c.StandbyBPS, Hold: c.Hold}
+	if err := s.Check(); err != nil {
+		return nil, err
+	}
+	results, err := s.ReplayAll(ctx, holds.AllTraffic(traces))
+	if err != nil {
+		return nil, err
+	}
+	var window time.Duration
+	for _, r := range results {
+		window = max(window, r.Span()+2*standbyShown)
+	}
+	shown := s
+	scale := min(1, framesShown*8*holds.FrameSize/window.Seconds()/(s.UpBPS+s.DownBPS))
+	shown.UpBPS, shown.DownBPS = scale*s.UpBPS, scale*s.DownBPS
+
+	// With an exact clock, visits of one pattern have the same frames.
+	views, byPattern := make([]view, len(traces)), map[string]view{}
+	n, offered := float64(len(traces)), 0.0
+	for i, r := range results {
+		v, known := byPattern[r.Pattern()]
+		if !known {
+			v = newView(shown.Frames(r, standbyShown, window))
+			byPattern[r.Pattern()] = v
+		}
+		views[i], offered = v, offered+r.Bytes/n
+		c.BytesPerLoad += (r.Held().Seconds()*(s.UpBPS+s.DownBPS) + (window-r.Held()).Seconds()*2*s.StandbyBPS) / 8 / n
+		c.LoadSeconds += r.Loaded.Seconds() / n
+		c.AddedSeconds += (r.Loaded - trace.Duration(traces[i].Packets)).Seconds() / n
+	}
+	c.DataRatio, c.BytesPerDay = c.BytesPerLoad/offered, 2*s.StandbyBPS/8*(24*time.Hour).Seconds()
+	c.BestGuess, c.Patterns = wilson(holds.BestGuess(results, l.of), len(traces)), len(byPattern)
+	return views, nil
+}
+
+func (c *OnDemand) text(b *strings.Builder) {
+	fmt.Fprintf(b, `
+"On demand" shows when a visit begins. With holds of %s the best possible guess from the pattern of
+holds names %.1f%% of the pages (patterns seen: %d).
+`, units.FormatTime(c.Hold), 100*c.BestGuess.Accuracy, c.Patterns)
+}
