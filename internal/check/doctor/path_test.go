@@ -14,6 +14,7 @@ import (
 
 	"pfshaper/internal/check/netlab"
 	"pfshaper/internal/check/netlab/labtest"
+	"pfshaper/internal/report"
 )
 
 func TestMain(m *testing.M) { labtest.Main(m) }
@@ -193,4 +194,33 @@ func TestWorkingTunnelThatIgnoresEchoes(t *testing.T) {
 	_, checks := diagnose(t, p.Near, "--iface", tunnel.Near.Name, "--path", netlab.Far4, "--rate", "2mbit")
 	wantCheck(t, checks, "path", OK, "does not answer echoes, but the tunnel has a session")
 	wantCheck(t, checks, "path capacity", Skipped, "pair = true")
+}
+
+// The path is narrow towards Far, so to Far it is the downlink that is too slow.
+func TestPairBlamesTheNarrowDirection(t *testing.T) {
+	p := narrowPath(t, 1504, 2)
+	tunnel := labtest.Tunnel(t, p)
+	ignoreEchoes(t, p.Near)
+	ignoreEchoes(t, p.Far)
+	const config = "pair = true\nfollow = false\nrate = \"4mbit\""
+	labtest.Shape(t, p.Far, tunnel.Far.Name, config)
+	near := labtest.Shape(t, p.Near, tunnel.Near.Name, config)
+	labtest.Eventually(t, time.Minute, func() error {
+		var status report.Report
+		result := labtest.Must(near.Control("status", "--json"))(t)
+		if err := json.Unmarshal([]byte(result.Out), &status); err != nil || len(status.Peers) != 1 || status.Peers[0].Loss < 0.3 {
+			return fmt.Errorf("the pair has not yet seen the loss: %s", result.Out)
+		}
+		return nil
+	})
+	path, checks := diagnose(t, p.Far, "--iface", tunnel.Far.Name, "--path", netlab.Near4)
+	wantCheck(t, checks, "path", OK, "is paired")
+	wantCheck(t, checks, "path uplink", OK, "")
+	wantCheck(t, checks, "path downlink", Fail, "set rate_in = ")
+	if path.ProbeBytes > 0 {
+		t.Errorf("%d bytes of probes left unshaped", path.ProbeBytes)
+	}
+	_, checks = diagnose(t, p.Near, "--path", netlab.FarInner4)
+	wantCheck(t, checks, "path uplink", Fail, "follow = false")
+	wantCheck(t, checks, "path downlink", OK, "")
 }
