@@ -2,8 +2,8 @@ package e2e
 
 import (
 	"bytes"
-	"net/netip"
 	"fmt"
+	"net/netip"
 	"os/exec"
 	"strings"
 	"testing"
@@ -151,5 +151,33 @@ func TestOpenVPNServerPacksForEachClient(t *testing.T) {
 	}).Where(func(f netlab.Frame) bool { return bytes.Contains(f.Data, netip.MustParseAddr(s.inner[1]).AsSlice()) })
 	if len(strays) > 0 {
 		t.Errorf("%d frames for the first client hold the second's address", len(strays))
+	}
+}
+
+func TestOpenVPNServerFindsClientsThatPair(t *testing.T) {
+	for _, topology := range []string{"subnet", "net30"} {
+		t.Run(topology, func(t *testing.T) {
+			s := newOpenVPNServer(t, topology)
+			server := labtest.Shape(t, s.centre, "tun0", "follow = false\n"+vpnRecipe(t, "a server whose clients pair", openVPNMTU))
+
+			// The second client asks for a quarter, and the first, which is stock, gets nothing.
+			labtest.Shape(t, s.leaves[1], "tun0", asksFor(0.25, openVPNMTU)+tunnelConfig(openVPNMTU))
+			awaitPaired(t, server, s.inner[1])
+			awaitPacked(t, s.up[1], s.centre, "tun0")
+			awaitPacked(t, s.down[1], s.leaves[1], "tun0")
+			wire := s.wire(t, openVPNData, func() { expectWithheld(t, s.down[0], func() { expectCarried(t, s.down[1], aWhile) }) })
+			expectConstant(t, "to the client that pairs", wire[1], openVPNFrame, tunnelSlots()/4)
+			if len(wire[0]) > 0 {
+				t.Errorf("the stock client has no cover, and gets frames by size %v", wire[0].Sizes())
+			}
+
+			// Once the first pairs too, it gets what the second leaves.
+			labtest.Shape(t, s.leaves[0], "tun0", asksFor(1, openVPNMTU)+tunnelConfig(openVPNMTU))
+			awaitPaired(t, server, s.inner...)
+			awaitPacked(t, s.down[0], s.leaves[0], "tun0")
+			wire = s.wire(t, openVPNData, func() { expectCarried(t, s.down[0], aWhile) })
+			expectConstant(t, "to the first client", wire[0], openVPNFrame, tunnelSlots()*3/4)
+			expectConstant(t, "to the second client", wire[1], openVPNFrame, tunnelSlots()/4)
+		})
 	}
 }

@@ -1,11 +1,13 @@
 package e2e
 
 import (
+	"encoding/json"
 	"fmt"
 	"net/netip"
 	"os"
 	"os/exec"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -132,4 +134,36 @@ func awaitPacked(t *testing.T, probe *netlab.Probe, to *netlab.Host, iface strin
 		}
 		return nil
 	})
+}
+
+// awaitPaired waits until a daemon is paired with exactly the far ends of these names.
+func awaitPaired(t *testing.T, d *netlab.Daemon, names ...string) {
+	t.Helper()
+	labtest.Eventually(t, tunnelPatience, func() error {
+		var got struct {
+			Peers []struct {
+				Name   string
+				Paired bool
+			}
+		}
+		status, err := d.Status()
+		if err == nil {
+			err = json.Unmarshal(status.JSON, &got)
+		}
+		var paired []string
+		for _, peer := range got.Peers {
+			if peer.Paired {
+				paired = append(paired, peer.Name)
+			}
+		}
+		if err == nil && !slices.Equal(slices.Sorted(slices.Values(paired)), slices.Sorted(slices.Values(names))) {
+			err = fmt.Errorf("paired with %q, want %q", paired, names)
+		}
+		return err
+	})
+}
+
+// asksFor is the setting by which a paired end asks for a part of tunnelSlots.
+func asksFor(part float64, frameSize int) string {
+	return fmt.Sprintf("pair = true\nfollow = false\nrate_in = \"%.0fbit\"\n", part*tunnelSlots()*float64(frameSize)*8)
 }

@@ -171,11 +171,30 @@ func TestTailscaleAccessRulesHoldAgainstPacking(t *testing.T) {
 
 	n.far.run(t, "set", "--shields-up")
 	awaitWarning(t, far, "packing and pairing are off", true)
-	time.Sleep(6 * time.Second) // the far end unpacks for five seconds more, as after any reload that ends packing
 	fresh := labtest.Must(netlab.NewProbe(n.centre, n.far.Host, netlab.At(n.far.addr4, 4001)))(t)
 	wire := n.wire(t, tailscaleData, func() { expectWithheld(t, fresh, aWhile) })
 	expectConstant(t, "to the node with its shields up", wire[0], tailscaleFrame, tunnelSlots())
 
 	// What the rules allow still passes, a packet a slot.
 	reachingProbe(t, n.far.Host, n.centre, netlab.At(n.near.addr4, 4002))
+}
+
+// The laptop names nobody but its exit node, and that finds the laptop from its frames.
+func TestTailscalePairsWithItsExitNode(t *testing.T) {
+	n := newTailnet(t)
+	out := n.useExit(t)
+	back := reachingProbe(t, n.far.Host, n.centre, netlab.At(n.near.addr4, 4000))
+	exit := n.far.shape(t, asksFor(0.5, tailscaleMTU)+tunnelConfig(tailscaleMTU))
+	laptop := n.near.shape(t, asksFor(0.25, tailscaleMTU)+tunnelConfig(tailscaleMTU))
+	awaitPaired(t, exit, n.near.addr4)
+	awaitPaired(t, laptop, n.far.addr4)
+	awaitPacked(t, out, n.far.Host, tailscaleDevice)
+	awaitPacked(t, back, n.centre, tailscaleDevice)
+
+	var up netlab.Frames
+	down := framesFrom(t, n.centre, starLeaf(0), tailscaleData, func() {
+		up = n.wire(t, tailscaleData, func() { expectCarried(t, out, func() { expectCarried(t, back, aWhile) }) })[0]
+	})
+	expectConstant(t, "to the exit node", up, tailscaleFrame, tunnelSlots()/2)
+	expectConstant(t, "from the exit node", down, tailscaleFrame, tunnelSlots()/4)
 }
