@@ -12,10 +12,11 @@ import (
 
 // These tests are for tunnels that show too little to tell where dummies should go.
 
-// expectShut checks that a daemon warns with some words, and that nothing of a probe's stream shows on the wire.
+// expectShut checks that a daemon blocks and warns with some words, and that nothing of a probe's stream shows on the wire.
 func expectShut(t *testing.T, d *netlab.Daemon, words string, probe *netlab.Probe, far *netlab.Host, isData func(netlab.Frame) bool) {
 	t.Helper()
 	awaitWarning(t, d, words, true)
+	labtest.Check(t, d.AwaitState(t.Context(), "blocked"))
 	if frames := wireAt(t, far, func() { expectWithheld(t, probe, aWhile) }).Where(isData); len(frames) > 0 {
 		t.Errorf("with no cover, the wire has frames by size %v", frames.Sizes())
 	}

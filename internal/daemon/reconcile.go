@@ -17,6 +17,9 @@ const (
 	blindTime = time.Second
 )
 
+// errUncovered is the cause of a block that the plan's own warnings explain.
+var errUncovered = errors.New("no far end is known that its dummies could go to")
+
 // tick does the quick checks, or the whole reconciliation if that is due.
 func (s *supervisor) tick() {
 	s.expireReload()
@@ -40,6 +43,9 @@ func (s *supervisor) reconcile() {
 	began := time.Now()
 	var seen bool
 	s.setback, seen = s.followDevice()
+	if sh := s.shaper; s.setback.kind < unsafe && sh != nil && sh.running.plan != nil && sh.running.plan.Uncovered() {
+		s.setback = setback{unsafe, cmp.Or(s.setback.cause, errUncovered)}
+	}
 	if sh := s.shaper; sh != nil {
 		sh.keepGateFirst(s.Log, s.device.Up)
 		s.nextHop.follow(s.sys, s.device, true)

@@ -26,7 +26,7 @@ func (e *Engine) Apply(p Policy, r Rates) error {
 	defer e.changing.Unlock()
 	err := e.change(p, r)
 	if err == nil && e.receiver != nil {
-		e.receiver.apply(p.Ends, p.Plan.Pack)
+		e.receiver.apply(p.Ends, p.Plan)
 	}
 	return err
 }

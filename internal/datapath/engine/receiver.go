@@ -11,6 +11,7 @@ import (
 
 	"pfshaper/internal/datapath/cover"
 	"pfshaper/internal/datapath/output"
+	"pfshaper/policy"
 )
 
 // An OfferFunc is told that a frame from an address offers to pair. It must return at once.
@@ -29,6 +30,7 @@ type receiver struct {
 
 // sources say whose each source address is. The most specific prefix decides, as in WireGuard.
 type sources struct {
+	plan    *policy.Plan // says who may pair, and what the tunnel itself would let in
 	owners  map[netip.Prefix]*Peer
 	lengths []int // of those prefixes, the longest first
 	// unpackUntil outlasts a reload that turns packing off, since the far end packs until it has heard of that.
@@ -48,14 +50,14 @@ func (s *sources) owner(a netip.Addr) *Peer {
 
 func startReceiver(p *ports, onOffer OfferFunc) *receiver {
 	r := &receiver{ports: p, onOffer: onOffer, done: make(chan struct{})}
-	r.sources.Store(&sources{})
+	r.sources.Store(&sources{plan: new(policy.Plan)})
 	go r.run()
 	return r
 }
 
-func (r *receiver) apply(ends []End, unpack bool) {
-	s := &sources{owners: map[netip.Prefix]*Peer{}, unpackUntil: math.MaxInt64}
-	if !unpack {
+func (r *receiver) apply(ends []End, plan *policy.Plan) {
+	s := &sources{plan: plan, owners: map[netip.Prefix]*Peer{}, unpackUntil: math.MaxInt64}
+	if !plan.Pack {
 		s.unpackUntil = r.sources.Load().unpackUntil
 		s.unpackUntil = min(s.unpackUntil, r.ports.now()+unpackGraceNS)
 	}
@@ -91,7 +93,7 @@ func (r *receiver) take(packet []byte, now int64) {
 	source, _ := cover.Source(packet)
 	body, isCover := cover.Body(packet)
 	h, wellFormed := cover.ParseHeader(body)
-	if wellFormed && h.Offers && r.onOffer != nil {
+	if wellFormed && h.Offers && r.onOffer != nil && s.plan.Pairable(source) {
 		r.onOffer(source, now)
 	}
 	p := s.owner(source)
@@ -125,6 +127,10 @@ func (r *receiver) take(packet []byte, now int64) {
 func (r *receiver) newUnpacker(p *Peer) *cover.Receiver {
 	allowed := func(_ int, source netip.Addr) bool { return r.sources.Load().owner(source) == p }
 	return cover.NewReceiver(false, allowed, func(packet []byte) {
+		if !r.sources.Load().plan.Delivers(packet) {
+			r.refused.Add(1)
+			return
+		}
 		p.RealBytesIn.Add(uint64(len(packet)))
 		output.StageDelivery(r.ports.deliver, packet)
 	})
