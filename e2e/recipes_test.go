@@ -7,7 +7,9 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
+	"time"
 
 	"golang.zx2c4.com/wireguard/wgctrl/wgtypes"
 
@@ -26,6 +28,7 @@ type kitchen struct {
 
 const (
 	serverAddress = "203.0.113.2"
+	natAddress    = "192.0.2.1"
 	web4, web6    = "203.0.113.130", "2001:db8:2::2"
 )
 
@@ -38,18 +41,10 @@ func newKitchen(t *testing.T) kitchen {
 	if !inGuest {
 		labtest.Program(t, "wireguard-go")
 	}
-	for _, h := range []**netlab.Host{&k.client, &k.nat, &k.server, &k.web} {
-		*h = labtest.Must(k.lab.Host())(t)
-	}
-	end := func(h *netlab.Host, name string, addrs ...string) netlab.End {
-		return netlab.End{Host: h, Name: name, Addrs: addrs}
-	}
-	labtest.Check(t, errors.Join(
-		netlab.Connect(end(k.client, netlab.Eth, "192.0.2.2/25"), end(k.nat, netlab.Eth, "192.0.2.1/25")),
-		netlab.Connect(end(k.nat, "wan", "203.0.113.1/25"), end(k.server, netlab.Eth, serverAddress+"/25")),
-		netlab.Connect(end(k.server, "eth1", "203.0.113.129/25", "2001:db8:2::1/64"), end(k.web, netlab.Eth, web4+"/25", web6+"/64")),
-		k.client.Route("0.0.0.0/0", "192.0.2.1", netlab.Eth), k.nat.Route("0.0.0.0/0", serverAddress, "wan"), k.nat.Forward(),
-		k.client.Segment(netlab.Eth), k.server.Segment(netlab.Eth)))
+	k.nat, k.web = labtest.Must(k.lab.Host())(t), labtest.Must(k.lab.Host())(t)
+	k.plugClient(t)
+	k.plugServer(t, serverAddress)
+	labtest.Check(t, k.nat.Forward())
 	script(t, k.nat, `nft 'table ip nat { chain out { type nat hook postrouting priority srcnat; oifname "wan" masquerade random; }; }'`)
 
 	server, laptop := labtest.Must(wgtypes.GeneratePrivateKey())(t), labtest.Must(wgtypes.GeneratePrivateKey())(t)
@@ -59,6 +54,40 @@ func newKitchen(t *testing.T) kitchen {
 		"SERVER_ADDRESS", serverAddress, "10.9.0.", "198.51.100.", "fd09::", "2001:db8:1::", "192.168.1.", "192.0.2.",
 	).Replace(shippedFile(t, "docs/recipes.md", "/usr/share/doc/pfshaper/docs/recipes.md"))
 	return k
+}
+
+func linkEnd(h *netlab.Host, name string, addrs ...string) netlab.End {
+	return netlab.End{Host: h, Name: name, Addrs: addrs}
+}
+
+// plugClient connects a new client.
+func (k *kitchen) plugClient(t *testing.T) {
+	t.Helper()
+	k.client = labtest.Must(k.lab.Host())(t)
+	labtest.Check(t, errors.Join(
+		netlab.Connect(linkEnd(k.client, netlab.Eth, "192.0.2.2/25"), linkEnd(k.nat, netlab.Eth, natAddress+"/25")),
+		k.client.Route("0.0.0.0/0", natAddress, netlab.Eth), k.client.Segment(netlab.Eth)))
+}
+
+// plugServer connects a new server.
+func (k *kitchen) plugServer(t *testing.T, address string) {
+	t.Helper()
+	k.server = labtest.Must(k.lab.Host())(t)
+	labtest.Check(t, errors.Join(
+		netlab.Connect(linkEnd(k.nat, "wan", "203.0.113.1/25"), linkEnd(k.server, netlab.Eth, address+"/25")),
+		netlab.Connect(linkEnd(k.server, "eth1", "203.0.113.129/25", "2001:db8:2::1/64"), linkEnd(k.web, netlab.Eth, web4+"/25", web6+"/64")),
+		k.nat.Route("0.0.0.0/0", address, "wan"), k.server.Segment(netlab.Eth)))
+}
+
+// exchange sends a little each way over a new TCP connection.
+func exchange(t *testing.T, from, to *netlab.Host, address string, port uint16, limit time.Duration) error {
+	ctx := labtest.Context(t, limit)
+	conn, err := netlab.Dial(ctx, from, to, netlab.At(address, port))
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	return errors.Join(conn.Upload(ctx, 2000), conn.Download(ctx, 2000))
 }
 
 // listing returns the page's listing of a file on a machine.
@@ -146,9 +175,10 @@ func TestRecipeLaptopAndServer(t *testing.T) {
 	size := wgFrameSize(serverAddress)
 
 	// The laptop talks from before the tunnel exists until after it has gone and come back.
+	var serverDaemon *netlab.Daemon
 	up, down := k.watch(t, func() {
 		defer chatter.Stream(tunnelSlots()/10, 100)()
-		server.up(t, k.listing(t, shaperFile, "server"))
+		serverDaemon = server.up(t, k.listing(t, shaperFile, "server"))
 		d := laptop.up(t, k.listing(t, shaperFile, "laptop"))
 		labtest.Check(t, chatter.Reach(t.Context(), tunnelPatience))
 		k.browse(t, k.client, web4, web6)
@@ -166,6 +196,11 @@ func TestRecipeLaptopAndServer(t *testing.T) {
 	expectConstant(t, "up", up, size, slotsOf(2))
 	expectConstant(t, "down", down, size, slotsOf(8))
 	awaitHeld(t, chatter, k.web, netlab.Eth, true)
+
+	// With the server's daemon stopped nothing comes back through the tunnel, and its owner must still get in.
+	serverDaemon.Stop(syscall.SIGTERM)
+	script(t, k.client, "sysctl -w net.ipv4.conf.all.rp_filter=1")
+	labtest.Check(t, exchange(t, k.client, k.server, serverAddress, 22, tunnelPatience))
 }
 
 func TestRecipeGatewayAndRouter(t *testing.T) {

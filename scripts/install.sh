@@ -15,7 +15,7 @@ case $action in
 install)
 	put 755 bin "$bin"/pfshaper "$bin"/pfshaperd
 	put 644 lib/systemd/system scripts/system/*.service
-	sed -i "s|=/usr/bin/|=$prefix/bin/|" "$root"/lib/systemd/system/pfshaper{d,-lockdown}@.service
+	sed -i "s|=/usr/bin/|=$prefix/bin/|" "$root"/lib/systemd/system/pfshaper{d,-lockdown,-firewall}@.service
 	put 644 lib/systemd/network scripts/system/*.network
 	put 644 lib/udev/rules.d scripts/system/*.rules
 	put 644 share/man/man1 bin/share/*.1
@@ -36,7 +36,7 @@ uninstall)
 		PATH=$root/bin:$PATH scripts/debian/prerm remove
 	fi
 	rm -f "$root"/bin/pfshaper{,d} \
-		"$root"/lib/systemd/system/pfshaper{d,-lockdown}@.service \
+		"$root"/lib/systemd/system/pfshaper{d,-lockdown,-firewall}@.service \
 		"$root"/lib/systemd/network/10-pfshaper.network \
 		"$root"/lib/udev/rules.d/85-pfshaper.rules \
 		"$root"/share/man/man1/pfshaper{,-*}.1 "$root"/share/man/man8/pfshaperd.8 \

@@ -16,7 +16,6 @@ import (
 	"golang.org/x/term"
 
 	"pfshaper/internal/cli"
-	"pfshaper/internal/daemon/admin"
 	"pfshaper/internal/linux/host"
 	"pfshaper/internal/report"
 	"pfshaper/internal/units"
@@ -129,7 +128,7 @@ func writeBar(w io.Writer, reports []*report.Report, asJSON bool) error {
 // gatherStatus returns at least one report. Without a name it leaves out the interfaces that are off.
 func gatherStatus(iface string) (reports []*report.Report, err error) {
 	if iface != "" {
-		r, err := admin.Look(iface)
+		r, err := lookAt(iface)
 		if _, exists := host.Ifindex(iface); err == nil && r.State == report.Off && !exists {
 			r.Warnings = append(r.Warnings, fmt.Sprintf("there is no interface %s; %s", iface, host.Choices()))
 		}
@@ -140,7 +139,7 @@ func gatherStatus(iface string) (reports []*report.Report, err error) {
 		return nil, err
 	}
 	for _, name := range names {
-		r, err := admin.Look(name)
+		r, err := lookAt(name)
 		if err != nil {
 			return nil, err
 		}

@@ -5,10 +5,10 @@ set -euo pipefail
 kernel=$1 tests=$2 here=$(dirname "$0")
 release=$(basename "$kernel"/lib/modules/*)
 
-programs=(bash ip tc wg wg-quick nft ethtool bpftool iw hostapd wpa_supplicant wpa_cli setpriv nsenter sysctl modprobe
+programs=(bash ip tc wg wg-quick nft ethtool bpftool iw hostapd wpa_supplicant wpa_cli setpriv nsenter unshare sysctl modprobe
 	dpkg dpkg-deb dpkg-split dpkg-query tar systemctl journalctl /lib/systemd/systemd /lib/systemd/systemd-{journald,shutdown})
 modules=(veth tun dummy bridge 8021q vxlan wireguard macsec mac80211_hwsim sch_ingress sch_tbf sch_htb sch_fq_codel cls_bpf
-	nf_tables nft_ct nft_chain_nat nft_masq nft_fib_inet crc32c_generic ccm gcm ctr cmac ghash_generic seqiv drbg
+	nf_tables nft_ct nft_chain_nat nft_masq nft_nat nft_reject_inet nft_fib_inet crc32c_generic ccm gcm ctr cmac ghash_generic seqiv drbg
 	jitterentropy_rng sha512_generic)
 
 image=$(mktemp -d)
@@ -45,7 +45,7 @@ find "$root/lib/modules" -name '*.xz' -exec xz -d {} +
 cp "$kernel/lib/modules/$release"/modules.{order,builtin,builtin.modinfo} "$root/lib/modules/$release"
 depmod -b "$root" "$release"
 
-cp /lib/systemd/system/{{sysinit,basic,multi-user,network-pre,network,shutdown}.target,systemd-journald.{service,socket}} "$root/etc/systemd/system"
+cp /lib/systemd/system/{{sysinit,basic,multi-user,network-pre,network,shutdown}.target,systemd-journald.{service,socket},wg-quick@.service} "$root/etc/systemd/system"
 cp "$here/tests.service" "$root/etc/systemd/system"
 cp -r "$tests" "$root/tests"
 cp "$here/guest.sh" "$root/tests"

@@ -1,0 +1,176 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"net"
+	"net/netip"
+	"os"
+	"os/signal"
+	"strconv"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/pflag"
+
+	"pfshaper/internal/cli"
+	"pfshaper/internal/setup"
+	"pfshaper/internal/setup/invitation"
+	"pfshaper/internal/units"
+)
+
+// The commands of a server. Those of a client are in join.go.
+func init() {
+	commands["setup"] = command{
+		group:   groupSetup,
+		summary: "make this machine a server",
+		args:    "--address HOST --rate RATE [--dry-run]",
+		help: `Sets up WireGuard, forwarding, DNS, a firewall table and the daemon, and starts them now and at every boot.
+Run it again to change a setting; the others stay. If anything fails, everything is put back.
+
+  sudo pfshaper setup --address vpn.example.org --rate 100mbit`,
+		setup: func(flags *pflag.FlagSet) action {
+			var o setup.ServerOptions
+			address := flags.String("address", "", "the `HOST` name or address by which clients reach this machine")
+			rateFlag(flags, &o.RateBPS, "rate", "the most that it sends to all clients together, a `RATE` such as 100mbit")
+			rateFlag(flags, &o.RateInBPS, "rate-in", "the `RATE` that they may send it together (default: the same)")
+			flags.Uint16Var(&o.Port, "port", 0, "the UDP `PORT` (default: 51820, or the next that is free)")
+			resolvers := flags.StringSlice("dns", nil, "the `ADDRESS` of the clients' resolver, one for each family (default: this machine's)")
+			subnet := flags.String("subnet", "", "the tunnel's private IPv4 `SUBNET` (default: 10.137.72.0/22, if it is free)")
+			machine := machineFlags(flags, "setup")
+			return func(ctx context.Context, s cli.Streams, args []string) error {
+				if err := noArguments("setup", args); err != nil {
+					return err
+				}
+				if err := readServerFlags(&o, *address, *resolvers, *subnet); err != nil {
+					return cli.Usage(err)
+				}
+				return machine(s.Out, func(m *setup.Machine) error { return m.Setup(ctx, o) })
+			}
+		},
+	}
+	commands["invite"] = command{
+		group:   groupSetup,
+		summary: "admit a machine to this server, and print its invitation",
+		args:    "NAME [--public-key KEY] > FILE | --list",
+		help: `Admits one machine, and prints the invitation that 'pfshaper join' takes there. The name is any text. Given
+the same name again, it prints the same invitation. An invitation holds a private key, unless the machine has
+made its own and you give the public one.
+
+  sudo pfshaper invite laptop > laptop.invite`,
+		setup: func(flags *pflag.FlagSet) action {
+			publicKey := flags.String("public-key", "", "the machine's own WireGuard `KEY`, as 'wg pubkey' prints it")
+			list := flags.Bool("list", false, "list the machines that are invited")
+			machine := machineFlags(flags, "invite")
+			return func(ctx context.Context, s cli.Streams, args []string) error {
+				if *list {
+					if err := noArguments("invite --list", args); err != nil {
+						return err
+					}
+					return machine(s.Err, func(m *setup.Machine) error { return m.ListMembers(ctx, s.Out) })
+				}
+				if len(args) != 1 {
+					return needOneName("invite")
+				}
+				if flags.Changed("public-key") && *publicKey == "" {
+					return cli.Usagef("--public-key is empty; give what 'wg pubkey' prints")
+				}
+				return machine(s.Err, func(m *setup.Machine) error {
+					if m.DryRun {
+						m.Out = s.Out
+					}
+					return m.Invite(ctx, args[0], *publicKey, privateOutput{s.Out})
+				})
+			}
+		},
+	}
+	commands["revoke"] = command{
+		group:   groupSetup,
+		summary: "shut an invited machine out of this server",
+		args:    "NAME",
+		help: `Ends a machine's session at once, and voids its invitation. The other clients notice nothing.
+
+  sudo pfshaper revoke laptop`,
+		setup: func(flags *pflag.FlagSet) action {
+			machine := machineFlags(flags, "revoke")
+			return func(ctx context.Context, s cli.Streams, args []string) error {
+				if len(args) != 1 {
+					return needOneName("revoke")
+				}
+				return machine(s.Out, func(m *setup.Machine) error { return m.Revoke(ctx, args[0]) })
+			}
+		},
+	}
+}
+
+func needOneName(command string) error {
+	return cli.Usagef("give one name, in quotes if it has spaces, as in 'pfshaper %s laptop'", command)
+}
+
+// machineFlags declares --dry-run, and returns the way to act on this machine.
+func machineFlags(flags *pflag.FlagSet, name string) func(out io.Writer, act func(*setup.Machine) error) error {
+	dryRun := flags.Bool("dry-run", false, "print every file and command, and change nothing")
+	return func(out io.Writer, act func(*setup.Machine) error) error {
+		if err := checkControl(name, "", nil); err != nil {
+			return err
+		}
+		// A reader that goes away must not end the process in the middle of a change.
+		broken := make(chan os.Signal, 1)
+		signal.Notify(broken, syscall.SIGPIPE)
+		defer signal.Stop(broken)
+		return act(&setup.Machine{System: setup.Linux{}, Out: out, DryRun: *dryRun})
+	}
+}
+
+func rateFlag(flags *pflag.FlagSet, bps *float64, name, usage string) {
+	flags.Func(name, usage, func(text string) (err error) {
+		*bps, err = units.ParseRate(text)
+		return err
+	})
+}
+
+// privateOutput takes the other users' permissions off a file that the shell has made, before a key goes into it.
+type privateOutput struct{ io.Writer }
+
+func (p privateOutput) Write(text []byte) (int, error) {
+	if file, ok := p.Writer.(*os.File); ok {
+		if info, err := file.Stat(); err == nil && info.Mode().IsRegular() {
+			_ = file.Chmod(info.Mode().Perm() &^ 0o077) // a memory stick's file system has no permissions
+		}
+	}
+	return p.Writer.Write(text)
+}
+
+// readServerFlags checks the flags that hold addresses. The server's may end in a port.
+func readServerFlags(o *setup.ServerOptions, address string, resolvers []string, subnet string) error {
+	address = strings.TrimSpace(address)
+	if host, portText, err := net.SplitHostPort(address); err == nil {
+		port, err := strconv.ParseUint(portText, 10, 16)
+		if err != nil || port == 0 || o.Port != 0 && o.Port != uint16(port) {
+			return fmt.Errorf("--address %s: give only the host here, and one port from 1 to 65535 with --port", units.Quote(address))
+		}
+		address, o.Port = host, uint16(port)
+	}
+	if o.Address = strings.TrimSuffix(strings.TrimPrefix(address, "["), "]"); address != "" {
+		if err := invitation.CheckServer(o.Address); err != nil {
+			return fmt.Errorf("--address: %w", err)
+		}
+	}
+	for _, text := range resolvers {
+		a, err := netip.ParseAddr(strings.TrimSpace(text))
+		if err != nil || !invitation.Reachable(a) && !(a.Is4() && a.IsLinkLocalUnicast()) {
+			return fmt.Errorf("--dns %s: give a resolver's address, and not one on loopback; for a resolver on this machine, give its address in the tunnel", units.Quote(text))
+		}
+		o.Resolvers = append(o.Resolvers, a)
+	}
+	if subnet == "" {
+		return nil
+	}
+	prefix, err := netip.ParsePrefix(subnet)
+	if err != nil || !prefix.Addr().Is4() {
+		return fmt.Errorf("--subnet %s: write it like 10.137.72.0/22", units.Quote(subnet))
+	}
+	o.Subnet = prefix.Masked()
+	return invitation.CheckSubnet(o.Subnet)
+}

@@ -1,0 +1,38 @@
+package setup
+
+import (
+	"fmt"
+
+	"pfshaper/internal/units"
+	"pfshaper/policy"
+)
+
+// These follow the daemon's defaults, and serve only to estimate a bill.
+const (
+	wireGuardOverhead = 60 // bytes on each frame, over IPv4
+	standbyBPS        = 64e3
+	standbyFrame      = 256
+)
+
+func bytesPerDay(bps float64, frameSize int) float64 {
+	return bps / 8 * 24 * 60 * 60 * float64(frameSize+wireGuardOverhead) / float64(frameSize)
+}
+
+// An Offer says what one kind of cover costs, and what it leaves visible.
+type Offer struct{ Cost, Shows string }
+
+// offer counts both directions.
+func (c *client) offer(cover policy.Cover) Offer {
+	full := bytesPerDay(c.UpBPS+c.DownBPS, tunnelMTU)
+	if cover == policy.Always {
+		return Offer{
+			units.FormatBytes(full*units.DaysPerMonth) + " a month if the machine is never off",
+			"only that the tunnel is up",
+		}
+	}
+	idle := bytesPerDay(2*standbyBPS, standbyFrame)
+	return Offer{
+		fmt.Sprintf("%s a month when idle, and %s for each hour of activity", units.FormatBytes(idle*units.DaysPerMonth), units.FormatBytes(full/24)),
+		"when you are active and roughly for how long, but not what you do",
+	}
+}

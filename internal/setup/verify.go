@@ -1,0 +1,56 @@
+package setup
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"pfshaper/internal/setup/wire"
+)
+
+const (
+	// firstSample holds about 75 frames of a stream at standby.
+	firstSample   = 2400 * time.Millisecond
+	longestSample = 4 * firstSample
+	// pairingTime is ample for the daemons to hear each other, after which the rates have their values.
+	pairingTime = 5 * time.Second
+)
+
+// verify judges the encrypted packets on the uplink, and describes them if both directions are covered.
+// A rate may change at any time for a good reason, such as a hold, so it tries until one sample passes.
+func (m *Machine) verify(ctx context.Context, r *record, timeout time.Duration) (string, error) {
+	c := r.Client
+	paired := func() bool {
+		status, err := m.Status(r.Iface)
+		return err == nil && len(status.Peers) > 0 && status.Peers[0].Paired
+	}
+	m.await(ctx, min(pairingTime, timeout), paired)
+	for length, end := firstSample, m.Now().Add(timeout); ; {
+		sample, err := m.Capture(ctx, r.Iface, c.gateway(), length)
+		if err != nil {
+			return "", err
+		}
+		up, upErr := sample.Out.Judge(sample.Seconds)
+		down, downErr := sample.In.Judge(sample.Seconds)
+		late := !m.Now().Before(end)
+		switch {
+		case upErr == nil && downErr == nil && (sample.Answers > 0 || late):
+			proof := fmt.Sprintf("Both directions are covered. On the wire, idle and busy alike:\n"+
+				"  up:   %.0f packets a second, all of %d bytes\n  down: %.0f packets a second, all of %d bytes", up.PerSecond, up.Size, down.PerSecond, down.Size)
+			if sample.Answers == 0 {
+				proof += fmt.Sprintf("\nThe server answered no ping at %s, so check that traffic gets through its firewall.", c.gateway())
+			}
+			if !paired() {
+				proof += "\nThe two daemons have not paired, so the server keeps to its own rate; 'sudo pfshaper status' says why."
+			}
+			return proof, nil
+		case late && upErr != nil:
+			return "", fmt.Errorf("what this machine sends is not covered: %w. 'sudo pfshaper doctor' may say why", upErr)
+		case late:
+			return "", fmt.Errorf("what the server sends is not covered: %w. Run 'sudo pfshaper status' there", downErr)
+		case errors.Is(upErr, wire.ErrTooFew) || errors.Is(downErr, wire.ErrTooFew):
+			length = min(2*length, longestSample)
+		}
+	}
+}
