@@ -6,8 +6,8 @@ const MinRateBPS = 64e3
 // Tuned values.
 const (
 	headroom  = 0.87       // of the rate that arrives, to send after a cut
-	drainTime = 2 * second // in which to empty a queue
-	leastCut  = 0.3        // of the rate that arrives
+	drainTime = second / 2 // in which to empty a queue
+	leastCut  = 0.3        // of what the path has proven to carry
 
 	// The rate climbs in steps that start small and grow.
 	climbEvery        = 200 * millisecond
@@ -45,12 +45,13 @@ type controller struct {
 
 	sending float64 // what the schedule sends
 	ceiling float64 // what it would send but for the path
-	wire    int64   // how long a frame takes at the rate sent
+	wire    int64   // how long a frame may take through the bottleneck
 
 	enteredAt, changedAt int64
 	carriedAt            int64 // when the path last carried all of a standby rate
 
 	capacity, former float64 // what the path carried in the last drain, and in the one before
+	proven           float64 // the most that has arrived since the path was last overloaded
 	gain             float64 // of the next step up
 	rest             int64   // how long after a drain the climb starts
 	shallow          bool    // whether loss began the last drain, with no queue to warn of it
@@ -72,7 +73,7 @@ type view struct {
 
 // step records what is sent and what may be, and returns the limit.
 func (c *controller) step(sending, ceiling float64, frameSize int) float64 {
-	c.sending, c.ceiling, c.wire = sending, ceiling, frameTime(frameSize, max(sending, c.capacity, MinRateBPS))
+	c.sending, c.ceiling, c.wire = sending, ceiling, frameTime(frameSize, max(sending, c.proven, MinRateBPS))
 	return c.rate
 }
 
@@ -97,11 +98,14 @@ func (c *controller) observe(now int64, r reading, g *gauge) {
 		return
 	}
 	c.rival.observe(now, v, g)
+	if v.arriving > c.proven || (1-g.recentLoss(rateSpan))/(1+v.growth) < headroom && c.mode == draining {
+		c.proven = v.arriving
+	}
 
 	// If the path was full when we first heard of it, the queue's depth is unknown until the delay stops falling.
 	hidden := c.rate != 0 && r.sinking && v.growth < -0.05
 	if hidden || (v.lossy || c.mode == draining) && g.recentLoss(rateSpan) > 0.5 {
-		v.queue = max(v.queue, drainTime/2)
+		v.queue = max(v.queue, drainTime)
 	}
 	switch {
 	case c.mode == sharing:
@@ -109,6 +113,9 @@ func (c *controller) observe(now int64, r reading, g *gauge) {
 	case c.mode == draining:
 		c.drain(now, v)
 	case queued || v.lossy || hidden:
+		if c.shallow && v.lossy && c.sending < 0.95*c.capacity {
+			c.rival.lossFollowed()
+		}
 		c.shallow = v.queue <= queueLimit
 		c.beginDrain(now, v)
 	case v.queue <= queueLimit:
@@ -126,7 +133,7 @@ func (c *controller) standingBy(now int64, v view) bool {
 	if !low || now-c.carriedAt >= standbyPatience {
 		return false
 	}
-	switch c.mode {
+	switch c.gain = slowGain; c.mode {
 	case draining:
 		c.endDrain(now)
 	case sharing:
@@ -141,14 +148,15 @@ func (c *controller) target() float64 { return least(c.rate, c.ceiling) }
 func (c *controller) set(now int64, rate float64) { c.rate, c.changedAt = max(rate, MinRateBPS), now }
 
 func (c *controller) beginDrain(now int64, v view) {
-	c.mode, c.enteredAt, c.former = draining, now, c.capacity
+	c.mode, c.enteredAt, c.former, c.proven = draining, now, c.capacity, v.arriving
 	c.cut(now, v)
 }
 
 // cut sends less than arrives, by enough to empty the queue.
 func (c *controller) cut(now int64, v view) {
 	c.capacity = v.arriving
-	c.set(now, v.arriving*max(headroom-float64(v.queue)/float64(drainTime), leastCut))
+	queue := float64(v.queue) + max(v.growth, 0)*float64(v.rtt) // It has grown on since.
+	c.set(now, max(v.arriving*(headroom-queue/float64(drainTime)), leastCut*c.proven))
 }
 
 func (c *controller) drain(now int64, v view) {

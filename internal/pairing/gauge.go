@@ -32,11 +32,12 @@ type gauge struct {
 
 // A reading is what one report says of the path.
 type reading struct {
-	sentAt  int64 // when the frame that it describes was sent, by our clock
-	pause   int64 // since the report before
-	queue   int64 // how long that frame waited in queues
-	first   bool  // on what may be a new path
-	sinking bool  // the delay has lately fallen well under its base, which so had a queue in it
+	sentAt    int64 // when the frame that it describes was sent, by our clock
+	pause     int64 // since the report before
+	queue     int64 // how long that frame waited in queues
+	roundTrip int64
+	first     bool // on what may be a new path
+	sinking   bool // the delay has lately fallen well under its base, which so had a queue in it
 	report
 }
 
@@ -51,7 +52,7 @@ func (g *gauge) read(now int64, r report, carrierUS, inboundUS uint32) (out read
 		return out, false
 	}
 	rtt = max(rtt, 1000)
-	out = reading{sentAt: now - age, report: r}
+	out = reading{sentAt: now - age, roundTrip: rtt, report: r}
 	if g.count > 0 {
 		last := g.back(0)
 		sent, arrived := between(last.sentUS, r.sentUS), between(last.arrivedUS, r.arrivedUS)

@@ -11,10 +11,9 @@ const (
 	peakSpan   = 10 * second // how long the highest rate that arrived is remembered: one or two of these
 	firstShare = 0.6         // of that rate
 
-	// In a dip we send half. These ratios of the round trips before and in it mean shares of 38% and 58%.
-	smallShareBelow, largeShareAbove = 1.3, 1.7
-	dipSoon, dipLate                 = second, 8 * second // after a dip that changed the rate, and one that did not
-	leastDip                         = 300 * millisecond
+	leastShare, mostShare = 0.38, 0.58         // between which the rate is left alone
+	dipSoon, dipLate      = second, 8 * second // after a dip that changed the rate, and one that did not
+	leastDip              = 300 * millisecond
 
 	aloneAfter    = 3 * second // with no queue and no loss
 	overloadBelow = 0.6        // of what we send, that arrives
@@ -49,12 +48,15 @@ func (d *rivalDetector) observe(now int64, v view, g *gauge) {
 	d.peaks[0] = max(d.peaks[0], arriving)
 }
 
+// lossFollowed counts loss that has come back at a rate well under the last that caused it.
+func (d *rivalDetector) lossFollowed() { d.evidence += rivalAfter * 2 / 3 }
+
 func (d *rivalDetector) present() bool { return d.evidence >= rivalAfter }
 
 // A sharer holds the rate near half of a bottleneck that a rival keeps full.
 //
-// It learns our share from dips. TCP keeps a window in flight, so the round trip is that window over the capacity that
-// we leave. If we have a share s and halve it, the round trip shortens by a factor of (1 - s/2) / (1 - s).
+// It learns our share from short dips. TCP keeps a window in flight, so the round trip is that window over the
+// capacity that we leave. If we have a share s and halve it, the round trip falls by the part f = s/(2-s).
 type sharer struct {
 	goal      float64 // the rate between dips
 	busyAt    int64   // when there was last a queue or loss
@@ -62,7 +64,8 @@ type sharer struct {
 
 	dipAt, dipEnds int64 // of the next or the present dip, in the times at which frames are sent
 	dipping        bool
-	before, least  int64 // the queue when the dip began, and its least since
+	suspected      float64 // the share that the last dip found, if that was too large
+	before, least  reading // the last before the dip, and the one of least delay in it
 }
 
 func (c *controller) beginSharing(now int64) {
@@ -72,10 +75,10 @@ func (c *controller) beginSharing(now int64) {
 
 func (c *controller) keepShare(now int64, v view, g *gauge) {
 	s := &c.share
-	if v.queue > queueLimit/2 || c.loss.rising() {
+	if v.queue > queueLimit || c.loss.rising() {
 		s.busyAt = now
 	}
-	c.rival.peaks[0] = max(c.rival.peaks[0], s.goal/firstShare)
+	c.rival.peaks[0] = max(c.rival.peaks[0], headroom*s.goal/firstShare) // to come back to, if we leave too soon
 	arriving, growth, _ := g.recent(stillSpan)
 	if (1-g.recentLoss(stillSpan))/(1+growth) >= overloadBelow {
 		s.carriedAt = now
@@ -87,7 +90,7 @@ func (c *controller) keepShare(now int64, v view, g *gauge) {
 		c.rival = rivalDetector{peaks: [2]float64{arriving}, spanBegan: now, at: now}
 		c.beginDrain(now, v)
 	case s.dipping:
-		c.watchDip(now, v, g.baseRTT())
+		c.watchDip(now, v)
 	case c.rate < s.goal:
 		if now-c.changedAt >= climbEvery {
 			c.set(now, min(s.goal, (1+maxGain)*c.rate))
@@ -97,28 +100,34 @@ func (c *controller) keepShare(now int64, v view, g *gauge) {
 		c.set(now, s.goal)
 		s.dipAt = now + dipSoon + 2*v.rtt
 	case now >= s.dipAt && v.queue > queueLimit/2:
-		s.dipping, s.dipAt, s.dipEnds, s.before, s.least = true, now, now+max(leastDip, 3*v.rtt/2), v.queue, v.queue
+		s.dipping, s.dipAt, s.dipEnds, s.before, s.least = true, now, now+max(leastDip, 3*v.rtt/2), v.reading, v.reading
 		c.set(now, c.target()/2)
 	}
 }
 
 // watchDip ends a dip on time, and moves the goal once the dip's last frame has been reported.
-func (c *controller) watchDip(now int64, v view, baseRTT int64) {
+func (c *controller) watchDip(now int64, v view) {
 	s := &c.share
 	if now >= s.dipEnds && c.rate < s.goal {
 		c.set(now, s.goal)
 	}
 	if v.sentAt < s.dipAt {
-		s.before, s.least = v.queue, v.queue
+		s.before, s.least = v.reading, v.reading
+	} else if between(s.least.delayUS(), v.delayUS()) < 0 {
+		s.least = v.reading
 	}
-	if s.least = min(s.least, v.queue); v.sentAt < s.dipEnds {
+	if v.sentAt < s.dipEnds {
 		return
 	}
-	s.dipping, s.dipAt = false, now+dipLate
-	switch ratio := float64(baseRTT+s.before) / float64(baseRTT+s.least); {
-	case ratio > largeShareAbove:
-		s.goal = max(0.8*least(s.goal, c.ceiling), MinRateBPS)
-	case ratio < smallShareBelow && s.least > queueLimit/6 && (c.ceiling == 0 || s.goal < c.ceiling):
-		s.goal *= 1.25 // A dip that emptied the queue would have understated our share.
+	fall := float64(between(s.least.delayUS(), s.before.delayUS())) / float64(s.before.roundTrip)
+	share, last := min(2*fall/(1+fall), 1), s.suspected
+	s.dipping, s.dipAt, s.suspected = false, now+dipLate, 0
+	switch {
+	case share > mostShare && last == 0:
+		s.suspected, s.dipAt = share, now+2*dipSoon // The rival may have backed off just then, so ask again.
+	case share > mostShare:
+		s.goal = max(least(s.goal, c.ceiling)*0.5/min(share, last), MinRateBPS)
+	case share < leastShare && s.least.queue > queueLimit/6 && (c.ceiling == 0 || s.goal < c.ceiling):
+		s.goal *= 1 + maxGain // A dip that emptied the queue would have understated our share.
 	}
 }
