@@ -4,14 +4,18 @@
 #
 #   near (eth0, 192.0.2.1, shaped) ---- far (eth0, 192.0.2.2, captures)
 #
-# It runs with a network and a /run of its own, so that the package's scripts see neither the machine's
-# service manager nor its namespaces.
+# It runs with a network, a /run and a /var/lib/pfshaper of its own, so that the package's scripts see neither
+# the machine's service manager, nor its namespaces, nor its state.
 set -euo pipefail
 
 if [[ ${2:-} != isolated ]]; then
 	exec unshare --mount --net "$0" "$(realpath "$1")" isolated
 fi
 mount -t tmpfs tmpfs /run
+mkdir /run/var-lib
+mount --rbind /var/lib /run/var-lib
+mount -t tmpfs -o mode=755 tmpfs /var/lib
+find /run/var-lib -mindepth 1 -maxdepth 1 ! -name pfshaper -exec ln -s -t /var/lib {} +
 PATH=/usr/bin:/bin:/usr/sbin:/sbin
 
 fail() {
@@ -41,7 +45,6 @@ start() {
 }
 
 ! command -v pfshaper >/dev/null || fail "pfshaper is installed already, and this check would remove it"
-[[ -z $(ls -A /var/lib/pfshaper 2>/dev/null) ]] || fail "/var/lib/pfshaper holds a daemon's state, and this check would remove it"
 work=$(mktemp -d)
 package=$1
 if [[ $package == *.deb ]]; then
@@ -58,7 +61,7 @@ else
 	remove_package() { "${rpm[@]}" --erase pfshaper; }
 	purge_package() { remove_package; }
 fi
-trap 'jobs -p | xargs -r kill; purge_package >/dev/null 2>&1 || true; rm -rf "$work" /var/lib/pfshaper' EXIT
+trap 'jobs -p | xargs -r kill; purge_package >/dev/null 2>&1 || true; rm -rf "$work"' EXIT
 cd "$work"
 
 install_package
@@ -116,4 +119,8 @@ reaches || fail "removing the package left the link blocked"
 [[ -z $(near nft list ruleset) ]] || fail "removing the package left a firewall rule"
 [[ ! -e /usr/bin/pfshaperd ]] || fail "removing the package left its files"
 [[ -e /var/lib/pfshaper/spent ]] || fail "removing the package lost the daemon's state"
+if [[ $package == *.deb ]]; then
+	purge_package
+	[[ ! -e /var/lib/pfshaper ]] || fail "purging the package left the daemon's state"
+fi
 echo "check-package: passed"
