@@ -66,28 +66,30 @@ func (f *onDemandFlags) add(flags *pflag.FlagSet) {
 	f.holdFlags.add(flags)
 }
 
+// planFile plans a configuration, or the defaults if path is "", for the simulated device.
+func (f *simulateFlags) planFile(path string, overrides policy.Overrides) (*policy.Plan, error) {
+	config, err := policy.Parse("", nil)
+	if path != "" {
+		config, err = policy.Load(path)
+	}
+	if err == nil {
+		config, err = config.With(overrides)
+	}
+	if err != nil {
+		return nil, err
+	}
+	plan, _, err := f.device.Plan(config)
+	return plan, err
+}
+
 // onDemandSettings returns the settings if the flags or the configurations ask for cover on demand, and otherwise nil.
 func (f *simulateFlags) onDemandSettings() (*holds.Settings, error) {
-	plan := func(path string, overrides policy.Overrides) (*policy.Plan, error) {
-		config, err := policy.Parse("", nil)
-		if path != "" {
-			config, err = policy.Load(path)
-		}
-		if err == nil {
-			config, err = config.With(overrides)
-		}
-		if err != nil {
-			return nil, err
-		}
-		plan, _, err := f.device.Plan(config)
-		return plan, err
-	}
 	overrides := policy.Overrides{Rate: f.overrides.Rate}
 	if f.config == "" {
 		overrides.MaxDelay = "1h" // this replay keeps no deadline, so none may refuse a rate
 	}
 	byFlag := f.onDemand.asked || f.onDemand.days != ""
-	near, err := plan(f.config, overrides)
+	near, err := f.planFile(f.config, overrides)
 	if !byFlag && (err != nil || near.Pairing.Cover != policy.OnDemand || f.oneEnd) {
 		if f.onDemand.holdFlags != (holdFlags{}) {
 			return nil, cmp.Or(err, errors.New("--rate-in, --hold and --standby go with cover on demand; add --on-demand"))
@@ -98,7 +100,7 @@ func (f *simulateFlags) onDemandSettings() (*holds.Settings, error) {
 	}
 	s := holds.Settings{UpBPS: near.RateBPS, DownBPS: near.Pairing.RateInBPS, StandbyBPS: near.Pairing.StandbyBPS, Hold: near.Pairing.Hold}
 	if f.farConfig != "" {
-		far, err := plan(f.farConfig, policy.Overrides{})
+		far, err := f.planFile(f.farConfig, policy.Overrides{})
 		if err != nil || !byFlag && cmp.Or(far.Pairing.Cover, policy.Always) == policy.Always {
 			return nil, err
 		}

@@ -33,6 +33,7 @@ configuration, or a bare --slot with --g slots in every --tau.
   pfshaper simulate visit.pcap --config /etc/pfshaper/wg0.toml --tunnel
   pfshaper simulate traces/ --rate 10mbit --no-deadline --out shaped/
   pfshaper simulate pages/ --days days.txt --rate 3mbit --rate-in 25mbit
+  pfshaper simulate --rate 3mbit --rate-in 12mbit --path-down 5mbit
   pfshaper simulate --bernoulli 0.3 --slot 1ms --g 50 --tau 100 --block`,
 		setup: setupSimulate,
 	}
@@ -40,6 +41,7 @@ configuration, or a bare --slot with --g slots in every --tau.
 
 type simulateFlags struct {
 	*pflag.FlagSet
+	path                                                    pathFlags
 	config, farConfig, slot, duration, out, outFormat, flow string
 	overrides                                               policy.Overrides
 	device                                                  replay.Device
@@ -78,7 +80,11 @@ func setupSimulate(flags *pflag.FlagSet) action {
 	f.BoolVar(&f.asJSON, "json", false, "print JSON, with each trace's figures")
 	input := newInputFlags(flags)
 	f.onDemand.add(flags)
+	f.path.add(flags)
 	return func(ctx context.Context, s cli.Streams, args []string) error {
+		if f.overPath() {
+			return f.simulateOverPath(ctx, s, input, args)
+		}
 		if settings, err := f.onDemandSettings(); err != nil {
 			return cli.Usage(err)
 		} else if settings != nil {

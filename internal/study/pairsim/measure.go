@@ -28,7 +28,7 @@ func (s Span) String() string {
 func (s *Sim) Measure(d time.Duration) (spans [2]Span) {
 	before, began := [2]Totals{s.Totals(Up), s.Totals(Down)}, s.now
 	var capacityBits [2]float64
-	for s.now < began+int64(d) {
+	for s.now < began+int64(d) && (s.Cancelled == nil || !s.Cancelled()) {
 		for side, e := range s.ends {
 			c, span := s.links[side].Config(), &spans[side]
 			span.Rates = append(span.Rates, e.rate*float64(e.config.FrameSize+e.Overhead)/float64(e.config.FrameSize))

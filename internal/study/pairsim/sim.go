@@ -56,6 +56,8 @@ type Sim struct {
 
 	// OnFrame, if set, sees every frame as it leaves an end.
 	OnFrame func(from Side, at time.Duration, size int)
+	// Cancelled, if set, ends Measure early by returning true.
+	Cancelled func() bool
 }
 
 // A source is something that sends packets at times of its own.

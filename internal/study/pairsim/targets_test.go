@@ -1,13 +1,12 @@
 package pairsim
 
 import (
-	"errors"
 	"flag"
-	"io/fs"
 	"testing"
 	"time"
 
 	"pfshaper/internal/study/path"
+	"pfshaper/internal/study/trace/tracetest"
 )
 
 // These tests log the figures of docs/pairing.md.
@@ -36,10 +35,8 @@ func seeds() uint64 {
 }
 
 func TestStarlink(t *testing.T) {
-	trace, err := path.LoadTrace("../../../../shared/data/starlink.txt")
-	if errors.Is(err, fs.ErrNotExist) {
-		t.Skip("the Starlink trace is not beside the repository")
-	} else if err != nil {
+	trace, err := path.LoadTrace(tracetest.Data(t, "starlink.txt"))
+	if err != nil {
 		t.Fatal(err)
 	}
 	for seed := range seeds() {

@@ -91,7 +91,7 @@ func (p *Playback) run(sent int64) {
 }
 
 // Loss returns the share of the packets sent that have not arrived.
-func (p *Playback) Loss() float64 { return 1 - float64(len(p.Delays))/float64(max(p.Sent, 1)) }
+func (p *Playback) Loss() float64 { return float64(p.Sent-len(p.Delays)) / float64(max(p.Sent, 1)) }
 
 // Delay returns the mean and the 95th percentile of Delays, or zeros if nothing has arrived.
 func (p *Playback) Delay() (mean, p95 time.Duration) {
