@@ -162,6 +162,12 @@ func FuzzReader(f *testing.F) {
 	for _, seed := range [][]byte{pcap, pcapng, zipped(pcap), []byte("time (ms);size;dir\n1,5;\"1.500\";up\n")} {
 		f.Add(seed)
 	}
+	files, _ := filepath.Glob(filepath.Join(spellings, "*.*"))
+	for _, file := range files {
+		if data, err := os.ReadFile(file); err == nil {
+			f.Add(data[:min(len(data), 300)])
+		}
+	}
 	f.Fuzz(func(t *testing.T, data []byte) {
 		loaded, err := Load(Stdin, Options{Stdin: bytes.NewReader(data)})
 		if err == nil && (loaded.Packets[0].Time != 0 || !slices.IsSorted(Times(loaded.Packets))) {

@@ -19,7 +19,8 @@ type column struct {
 	index   int
 	heading string // "" without a header
 	name    name
-	values  []string // without the missing ones
+	values  []string  // without the missing ones
+	parsed  []float64 // by numbers, once
 }
 
 // newSample sorts rows into columns. Without a header, the commonest width counts.
@@ -97,7 +98,9 @@ func (c *column) label() string {
 
 func (c *column) any(test func(string) bool) bool { return slices.ContainsFunc(c.values, test) }
 
-func (c *column) all(test func(string) bool) bool { return c.count(test) == len(c.values) }
+func (c *column) all(test func(string) bool) bool {
+	return !c.any(func(v string) bool { return !test(v) })
+}
 
 func (c *column) count(test func(string) bool) (n int) {
 	for _, v := range c.values {
@@ -109,18 +112,30 @@ func (c *column) count(test func(string) bool) (n int) {
 }
 
 // mostly allows for a few damaged cells, which are then reported with their line.
-func (c *column) mostly(test func(string) bool) bool { return 4*c.count(test) > 3*len(c.values) }
+func (c *column) mostly(test func(string) bool) bool {
+	failed := 0
+	return len(c.values) > 0 && !c.any(func(v string) bool {
+		if !test(v) {
+			failed++
+		}
+		return 4*failed >= len(c.values)
+	})
+}
 
 // numbers returns the values that are numbers, near enough to judge the column by.
-func (c *column) numbers() (out []float64) {
+func (c *column) numbers() []float64 {
+	if c.parsed != nil {
+		return c.parsed
+	}
+	c.parsed = make([]float64, 0, len(c.values))
 	for _, v := range c.values {
 		if n, ok := parseNumber(v, 0); ok {
-			out = append(out, n.float())
+			c.parsed = append(c.parsed, n.float())
 		} else if n, ok := parseNumber(v, -9); ok {
-			out = append(out, n.float()*1e9)
+			c.parsed = append(c.parsed, n.float()*1e9)
 		}
 	}
-	return out
+	return c.parsed
 }
 
 // falls counts the values that are below the one before, as they are and without their signs.
@@ -147,8 +162,10 @@ func (c *column) hasSignedTimes() bool {
 func looksMoreLikeTime(c, other *column) bool {
 	_, falls := c.falls()
 	_, otherFalls := other.falls()
-	return c.mostly(isClock) || c.mostly(isTime) && !other.any(isTime) ||
-		c.mostly(isTime) && other.mostly(isWhole) && 4*falls < otherFalls && !c.hasCells() && (len(c.values) >= 10 || !c.mostly(isWhole))
+	if c.mostly(isClock) || !other.any(isTime) {
+		return c.mostly(isTime)
+	}
+	return 4*falls < otherFalls && c.mostly(isTime) && other.mostly(isWhole) && !c.hasCells() && (len(c.values) >= 10 || !c.mostly(isWhole))
 }
 
 // isCell knows the values of Wang's format: 1 and -1, and the 888 and 999 with which defences mark their dummies.
@@ -161,7 +178,7 @@ func isCell(cell string) bool {
 func isUnit(cell string) bool { n, _ := parseNumber(cell, 0); return math.Abs(n.float()) == 1 }
 
 func (c *column) hasCells() bool {
-	return c.any(isUnit) && !c.any(func(v string) bool { return isNumber(v) && !isCell(v) })
+	return !c.any(func(v string) bool { return isNumber(v) && !isCell(v) }) && c.any(isUnit)
 }
 
 func (c *column) hasDirectionWords() bool {
