@@ -13,7 +13,7 @@ LDFLAGS = -X pfshaper/internal/cli.version=$(VERSION)
 # What `sudo make` writes stays the user's, so that a later plain `make` can replace it.
 GIVE_BACK = @if [ "$$(id -u)" = 0 ] && [ -n "$$SUDO_UID" ]; then chown -hR "$$SUDO_UID:$$SUDO_GID" $(1); fi
 
-.PHONY: build help go demo test lint check-api lint-package fuzz generate soak bench screenshot test-kernels test-arm64 test-tailscale manual install uninstall package clean
+.PHONY: build help go demo test lint check-api lint-package fuzz generate soak bench screenshot test-kernels test-arm64 test-browser test-tailscale manual install uninstall package clean
 
 build: go ## build bin/pfshaperd and bin/pfshaper
 	env go build -ldflags '$(LDFLAGS)' -o bin/ ./cmd/...
@@ -55,6 +55,9 @@ bench: build ## (root) measure speed, CPU and send-time error
 screenshot: build ## (root) take the picture of 'pfshaper ui' for the docs, in 100 s
 	env go run ./scripts/screenshot '$(CURDIR)/bin' docs/figures/ui.png
 	$(call GIVE_BACK,docs/figures/ui.png)
+
+test-browser: build ## (root) time Chromium's page loads from standby, and compare their holds
+	PFSHAPER_BIN='$(CURDIR)/bin' go test -tags browser -count 1 -timeout 20m -run TestBrowser -v ./e2e
 
 test-tailscale: build ## (root) test against three real tailscaled, built from source
 	e2e/tailscale/build.sh bin/tailscale

@@ -1,0 +1,233 @@
+//go:build browser
+
+package e2e
+
+import (
+	"bytes"
+	"cmp"
+	"flag"
+	"fmt"
+	"io"
+	"log"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"os/exec"
+	"slices"
+	"strconv"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"time"
+
+	"pfshaper/internal/check/netlab"
+	"pfshaper/internal/check/netlab/labtest"
+	"pfshaper/internal/study/audit"
+	"pfshaper/internal/study/path"
+	"pfshaper/internal/study/trace"
+)
+
+var (
+	browserRounds = flag.Int("browser.rounds", 3, "how often each page is loaded under each kind of cover")
+	browserPages  = flag.Int("browser.pages", len(pageSizes), "how many of the pages are loaded, the smallest first")
+	browserHold   = flag.Duration("browser.hold", 6*time.Second, "the hold, which must outlast the slowest load")
+	browserExtra  = flag.String("browser.config", "", "a further line for both ends' configurations")
+)
+
+var pageSizes = []int{300e3, 500e3, 800e3, 1200e3, 1600e3, 2000e3, 2500e3, 3000e3, 4000e3, 5000e3}
+
+const (
+	// A page is a document of documentBytes, and objects of objectBytes each.
+	documentBytes, objectBytes = 50_000, 50_000
+
+	// driverPage loads each address that it is given in a frame, and reports the milliseconds until its load event.
+	driverPage = `<!doctype html><body><script>
+(async () => {
+  for (let took = ""; ;) {
+    const address = await (await fetch("/next?took=" + took)).text();
+    const frame = document.createElement("iframe"), start = performance.now();
+    await new Promise(loaded => { frame.onload = loaded; frame.src = address; document.body.append(frame); });
+    took = performance.now() - start;
+    frame.remove();
+  }
+})();
+</script>`
+)
+
+// serveOn returns a server that will listen on a host's address once it is started.
+func serveOn(t *testing.T, h *netlab.Host, address string, handler http.HandlerFunc) *httptest.Server {
+	s := &httptest.Server{Config: &http.Server{Handler: handler}, EnableHTTP2: true}
+	labtest.Check(t, h.Do(func() (err error) {
+		s.Listener, err = net.Listen("tcp", net.JoinHostPort(address, "0"))
+		return err
+	}))
+	return s
+}
+
+// A browser is Chromium on the near host. The test steers it over that host's loopback, and so outside the tunnel.
+type browser struct {
+	t       *testing.T
+	far     *netlab.Host
+	address chan string
+	took    chan time.Duration
+}
+
+func startBrowser(t *testing.T, p netlab.Pair) *browser {
+	b := &browser{t, p.Far, make(chan string), make(chan time.Duration, 1)}
+	driver := serveOn(t, p.Near, "127.0.0.1", func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path != "/next" {
+			fmt.Fprint(w, driverPage)
+			return
+		}
+		if ms, err := strconv.ParseFloat(r.FormValue("took"), 64); err == nil {
+			b.took <- time.Duration(ms * 1e6)
+		}
+		select {
+		case address := <-b.address:
+			fmt.Fprint(w, address)
+		case <-t.Context().Done():
+		}
+	})
+	driver.Start()
+	t.Cleanup(driver.Close)
+	args := []string{
+		"--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking", "--disable-component-update",
+		"--disable-sync", "--no-proxy-server", "--ignore-certificate-errors", "--remote-debugging-port=0", "--user-data-dir=" + t.TempDir(),
+		"--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE " + netlab.FarInner4,
+	}
+	if os.Geteuid() == 0 {
+		args = append(args, "--no-sandbox")
+	}
+	process := labtest.Must(p.Near.Start(exec.Command(labtest.Program(t, "chromium"), append(args, driver.URL)...)))(t)
+	t.Cleanup(func() { process.Stop(syscall.SIGTERM) })
+	return b
+}
+
+// load serves a page over TLS and HTTP/2 on a new port, so that nothing is cached or reused, and returns its load time.
+func (b *browser) load(size int) time.Duration {
+	objects := (size - documentBytes) / objectBytes
+	var served atomic.Int64
+	site := serveOn(b.t, b.far, netlab.FarInner4, func(w http.ResponseWriter, r *http.Request) {
+		body, length := []byte("//"), objectBytes
+		w.Header().Set("Content-Type", "text/javascript")
+		if r.URL.Path == "/" {
+			body, length = []byte("<!doctype html>"), documentBytes
+			for i := range objects {
+				body = fmt.Appendf(body, `<script async src="/%d.js"></script>`, i)
+			}
+			w.Header().Set("Content-Type", "text/html")
+		}
+		n, _ := w.Write(append(body, bytes.Repeat([]byte(" "), length-len(body))...))
+		served.Add(int64(n))
+	})
+	site.Config.ErrorLog = log.New(io.Discard, "", 0) // Chromium abandons its spare connections
+	site.StartTLS()
+	defer site.Close()
+	limit := time.After(2 * time.Minute)
+	select {
+	case b.address <- site.URL:
+	case <-limit:
+		b.t.Fatal("Chromium did not ask for a page")
+	}
+	select {
+	case took := <-b.took:
+		if served.Load() != int64(size) {
+			b.t.Fatalf("Chromium fetched %d bytes of a page of %d", served.Load(), size)
+		}
+		return took
+	case <-limit:
+		b.t.Fatalf("a page of %d bytes did not load", size)
+		return 0
+	}
+}
+
+// startJourney starts a laptop at 3 Mbit/s up and 25 down, its server, and a round trip of 40 ms.
+func startJourney(t *testing.T, cover string) (*netlab.Path, *browser) {
+	oneWay := path.Config{Delay: 20 * time.Millisecond}
+	p := labtest.Must(labtest.New(t).Path(oneWay, oneWay))(t)
+	tunnel := labtest.Tunnel(t, p.Pair)
+	for _, h := range []*netlab.Host{p.Near, p.Far} {
+		labtest.Check(t, h.Sysctl("net/ipv4/tcp_no_metrics_save", "1"))
+	}
+	// Chromium's start and first load are slow, so they come before the daemons.
+	b := startBrowser(t, p.Pair)
+	b.load(pageSizes[0])
+	labtest.Shape(t, p.Far, tunnel.Far.Name, "pair = true\nrate = '25mbit'\ncover = 'as-asked'\n"+*browserExtra)
+	labtest.Shape(t, p.Near, tunnel.Near.Name, "pair = true\nrate = '3mbit'\nrate_in = '25mbit'\n"+cover+*browserExtra)
+	time.Sleep(5 * time.Second)
+	return p, b
+}
+
+// TestBrowserFromStandby loads pages in Chromium with cover always on, and then on demand, each from standby.
+func TestBrowserFromStandby(t *testing.T) {
+	sizes := pageSizes[:*browserPages]
+	// loadAll returns each page's median load time. It begins a load at every interval, or later.
+	loadAll := func(t *testing.T, b *browser, interval time.Duration) (medians []time.Duration) {
+		for _, size := range sizes {
+			var times []time.Duration
+			for range *browserRounds {
+				next := time.Now().Add(interval)
+				times = append(times, b.load(size))
+				time.Sleep(time.Until(next))
+			}
+			slices.Sort(times)
+			medians = append(medians, times[len(times)/2])
+			t.Log(size, times)
+		}
+		return medians
+	}
+	var always, onDemand []time.Duration
+	t.Run("always", func(t *testing.T) {
+		_, b := startJourney(t, "")
+		always = loadAll(t, b, 2*time.Second)
+	})
+	t.Run("on-demand", func(t *testing.T) {
+		p, b := startJourney(t, fmt.Sprintf("cover = 'on-demand'\nhold = '%v'\n", *browserHold))
+		var up, down netlab.Frames
+		up, _ = p.Up.Record(func() {
+			down, _ = p.Down.Record(func() {
+				time.Sleep(2 * time.Second)
+				onDemand = loadAll(t, b, *browserHold*5/4+time.Second)
+			})
+		})
+		wantHoldsAlike(t, up, down, len(sizes)**browserRounds)
+	})
+	for i := range min(len(always), len(onDemand)) {
+		more := onDemand[i] - always[i]
+		t.Logf("%.1f MB: %.2f s always on, %.2f s from standby: %+.2f s", float64(sizes[i])/1e6, always[i].Seconds(), onDemand[i].Seconds(), more.Seconds())
+		if more >= 500*time.Millisecond {
+			t.Errorf("that is %v more, want under 0.5 s", more)
+		}
+	}
+}
+
+// wantHoldsAlike checks by the audit that each load made one hold, and that no hold can be told from another.
+func wantHoldsAlike(t *testing.T, up, down netlab.Frames, loads int) {
+	var packets []trace.Packet
+	for i, frames := range []netlab.Frames{up, down} {
+		for _, f := range frames.Where(netlab.Frame.Ciphertext) {
+			packets = append(packets, trace.Packet{Time: f.At.Sub(up[0].At) + time.Second, Size: f.Len, Up: i == 0})
+		}
+	}
+	slices.SortStableFunc(packets, func(a, b trace.Packet) int { return cmp.Compare(a.Time, b.Time) })
+	var text, shown bytes.Buffer
+	labtest.Check(t, trace.Write(&text, packets))
+	report := labtest.Must(audit.Run(t.Context(), labtest.Must(trace.NewReader("the path", &text))(t), 0))(t)
+	labtest.Check(t, report.Text(&shown))
+	t.Log(&shown)
+	if len(report.Streams) != 2 {
+		t.Fatalf("%d streams, want one each way", len(report.Streams))
+	}
+	for _, s := range report.Streams {
+		if s.Verdict != audit.OnDemand {
+			t.Errorf("%s: the verdict is %s", s.Name, s.Verdict)
+			continue
+		}
+		runs := s.OnDemand.Runs
+		longest := slices.MaxFunc(runs, func(a, b audit.Full) int { return cmp.Compare(a.Seconds, b.Seconds) })
+		if len(runs) != loads || longest.Seconds > 1.05*browserHold.Seconds() {
+			t.Errorf("%s: %d loads made %d runs, the longest of %.2f s", s.Name, loads, len(runs), longest.Seconds)
+		}
+	}
+}
