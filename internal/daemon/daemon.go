@@ -65,7 +65,13 @@ func Run(o Options, signals <-chan os.Signal) error {
 		return err
 	}
 	defer server.Close()
-	return s.run(events{signals, changed, server.Calls})
+	calls := make(chan call)
+	go func() {
+		for c := range server.Calls {
+			calls <- call{c.Request, c.Reply}
+		}
+	}()
+	return s.run(events{signals, changed, calls})
 }
 
 // newSupervisor finds all that is wrong with the command line and the file, before the kernel is touched.

@@ -54,7 +54,7 @@ func (s *supervisor) withRate(rate string) (settings, error) {
 		return next, err
 	}
 	at, err := s.planFor(next)
-	if err == nil && at.plan.RateBPS < s.wanted.plan.RateBPS && s.device.Index != 0 {
+	if err == nil && at.plan.RateBPS < s.wanted.plan.RateBPS {
 		next = s.settings
 		next.loweredBPS = at.plan.RateBPS
 	}

@@ -62,7 +62,13 @@ type supervisor struct {
 type events struct {
 	signals <-chan os.Signal
 	changed <-chan struct{} // some device, address or route has changed
-	calls   <-chan admin.Call
+	calls   <-chan call
+}
+
+// A call is a client's request. Its reply may wait for the client.
+type call struct {
+	admin.Request
+	reply func(admin.Answer)
 }
 
 func (s *supervisor) run(e events) error {
@@ -128,10 +134,10 @@ func (s *supervisor) loop(e events) error {
 		case call := <-e.calls:
 			if call.Op == admin.Unload {
 				err := s.unload()
-				call.Reply(admin.Answer{})
+				call.reply(admin.Answer{})
 				return err
 			}
-			s.serve(call.Request, func(a admin.Answer) { go call.Reply(a) })
+			s.serve(call.Request, func(a admin.Answer) { go call.reply(a) })
 		case read := <-s.reloader.result:
 			s.finishReload(read)
 		case <-e.changed:

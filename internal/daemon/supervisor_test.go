@@ -1,0 +1,290 @@
+package daemon
+
+import (
+	"fmt"
+	"io"
+	"math"
+	"net/netip"
+	"strings"
+	"syscall"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"pfshaper/internal/cli"
+	"pfshaper/internal/daemon/admin"
+	"pfshaper/internal/report"
+	"pfshaper/policy"
+)
+
+// tunnelRate is 1000 frames a second.
+const tunnelRate = "rate = '11360kbit'\n"
+
+var alice, bob = peerAt(1, "10.0.0.2/32"), peerAt(2, "10.0.0.3/32")
+
+func inWorld(t *testing.T, link policy.Link, config string, peers []policy.Peer, test func(*testing.T, *world)) {
+	synctest.Test(t, func(t *testing.T) { test(t, newWorld(t, link, config, peers...).run()) })
+}
+
+func crowd(n int) (peers []policy.Peer) {
+	for i := range n {
+		peers = append(peers, peerAt(i, fmt.Sprintf("10.1.%d.%d/32", i/250, 1+i%250)))
+	}
+	return peers
+}
+
+func near(got, want float64) bool { return math.Abs(got-want) <= 0.005*want }
+
+func TestExitsLeaveWhatTheyPromise(t *testing.T) {
+	for _, c := range []struct {
+		config         string
+		signal         syscall.Signal
+		gate, lockdown bool
+	}{
+		{"", syscall.SIGTERM, false, false}, {"", syscall.SIGUSR2, true, false}, {"lockdown = true", syscall.SIGINT, true, true},
+	} {
+		inWorld(t, policy.Ethernet, "#\n"+c.config, nil, func(t *testing.T, w *world) {
+			if err := w.stop(c.signal); err != nil || (w.gate != nil) != c.gate || w.lockdown != c.lockdown || w.awake != 0 {
+				t.Errorf("%+v: error %v, gate %v, lockdown %v, awake %d", c, err, w.gate != nil, w.lockdown, w.awake)
+			}
+		})
+	}
+	inWorld(t, policy.Ethernet, "lockdown = true", nil, func(t *testing.T, w *world) {
+		if w.ask(admin.Request{Op: admin.Unload}); w.gate != nil || w.lockdown {
+			t.Error("unload left the gate or the rule")
+		}
+	})
+}
+
+func TestAFailedStartLeavesWhatItFound(t *testing.T) {
+	for _, found := range []*fakeGate{nil, {}} {
+		synctest.Test(t, func(t *testing.T) {
+			w := newWorld(t, policy.Ethernet, "lockdown = true")
+			w.gate, w.failing["guard"] = found, true
+			if err := w.launch(); err == nil || (w.gate != nil) != (found != nil) {
+				t.Errorf("error %v; a gate before: %v, after: %v", err, found != nil, w.gate != nil)
+			}
+		})
+	}
+}
+
+func TestAPeerWithoutAPlanIsBlockedAlone(t *testing.T) {
+	config := tunnelRate + "[[flow]]\nname = 'all'\ndummy_dst = '10.0.0.2'"
+	inWorld(t, policy.WireGuard, config, []policy.Peer{peerAt(1, "10.0.0.0/24")}, func(t *testing.T, w *world) {
+		w.change(func() { w.peers = append(w.peers, bob) })
+		w.want(report.Shaping, "dummy_dst")
+		senior, _ := w.fate(netip.MustParseAddr("10.0.0.2"))
+		if newcomer, _ := w.fate(netip.MustParseAddr("10.0.0.3")); newcomer || !senior {
+			t.Errorf("the newcomer passes: %v; the first peer: %v", newcomer, senior)
+		}
+	})
+}
+
+func TestAPassingFailureIsRetried(t *testing.T) {
+	inWorld(t, policy.WireGuard, tunnelRate, []policy.Peer{alice}, func(t *testing.T, w *world) {
+		w.change(func() { w.failing["load"], w.peers = true, append(w.peers, bob) })
+		w.want(report.Shaping, "too many open files") // the old gate drops the newcomer's packets
+		w.change(func() { w.peers = append(w.peers, peerAt(3, "10.0.0.0/30")) })
+		w.want(report.Blocked, "too many open files")
+		w.change(func() { clear(w.failing) })
+		if r := w.want(report.Shaping, "!too many"); len(r.Flows) != 3 {
+			t.Errorf("%d flows, want 3", len(r.Flows))
+		}
+	})
+}
+
+func TestAnOverloadStepsDownAndALullDoesNotEndThat(t *testing.T) {
+	inWorld(t, policy.WireGuard, tunnelRate, []policy.Peer{alice}, func(t *testing.T, w *world) {
+		overload := func(capacity float64, d time.Duration) {
+			w.do(func() { w.engine.advance(); w.capacity = capacity })
+			time.Sleep(d)
+			w.do(func() { w.engine.advance(); w.capacity = 0 })
+		}
+		overload(100, 900*time.Millisecond)
+		time.Sleep(5 * time.Second)
+		w.want(report.Shaping, "!stepped down")
+
+		overload(600, 10*time.Second)
+		time.Sleep(50 * time.Minute)
+		if r := w.want(report.Shaping, "stepped down"); !near(r.RateBPS, 0.75*0.6*11360e3) || r.ConfiguredRateBPS != 11360e3 || w.loads != 1 {
+			t.Errorf("%v of %v bit/s after %d gates, want three quarters of what held, and one gate", r.RateBPS, r.ConfiguredRateBPS, w.loads)
+		}
+		time.Sleep(11 * time.Minute)
+		w.want(report.Shaping, "!stepped down")
+
+		overload(5, 30*time.Second)
+		if w.want(report.Blocked, "does not hold even"); w.engine.rates.Shares[0].G != 0 {
+			t.Error("frames still leave")
+		}
+		if r := w.reload(tunnelRate).Report; r.State != report.Shaping || r.RateBPS != 11360e3 {
+			t.Errorf("after a reload: %s at %v", r.State, r.RateBPS)
+		}
+	})
+}
+
+func TestASlowVPNStepsTheRateDown(t *testing.T) {
+	inWorld(t, policy.WireGuard, tunnelRate, []policy.Peer{alice}, func(t *testing.T, w *world) {
+		for range 25 { // a tenth of the slots find no ciphertext
+			w.do(func() { w.engine.policy.Ends[0].Lane.Empty.Add(11) })
+			time.Sleep(100 * time.Millisecond)
+		}
+		w.want(report.Shaping, "stepped down", "missed")
+	})
+}
+
+func TestATunnelThatDropsTheDummiesIsBlocked(t *testing.T) {
+	inWorld(t, policy.Tunnel, tunnelRate, nil, func(t *testing.T, w *world) {
+		w.change(func() { w.vpnDrops = true })
+		w.want(report.Blocked, "vanishing", "!stepped down")
+		w.change(func() { w.vpnDrops = false })
+		w.want(report.Shaping)
+	})
+}
+
+func TestReloads(t *testing.T) {
+	inWorld(t, policy.Ethernet, "rate = '5mbit'\nlockdown = true", nil, func(t *testing.T, w *world) {
+		for _, blank := range []string{"", "\n", "\uFEFF", "\x00\x00"} {
+			if a := w.reload(blank); a.Code != cli.ExitUsage || !w.lockdown {
+				t.Errorf("a reload of %q: %+v, lockdown %v", blank, a, w.lockdown)
+			}
+		}
+		if a := w.reload("# the defaults"); a.Error != "" || a.Report.RateBPS != 20e6 || w.lockdown {
+			t.Errorf("a reload of a comment: %+v", a)
+		}
+		w.want(report.Shaping, "lockdown has ended")
+
+		disk := make(chan struct{})
+		defer close(disk)
+		w.change(func() { w.hanging = disk })
+		w.signals <- syscall.SIGHUP
+		w.change(func() { w.index, w.gate = 3, nil })
+		w.want(report.Shaping)
+		if a := w.reload("lockdown = true"); !strings.Contains(a.Error, "could not be read") {
+			t.Errorf("a reload from a disk that hangs: %+v", a)
+		}
+	})
+}
+
+func TestALowerRateChangesOnlyTheShares(t *testing.T) {
+	inWorld(t, policy.WireGuard, "budget = '4TB/month'", crowd(20), func(t *testing.T, w *world) {
+		plan := w.gate.plan
+		r := w.ask(admin.Request{Op: admin.Rate, Rate: "1mbit"}).Report
+		if w.gate.plan != plan || w.loads != 1 || r.RateBPS != 1e6 || !near(r.Flows[19].Share, 0.05) || w.gate.shares[19].G == 0 {
+			t.Errorf("%d gates were loaded, the rate is %v, and the last peer has %+v", w.loads, r.RateBPS, r.Flows[19])
+		}
+		w.want(report.Shaping, "stretched", "!overrides")
+		if r := w.reload("budget = '4TB/month' # unchanged").Report; r.RateBPS != 1e6 {
+			t.Errorf("after a reload the rate is %v", r.RateBPS)
+		}
+		w.ask(admin.Request{Op: admin.Rate, Rate: "50mbit"})
+		w.want(report.Shaping, "overrides the file's budget", "!stretched")
+		if r := w.reload("rate = '9mbit'").Report; r.RateBPS != 9e6 {
+			t.Errorf("after a reload with a new rate it is %v", r.RateBPS)
+		}
+	})
+}
+
+func TestSharesGoToThoseOnlineWithoutANewGate(t *testing.T) {
+	peers := crowd(250)
+	inWorld(t, policy.WireGuard, tunnelRate+"[peers]\nshare = 'online'", peers, func(t *testing.T, w *world) {
+		for _, online := range []int{5, 0, 2} {
+			w.change(func() {
+				for i, p := range peers {
+					w.dead[p.PublicKey] = i >= online
+				}
+			})
+			r := w.want(report.Shaping, "!no peer has a session")
+			for i, p := range r.Peers {
+				if want := 11360e3 / float64(max(online, 1)); p.Online != (i < online) || p.Online && !near(p.RateOutBPS, want) || p.Online != (w.gate.shares[i].G > 0) {
+					t.Fatalf("with %d online, peer %d is %+v, and the gate has %+v", online, i, p, w.gate.shares[i])
+				}
+			}
+			if (r.BytesPerDay == 0) != (online == 0) || (w.awake == 0) != (online == 0) || w.loads != 1 {
+				t.Errorf("with %d online: %d bytes a day, awake %d, %d gates", online, r.BytesPerDay, w.awake, w.loads)
+			}
+		}
+	})
+}
+
+func TestTheRetimerNeverMixesTwoStreams(t *testing.T) {
+	twin := bob
+	twin.Endpoint = alice.Endpoint
+	inWorld(t, policy.WireGuard, tunnelRate, []policy.Peer{alice, twin}, func(t *testing.T, w *world) {
+		if w.want(report.Shaping, "one endpoint"); len(w.outlets) != 0 {
+			t.Errorf("two live peers at one endpoint have %v", w.outlets)
+		}
+		w.change(func() { w.dead[alice.PublicKey] = true })
+		if w.want(report.Shaping, "!one endpoint"); len(w.outlets) != 1 || w.outlets[0].Lane != w.engine.policy.Ends[1].ID {
+			t.Errorf("beside a dead key the live one has %v", w.outlets)
+		}
+		w.change(func() { w.outerGated = true })
+		if w.want(report.Shaping, "!re-timer"); len(w.outlets) != 0 {
+			t.Errorf("inside another shaped tunnel it has %v", w.outlets)
+		}
+	})
+}
+
+func TestNamesAreLookedUpAFewAtATime(t *testing.T) {
+	config := "[[flow]]\nname = 'lan'\nin_iface = 'lan0'\n[[flow]]\nname = 'many'\ncgroup = ["
+	for i := range 1000 {
+		config += fmt.Sprintf("'/c%d',", i)
+	}
+	inWorld(t, policy.Ethernet, config+"]", nil, func(t *testing.T, w *world) {
+		w.do(func() { w.lookups, w.cgroups["/c500"] = 0, 42 })
+		time.Sleep(5 * time.Second)
+		w.do(func() {
+			if b := w.gate.binding; b.Cgroups["/c500"] != 42 || b.Ifaces["lan0"] != 7 || w.lookups > 11*namesPerRound {
+				t.Errorf("after %d look-ups the binding is %v", w.lookups, b)
+			}
+		})
+		w.want(report.Shaping, `"/c0" does not exist`, "979 more")
+	})
+}
+
+func TestTheCPUsSleepWhileTheDeviceIsDown(t *testing.T) {
+	inWorld(t, policy.Ethernet, "#", nil, func(t *testing.T, w *world) {
+		for _, down := range []bool{true, false} {
+			w.change(func() { w.down = down })
+			if w.status(); (w.awake == 0) != down {
+				t.Errorf("down is %v, and the CPUs are held by %d", down, w.awake)
+			}
+		}
+	})
+}
+
+func TestHoldsAndTheDataCap(t *testing.T) {
+	const onDemand = tunnelRate + "pair = true\ncover = 'on-demand'\n"
+	dir := t.TempDir()
+	synctest.Test(t, func(t *testing.T) {
+		w := newWorld(t, policy.WireGuard, tunnelRate, alice)
+		w.spendDir = dir
+		hold := func(d string) admin.Answer { return w.ask(admin.Request{Op: admin.Hold, Hold: d}) }
+		if w.run(); hold("1m").Code != cli.ExitUsage || hold("0").Error != "" {
+			t.Error("with cover always on, a hold was taken or its end refused")
+		}
+		w.reload(onDemand + "data_cap = '3GB/day'")
+		time.Sleep(time.Second)
+		if a := hold("10m"); a.Error != "" || a.Report.HoldLeftNS != int64(10*time.Minute) || hold("soon").Code != cli.ExitUsage || hold("0").Report.HoldLeftNS != 0 {
+			t.Errorf("a hold of 10m: %+v", a)
+		}
+		w.change(func() { w.counters.RxBytes += 2e9 })
+		r := w.want(report.Shaping, "no room for a hold", "not paired")
+		if !r.CapSpent || r.BytesToday < 2e9 || r.Peers[0].Level != report.LevelStandby || r.Peers[0].RateOutBPS != 64e3 || hold("1m").Error == "" {
+			t.Errorf("with the cap spent: %+v, %+v", r.DataUse, r.Peers[0])
+		}
+	})
+}
+
+func TestALogThatNobodyReadsNeverBlocks(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, w := io.Pipe()
+		defer r.Close()
+		log := NewLogWriter(w)
+		for range 5000 {
+			fmt.Fprintln(log, "a line")
+		}
+		if log.Close(); len(log.warnings()) != 1 {
+			t.Error("status does not say that lines were dropped")
+		}
+	})
+}
