@@ -136,6 +136,8 @@ func TestServerSendsASleepingLaptopAFrameASecond(t *testing.T) {
 	server := labtest.Start(t, j.server(pairedServer))
 	j.laptop(pairedLaptop)
 	j.awaitPeer("at first", server, func(p report.Peer) bool { return p.Paired })
+	// A server's next hop is a router, which stays when the laptop goes.
+	script(t, j.Far, "%s neigh change %s dev %s nud permanent", labtest.Program(t, "ip"), netlab.Near4, netlab.Eth)
 	j.Change(func(c *path.Config) { c.Loss = 1 })
 	j.awaitPeer("asleep", server, func(p report.Peer) bool { return p.Presence == report.Away && !p.Online })
 	awaitWarning(t, server, "not shaped", false)
