@@ -65,6 +65,8 @@ type sharer struct {
 	dipAt, dipEnds int64 // of the next or the present dip, in the times at which frames are sent
 	dipping        bool
 	suspected      float64 // the share that the last dip found, if that was too large
+	suspectedRTT   int64   // and the round trip before it
+	lossBefore     float64
 	before, least  reading // the last before the dip, and the one of least delay in it
 }
 
@@ -101,6 +103,7 @@ func (c *controller) keepShare(now int64, v view, g *gauge) {
 		s.dipAt = now + dipSoon + 2*v.rtt
 	case now >= s.dipAt && v.queue > queueLimit/2:
 		s.dipping, s.dipAt, s.dipEnds, s.before, s.least = true, now, now+max(leastDip, 3*v.rtt/2), v.reading, v.reading
+		s.lossBefore = g.recentLoss(second)
 		c.set(now, c.target()/2)
 	}
 }
@@ -124,10 +127,16 @@ func (c *controller) watchDip(now int64, v view) {
 	s.dipping, s.dipAt, s.suspected = false, now+dipLate, 0
 	switch {
 	case share > mostShare && last == 0:
-		s.suspected, s.dipAt = share, now+2*dipSoon // The rival may have backed off just then, so ask again.
+		// The rival may have backed off just then, so ask again.
+		s.suspected, s.suspectedRTT, s.dipAt = share, s.before.roundTrip, now+2*dipSoon
 	case share > mostShare:
 		s.goal = max(least(s.goal, c.ceiling)*0.5/min(share, last), MinRateBPS)
-	case share < leastShare && s.least.queue > queueLimit/6 && (c.ceiling == 0 || s.goal < c.ceiling):
-		s.goal *= 1 + maxGain // A dip that emptied the queue would have understated our share.
+	case last != 0 && s.before.roundTrip < s.suspectedRTT*2/3:
+		// A rival with a fair share would have filled the queue again by now.
+		s.goal = max(least(s.goal, c.ceiling)/(1+maxGain), MinRateBPS)
+	case s.least.queue < queueLimit/6 || s.lossBefore > toleratedLoss:
+		// The delay cannot fall in an empty buffer, nor in one that still overflows, so our share looks too small.
+	case share < leastShare && (c.ceiling == 0 || s.goal < c.ceiling):
+		s.goal *= 1 + maxGain
 	}
 }

@@ -80,7 +80,7 @@ func TestTrafficWithPausesDropsOutAtMostOnce(t *testing.T) {
 		p := newPair(laptop, server, seed)
 		for range 60 {
 			p.busy(p.hosts()[p.random.IntN(2)], 500*ms)
-			p.run(time.Duration(p.random.Int64N(int64(2*second))))
+			p.run(time.Duration(p.random.Int64N(int64(2 * second))))
 		}
 		if len(p.b.spans) > 2 {
 			t.Errorf("seed %d: %v", seed, p.b.spans)
