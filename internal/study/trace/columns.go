@@ -117,7 +117,7 @@ func (c *chooser) chooseTime() {
 	if len(found) == 0 {
 		return
 	}
-	c.time, c.gaps = found[0], found[0].name.has(gapWords...)
+	c.time, c.gaps = found[0], found[0].name.isGap()
 	for _, other := range found[1:] {
 		switch {
 		case isFractionOf(other, c.time):

@@ -75,6 +75,9 @@ var maybenotEvents = []string{"s", "r", "sn", "rn", "sp", "rp"}
 // Old versions have no number and another arrow, and a Windows console garbles the arrow.
 var tsharkLine = regexp.MustCompile(`^\s*(?:\d+\s+)?((?:\d{4}-\d\d-\d\d )?-?\d[\d.,:]*)\s+(\S*)\s+(?:→|->|â†’|ΓåÆ)\s+(\S*)\s+(\S.*?)\s+(\d+)(?:\s+(.*))?$`)
 
+// tcpdumpLine matches tcpdump's summary of a packet, which is refused.
+var tcpdumpLine = regexp.MustCompile(`^\s*[\d:.]+ (?:\S+ +(?:In|Out) +)?IP6? \S+ > \S+: `)
+
 var tsharkHeader = []string{"Time", "Source", "Destination", "Protocol", "Length", "Info"}
 
 func splitTShark(line string) []string {

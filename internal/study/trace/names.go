@@ -147,11 +147,13 @@ func (n name) sizeUnit() string {
 	return ""
 }
 
+func (n name) isGap() bool { return n.has(gapWords...) || n.has("since") && n.has("last", "prior") }
+
 // timeRank is 0 unless the name is that of a packet's time, and higher for a better one. A name with other words in
 // it, such as tcp.time_relative, may be the time of something else. Gaps come second, as their errors add up.
 func (n name) timeRank() int {
 	_, unit := n.timeUnit()
-	pure, gaps := n.only(timeWords, gapWords, frameWords), n.has(gapWords...)
+	pure, gaps := n.only(timeWords, gapWords, frameWords), n.isGap()
 	switch {
 	case n.has(sizeWords...) || n.has("live", "zone", "rtt") || !n.has(timeWords...) && !gaps && !(unit && pure):
 		return 0

@@ -79,6 +79,8 @@ func (f *textFile) readPreamble() (header []string, titles []string, err error) 
 			return nil, nil, fmt.Errorf("%w: it holds binary data of an unknown format; save text as UTF-8", errNotTrace)
 		case err != nil:
 			return nil, nil, err
+		case tcpdumpLine.MatchString(l.text):
+			return nil, nil, fmt.Errorf("%w: it is tcpdump's printed text, whose lengths leave out the headers; save the capture itself, with tcpdump -w", errNotTrace)
 		}
 		if cells := f.headerOf(l.text); cells != nil && (header == nil || isComment(f.header) || !isUnitRow(cells)) {
 			header, titles, f.header = cells, nil, l.text

@@ -136,6 +136,7 @@ func TestUnreadableFilesNameTheCause(t *testing.T) {
 		"id 127":                 spoil(pcapng, len(pcapng)-136+8),
 		"checksum":               spoil(zipped(pcap), len(zipped(pcap))-6),
 		"zstdcat":                []byte("\x28\xb5\x2f\xfd...."),
+		"tcpdump -w":             []byte("09:26:53.071750 IP 192.0.2.1.443 > 192.0.2.2.50000: UDP, length 32\n"),
 		"binary data":            []byte("\x7fELF\x00\x00\n"),
 		"no line holds a packet": []byte("Dear diary,\nnothing today.\n"),
 		`line 3: the size "abc"`: []byte("0 1\r\n\r\n1 abc"),

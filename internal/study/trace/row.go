@@ -71,7 +71,7 @@ const (
 	damaged   notPacket = "damaged" // only with SkipBadRows
 )
 
-var totalWords = strings.Fields("total totals subtotal grandtotal sum summe gesamt somme totale totaal suma average mean")
+var totalWords = strings.Fields("total totals subtotal grandtotal sum summe gesamt somme totale totaal suma count average mean")
 
 func isTotal(cell string) bool {
 	return len(cell) >= 3 && len(cell) <= 12 && cell[0] > '9' && slices.Contains(totalWords, squeeze(cell))

@@ -91,7 +91,7 @@ func timeSpellings() (out []spelling) {
 	add("time_ns|nanos", func(at, _ time.Duration) any { return at.Nanoseconds() })
 	add("timestamp", func(at, _ time.Duration) any { return start.Add(at).UnixMicro() })
 	add("epoch", func(at, _ time.Duration) any { return start.Add(at).UnixNano() })
-	add("delta_time|iat|frame.time_delta|inter_arrival_time|InterArrival|gap|time_diff|Delta time", func(_, gap time.Duration) any { return gap.Seconds() })
+	add("delta_time|iat|frame.time_delta|inter_arrival_time|InterArrival|gap|time_diff|time_since_last_packet|Delta time", func(_, gap time.Duration) any { return gap.Seconds() })
 	add("iat_ms|deltaMs", func(_, gap time.Duration) any { return gap.Seconds() * 1e3 })
 	for _, layout := range []string{
 		time.RFC3339Nano, "2006-01-02 15:04:05.000000-07:00", "15:04:05.000000", "Jan _2, 2006 15:04:05.000000000 MST",
@@ -343,6 +343,7 @@ func TestResultsThatCannotBeRight(t *testing.T) {
 		"every size is 1":                {rows(t, "", "%[2]s %[5]s", "1", "-1"), Options{Format: "plain"}},
 		"a bare IP header":               {text: rows(t, "", "%[2]s %[5]s", "20", "-20")},
 		"more than an IP packet":         {text: rows(t, "", "%[2]s %[4]d00", "", "")},
+		"is not one that can be read":    {text: rows(t, "time_min,size\n", "%[2]s,%[4]d", "", "")},
 		"the same time":                  {text: rows(t, "time,size\n", "0,%[4]d", "", "")},
 		"name it with --client":          {text: fromTheServer},
 	} {

@@ -47,6 +47,9 @@ func (c *chooser) settleTime() {
 		c.signedTime = c.signedTime || !c.gaps && c.time.hasSignedTimes() ||
 			c.gaps && c.direction == nil && c.sources == nil && 10*c.time.count(isNegative) > len(c.time.values)
 	}
+	if !known && !c.clock && c.time.name.has("min", "mins", "minutes", "h", "hours", "days", "ticks", "ps") {
+		c.doubt("the unit of %s is not one that can be read, and is taken for seconds; convert it to s, ms, us or ns, and give --time-unit", c.list([]*column{c.time}))
+	}
 	v := c.time.numbers()
 	if known || c.clock || c.fraction != nil || len(v) < 10 {
 		return
