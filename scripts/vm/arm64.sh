@@ -43,7 +43,7 @@ cat >"$root/init" <<'END'
 #!/bin/busybox sh
 /bin/busybox --install -s /bin
 mount -t proc proc /proc; mount -t sysfs sys /sys; mount -t devtmpfs dev /dev; mount -t cgroup2 cgroup /sys/fs/cgroup
-xargs -n 1 insmod </modules/order
+for module in $(cat /modules/order); do insmod "$module"; done
 export PATH=/bin:/usr/bin PFSHAPER_BIN=/usr/bin PFSHAPER_REQUIRE_KERNEL=1 PFSHAPER_GUEST_DEB=installed
 echo "guest: Linux $(uname -rm), $(pfshaperd --version)"
 /loader.test && /e2e.test -test.v -test.run "$(cat /selection)" && ! dmesg | grep -E -A 25 'BUG:|WARNING: CPU|Oops' && echo "guest: all passed"
