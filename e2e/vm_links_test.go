@@ -15,6 +15,7 @@ import (
 
 	"pfshaper/internal/check/netlab"
 	"pfshaper/internal/check/netlab/labtest"
+	"pfshaper/internal/linux/host"
 )
 
 // needGuest keeps a test that changes the whole machine off any but the one that "make test-kernels" boots.
@@ -78,6 +79,27 @@ func TestVMVLANTrunk(t *testing.T) {
 	expectConstant(t, "tagged and untagged", frames, 1518, tunnelSlots())
 }
 
+func TestVMDevicesThatSpoilDummies(t *testing.T) {
+	needGuest(t)
+	s := newSite(t)
+	script(t, s.Near, `ip link add link eth0 ipvlan0 type ipvlan mode l3; ip link set ipvlan0 up
+		ip tunnel add gre1 mode gre local %s remote %s; ip address add 198.51.100.1/24 dev gre1; ip link set gre1 up`, netlab.Near4, netlab.Far4)
+	s.wantRefusal(labtest.Shaper(t, s.Near, "ipvlan0", ""), 2, "mode l2")
+
+	gre := labtest.Shape(t, s.Near, "gre1", tunnelConfig(1476))
+	outerTTL := func() byte {
+		return s.catch(1, func(f netlab.Frame) bool { return f.Headers().Proto == unix.IPPROTO_GRE }, func() {})[0].Data[22]
+	}
+	warned := func() bool { return strings.Contains(fmt.Sprint(labtest.Must(gre.Status())(t).Warnings), "ttl 64") }
+	if ttl := outerTTL(); ttl != 1 || !warned() {
+		t.Errorf("an inherited TTL: dummies have %d outside, warned %v", ttl, warned())
+	}
+	script(t, s.Near, "ip tunnel change gre1 ttl 64")
+	if ttl := outerTTL(); ttl != 64 || warned() {
+		t.Errorf("after the advice: dummies have %d outside, warned %v", ttl, warned())
+	}
+}
+
 func TestVMMACsec(t *testing.T) {
 	needGuest(t)
 	p := labtest.Pair(t)
@@ -122,6 +144,14 @@ func TestVMWiFi(t *testing.T) {
 	labtest.Check(t, station.AddAddrs("wlan0", netlab.Near4+"/24"))
 	probe := labtest.Must(netlab.NewProbe(station, ap, netlab.At(netlab.Far4, 4009)))(t)
 	labtest.Check(t, probe.Reach(t.Context(), 3*tunnelPatience))
+	labtest.Check(t, station.Do(func() error {
+		device, err := host.Gather("wlan0", "", nil)
+		want := labtest.Must(ap.Netlink.LinkByName("wlan1"))(t).Attrs().HardwareAddr
+		if got := host.DummyDestination(device); err == nil && got != [6]byte(want) {
+			t.Errorf("with no gateway dummies go to %x, want the access point, %v", got, want)
+		}
+		return err
+	}))
 	labtest.Check(t, station.Route("0.0.0.0/0", netlab.Far4, "wlan0"))
 	labtest.Shape(t, station, "wlan0", tunnelConfig(1514))
 

@@ -10,6 +10,7 @@ modprobe tun
 passed=yes
 dpkg --install "$PFSHAPER_GUEST_DEB" >/dev/null || passed=
 ./loader.test -test.run "$RUN" || passed=
+./rt.test -test.run "$RUN" || passed=
 ./e2e.test -test.v -test.timeout 15m -test.run "${RUN:-^Test(VM|Tunnel|Retimer|Gateway|UnitCapabilities|RecipeLaptop|Offloaded|Routed|Checksums|AConnection)}" || passed=
 if dmesg | grep -E -A 25 'BUG:|WARNING: CPU|Oops'; then
 	passed=

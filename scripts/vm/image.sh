@@ -7,7 +7,7 @@ release=$(basename "$kernel"/lib/modules/*)
 
 programs=(bash ip tc wg wg-quick nft ethtool bpftool iw hostapd wpa_supplicant wpa_cli setpriv nsenter unshare sysctl modprobe
 	dpkg dpkg-deb dpkg-split dpkg-query tar systemctl journalctl /lib/systemd/systemd /lib/systemd/systemd-{journald,shutdown})
-modules=(veth tun dummy bridge 8021q vxlan wireguard macsec mac80211_hwsim sch_ingress sch_tbf sch_htb sch_fq_codel cls_bpf
+modules=(veth tun ipvlan ip_gre dummy bridge 8021q vxlan wireguard macsec mac80211_hwsim sch_ingress sch_tbf sch_htb sch_fq_codel cls_bpf
 	nf_tables nft_ct nft_chain_nat nft_masq nft_nat nft_reject_inet nft_fib_inet crc32c_generic ccm gcm ctr cmac ghash_generic seqiv drbg
 	jitterentropy_rng sha512_generic)
 

@@ -3,6 +3,7 @@
 # neither a disk nor a network device. Root is needed only to install missing tools.
 #
 #   KERNELS  the series to boot (6.1 6.12)
+#   CPUS     the guest's CPUs (1); the tests of clock_cpu need 2
 #   RUN      the tests to run, as for go test -run (the loader's, and those of e2e that guest.sh names)
 set -euo pipefail
 cd "$(dirname "$0")/../.."
@@ -33,7 +34,7 @@ fetch() {
 shopt -s inherit_errexit
 
 scripts/need.sh test vm
-go test -c -tags vm -ldflags '-s -w' -o "$work/tests/" ./e2e ./loader
+go test -c -tags vm -ldflags '-s -w' -o "$work/tests/" ./e2e ./loader ./internal/linux/rt
 echo "RUN='${RUN:-}'" >"$work/tests/settings"
 cp dist/pfshaper_*_amd64.deb "$work/tests/pfshaper.deb"
 
@@ -42,7 +43,7 @@ for series in ${KERNELS:-6.1 6.12}; do
 	kernel=$(fetch "$series")
 	scripts/vm/image.sh "$kernel" "$work/tests" >"$work/initramfs"
 	echo "== ${kernel##*/}"
-	timeout --foreground 20m qemu-system-x86_64 -accel tcg -cpu qemu64,+rdrand -smp 1 -m 2048 \
+	timeout --foreground 20m qemu-system-x86_64 -accel tcg -cpu qemu64,+rdrand -smp "${CPUS:-1}" -m 2048 \
 		-nodefaults -nic none -display none -serial stdio -no-reboot \
 		-kernel "$kernel"/boot/vmlinuz-* -initrd "$work/initramfs" \
 		-append 'console=ttyS0 quiet loglevel=3 panic=-1 mitigations=off cryptomgr.notests tsc=reliable' </dev/null | tee "$work/console"

@@ -27,3 +27,14 @@ func TestPriorityIsGivenUpOnlyWhileTheThreadNeverSleeps(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyALastingHogCounts(t *testing.T) {
+	const windows, want = "####.#####....#.....", "         ##########."
+	var m loadMeter
+	for i, window := range windows {
+		was := m.hogging
+		if changed := m.count(window == '#'); m.hogging != (want[i] == '#') || changed != (was != m.hogging) {
+			t.Errorf("window %d: hogging %v and changed %v", i, m.hogging, changed)
+		}
+	}
+}

@@ -5,6 +5,7 @@ package rt
 import (
 	"fmt"
 	"runtime"
+	"sync/atomic"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -17,27 +18,33 @@ const (
 	yieldTime  = 100e3
 )
 
-// A Thread is a slotclock.Timer. Only the goroutine that called Enter may use it.
+// A Thread is a slotclock.Timer. Only the goroutine that called Enter may use it, except for RealTime.
 type Thread struct {
-	realTime bool
+	tid      int
 	yielded  int64
 	duty     duty
 	unpinned *unix.CPUSet // the CPUs that the thread had before Pin, while it is pinned
 }
 
-// Enter locks the calling goroutine to its thread for good, and makes the thread real-time if it may.
+// Enter locks the calling goroutine to its thread for good, and makes the process real-time if it may.
+// A process has one clock at a time.
 func Enter() *Thread {
 	runtime.LockOSThread()
 	_ = unix.Prctl(unix.PR_SET_TIMERSLACK, 1, 0, 0, 0) // cannot fail
-	t := &Thread{duty: duty{since: Now()}}
-	if t.realTime = setPriorities(true); !t.realTime {
-		setPriorities(false) // the best that is left, if that is allowed
+	t := &Thread{tid: unix.Gettid()}
+	if startGuard() {
+		atomic.StoreUint32(&orders.clock, uint32(t.tid))
+		awaitGuard(tellGuard(false))
 	}
+	t.duty.since = Now()
 	return t
 }
 
-// RealTime reports whether Enter got real-time priority.
-func (t *Thread) RealTime() bool { return t.realTime }
+// RealTime asks the kernel whether the thread has real-time priority now. Any goroutine may call it.
+func (t *Thread) RealTime() bool {
+	attr, err := unix.SchedGetAttr(t.tid, 0)
+	return err == nil && attr.Priority > 0
+}
 
 // Pin keeps the thread to one CPU, or with -1 gives it back those that it had.
 // The process cannot be asked for them: it answers for its first thread, which may be this one.
@@ -86,14 +93,14 @@ func (t *Thread) Spin(until int64) {
 	}
 }
 
-// Rest does the thread's housekeeping.
+// Rest yields to Go's scheduler if that is due, and tells the guard when the thread has stopped sleeping or sleeps again.
 func (t *Thread) Rest(until int64) {
 	now := Now()
 	if now-t.yielded > yieldBy || until-t.yielded > yieldAfter && until-now > yieldTime {
 		runtime.Gosched()
 		t.yielded = now
 	}
-	if t.realTime && t.duty.review(now) {
-		setPriorities(!t.duty.excessive) // Enter has shown that it is allowed
+	if t.duty.review(now) {
+		tellGuard(t.duty.excessive)
 	}
 }

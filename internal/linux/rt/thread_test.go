@@ -7,7 +7,9 @@ import (
 	"runtime"
 	"strconv"
 	"sync/atomic"
+	"syscall"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -21,8 +23,6 @@ func alone(t *testing.T) bool {
 	}
 	if os.Getenv("RT_TEST_ALONE") != "" {
 		runtime.GOMAXPROCS(Processors)
-		// The kernel ends a real-time thread that spins for this many microseconds, so that a failure does not hang the machine.
-		labtest.Check(t, unix.Setrlimit(unix.RLIMIT_RTTIME, &unix.Rlimit{Cur: 3e6, Max: 3e6}))
 		return true
 	}
 	child := exec.Command(os.Args[0], "-test.v", "-test.run", "^"+t.Name()+"$")
@@ -35,22 +35,102 @@ func alone(t *testing.T) bool {
 	return false
 }
 
-func expectPriorities(t *testing.T, when string, clock, others uint32) {
+// expectPriorities waits until the guard has given the clock, which calls it, and the other threads their class.
+func expectPriorities(t *testing.T, when string, thread *Thread, realTime bool) {
 	t.Helper()
+	awaitGuard(atomic.LoadUint32(&orders.given))
 	tasks, err := os.ReadDir("/proc/self/task")
 	labtest.Check(t, err)
+	guards := 0
 	for _, task := range tasks {
 		tid, _ := strconv.Atoi(task.Name())
-		want := others
-		if tid == unix.Gettid() {
-			want = clock
+		var want uint32
+		if realTime {
+			want = otherPriority
+			if tid == unix.Gettid() && runtime.NumCPU() > 1 {
+				want++
+			}
 		}
 		attr, err := unix.SchedGetAttr(tid, 0)
 		labtest.Check(t, err)
-		if attr.Priority != want {
+		if attr.Priority == guardPriority {
+			guards++
+		} else if attr.Priority != want {
 			t.Errorf("%s: thread %d has the real-time priority %d, want %d", when, tid, attr.Priority, want)
 		}
 	}
+	if guards != 1 || thread.RealTime() != realTime {
+		t.Errorf("%s: %d threads outrank the clock, and RealTime says %v", when, guards, thread.RealTime())
+	}
+}
+
+// enterPinned makes the caller a real-time clock on one CPU.
+func enterPinned(t *testing.T) *Thread {
+	thread := Enter()
+	if !thread.RealTime() {
+		labtest.Missing(t, "real-time priority")
+	}
+	labtest.Check(t, thread.Pin(labtest.FirstCPU(t)))
+	expectPriorities(t, "at first", thread, true)
+	return thread
+}
+
+// idle sleeps as a clock does until the process is real-time again.
+func idle(t *testing.T, thread *Thread) {
+	for thread.duty.excessive || !thread.RealTime() {
+		thread.Sleep(thread.Now() + 5e6)
+		thread.Rest(0)
+	}
+	awaitGuard(tellGuard(false)) // so that the guard is through the list
+	expectPriorities(t, "afterwards", thread, true)
+}
+
+// spinUnseen spins until the thread is demoted. Go cannot preempt it, so a collector that wants to stop the world waits for it.
+//
+//go:nosplit
+//go:norace
+func spinUnseen() {
+	for {
+		if policy, _, _ := syscall.RawSyscall6(unix.SYS_SCHED_GETSCHEDULER, 0, 0, 0, 0, 0, 0); policy == unix.SCHED_NORMAL {
+			return
+		}
+	}
+}
+
+// If the guard fails, the kernel kills the process at RLIMIT_RTTIME, and the test with it.
+func TestAStuckClockIsDemotedWhileTheWorldIsStopped(t *testing.T) {
+	if !alone(t) {
+		return
+	}
+	thread := enterPinned(t)
+	var limit, files unix.Rlimit
+	labtest.Check(t, unix.Getrlimit(unix.RLIMIT_RTTIME, &limit))
+	if limit.Max > 5e6 {
+		t.Fatalf("RLIMIT_RTTIME is %+v", limit)
+	}
+	labtest.Check(t, unix.Getrlimit(unix.RLIMIT_NOFILE, &files))
+	labtest.Check(t, unix.Setrlimit(unix.RLIMIT_NOFILE, &unix.Rlimit{Max: files.Max}))
+	time.AfterFunc(10*time.Millisecond, runtime.GC)
+	spinUnseen()
+	labtest.Check(t, unix.Setrlimit(unix.RLIMIT_NOFILE, &files))
+	if thread.RealTime() {
+		t.Error("RealTime is out of date")
+	}
+	idle(t, thread)
+}
+
+func TestAnotherThreadThatSpinsIsDemoted(t *testing.T) {
+	if !alone(t) {
+		return
+	}
+	thread := enterPinned(t)
+	demoted := make(chan struct{})
+	go func() { spinUnseen(); close(demoted) }()
+	<-demoted
+	for thread.RealTime() { // the guard may still be on its way through the list
+		time.Sleep(time.Millisecond)
+	}
+	idle(t, thread)
 }
 
 // The collector spins until the clock has stopped for it. Were it left real-time on the clock's CPU, neither would move again.
@@ -58,13 +138,7 @@ func TestAnOverloadedClockTakesTheProcessWithIt(t *testing.T) {
 	if !alone(t) {
 		return
 	}
-	thread := Enter()
-	if !thread.RealTime() {
-		labtest.Missing(t, "real-time priority")
-	}
-	labtest.Check(t, thread.Pin(labtest.FirstCPU(t)))
-	expectPriorities(t, "at first", clockPriority(), otherPriority)
-
+	thread := enterPinned(t)
 	work := func() {
 		thread.Spin(thread.Now() + 200e3)
 		thread.Rest(0)
@@ -82,13 +156,8 @@ func TestAnOverloadedClockTakesTheProcessWithIt(t *testing.T) {
 	for !collected.Load() {
 		work()
 	}
-	expectPriorities(t, "overloaded", 0, 0)
-
-	for thread.duty.excessive {
-		thread.Sleep(thread.Now() + 5e6)
-		thread.Rest(0)
-	}
-	expectPriorities(t, "afterwards", clockPriority(), otherPriority)
+	expectPriorities(t, "overloaded", thread, false)
+	idle(t, thread)
 }
 
 func TestUnpinningRestoresTheCPUs(t *testing.T) {
@@ -130,11 +199,16 @@ func TestListingThreadsFindsThemAllAndDoesNotAllocate(t *testing.T) {
 		}()
 		missing[<-tids] = true
 	}
-	if listed := eachThread(func(tid int) { delete(missing, tid) }); !listed || len(missing) > 0 {
-		t.Errorf("listed %v, and missed the threads %v", listed, missing)
-	}
-	count := 0
-	if allocs := testing.AllocsPerRun(10, func() { eachThread(func(int) { count++ }) }); allocs != 0 {
-		t.Errorf("%v allocations", allocs)
+	var list threadList
+	labtest.Check(t, list.open())
+	defer unix.Close(list.fd)
+	allocs := testing.AllocsPerRun(2, func() {
+		list.rewind()
+		for tid := list.next(); tid != 0; tid = list.next() {
+			delete(missing, tid)
+		}
+	})
+	if allocs != 0 || len(missing) > 0 {
+		t.Errorf("%v allocations, and missed the threads %v", allocs, missing)
 	}
 }
