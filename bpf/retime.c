@@ -1,7 +1,7 @@
 //go:build ignore
 
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
-// The re-timer's catch, on the egress of a device that carries a WireGuard tunnel. It diverts
+// The re-timer's program, on the egress of a device that carries a WireGuard tunnel. It diverts
 // the tunnel's data messages to the daemon. They are shaped and encrypted already, so in any
 // doubt, and whenever the daemon is not running, a packet passes.
 

@@ -87,10 +87,10 @@ func (p *Path) Load(plan *policy.Plan, b Binding) (*Gate, error) {
 	}
 	defer objects.Close() // the program holds on to its maps
 	if err := errors.Join(
-		fill(objects.PfsFlows, indices(len(flows)), flows),
-		fill(objects.PfsSets, indices(len(tables.sets)), tables.sets),
-		fill(objects.PfsValues, tables.values, tables.setOfValue),
-		fill(objects.PfsRescue, plan.RescuePorts, make([]uint8, len(plan.RescuePorts))),
+		putAll(objects.PfsFlows, indices(len(flows)), flows),
+		putAll(objects.PfsSets, indices(len(tables.sets)), tables.sets),
+		putAll(objects.PfsValues, tables.values, tables.setOfValue),
+		putAll(objects.PfsRescue, plan.RescuePorts, make([]uint8, len(plan.RescuePorts))),
 	); err != nil {
 		return nil, fmt.Errorf("fill the gate's maps: %w", err)
 	}
@@ -150,7 +150,8 @@ func gateFlows(plan *policy.Plan, ids []uint16) (flows []bpfobj.GatePfsFlow, buc
 	return flows, buckets
 }
 
-func fill[K, V any](m *ebpf.Map, keys []K, values []V) error {
+// putAll writes a map's entries with one system call.
+func putAll[K, V any](m *ebpf.Map, keys []K, values []V) error {
 	if len(keys) == 0 {
 		return nil
 	}
@@ -166,6 +167,7 @@ func indices(n int) []uint32 {
 	return all
 }
 
+// flag returns a bool as the programs store it.
 func flag(b bool) uint32 {
 	if b {
 		return 1

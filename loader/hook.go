@@ -22,8 +22,8 @@ func Hook() string {
 	return "clsact"
 }
 
-// An occupant is a program or filter on a device's egress.
-type occupant struct {
+// An egressProgram is a program or filter on a device's egress.
+type egressProgram struct {
 	id   ebpf.ProgramID // 0 for a filter that is not BPF
 	name string
 	tcx  bool
@@ -32,19 +32,19 @@ type occupant struct {
 	nameless bool
 }
 
-// occupants lists what runs on a device's egress, in order. known are the ids of our gates.
-func occupants(ifindex int, known []ebpf.ProgramID) ([]occupant, error) {
+// egressPrograms lists what runs on a device's egress, in order. known are the ids of our gates.
+func egressPrograms(ifindex int, known []ebpf.ProgramID) ([]egressProgram, error) {
 	ids, err := listTCX(ifindex, ebpf.AttachTCXEgress)
 	if err != nil {
 		return nil, err
 	}
-	var all []occupant
+	var all []egressProgram
 	for _, id := range ids {
 		name, readable := gateName, true
 		if !slices.Contains(known, id) {
 			name, readable = programName(id)
 		}
-		o := occupant{id: id, name: name, tcx: true, gate: name == gateName, nameless: !readable}
+		o := egressProgram{id: id, name: name, tcx: true, gate: name == gateName, nameless: !readable}
 		if name == "" {
 			o.name = fmt.Sprint("BPF program ", id)
 		}
@@ -52,7 +52,7 @@ func occupants(ifindex int, known []ebpf.ProgramID) ([]occupant, error) {
 	}
 	filters, err := listFilters(ifindex, egress)
 	for _, f := range filters {
-		all = append(all, occupant{id: filterProgram(f), name: filterName(f), gate: named(f, gateName)})
+		all = append(all, egressProgram{id: filterProgram(f), name: filterName(f), gate: named(f, gateName)})
 	}
 	return all, err
 }
@@ -72,7 +72,7 @@ func (p *Path) Attach(g *Gate) error {
 	}
 	d := p.device
 	r, _ := readRecord(d.Name) // Open has refused a newer version
-	before, err := occupants(d.Index, r.Gates)
+	before, err := egressPrograms(d.Index, r.Gates)
 	if err != nil {
 		return explain("list the programs on "+d.Name, err)
 	}
@@ -102,7 +102,7 @@ func (p *Path) Attach(g *Gate) error {
 
 // removeGates removes every gate on a device but keep.
 func removeGates(ifindex int, known []ebpf.ProgramID, keep ebpf.ProgramID) error {
-	all, err := occupants(ifindex, known)
+	all, err := egressPrograms(ifindex, known)
 	keepFilters := 0
 	for _, o := range all {
 		switch {
@@ -121,8 +121,8 @@ func (p *Path) CheckGate() error {
 	if p == nil || p.gate == nil {
 		return errNoGate
 	}
-	all, err := occupants(p.device.Index, []ebpf.ProgramID{p.gate.id})
-	at := slices.IndexFunc(all, func(o occupant) bool { return o.id == p.gate.id })
+	all, err := egressPrograms(p.device.Index, []ebpf.ProgramID{p.gate.id})
+	at := slices.IndexFunc(all, func(o egressProgram) bool { return o.id == p.gate.id })
 	switch {
 	case err != nil:
 		return err
@@ -130,7 +130,7 @@ func (p *Path) CheckGate() error {
 		return errors.New("the gate was detached")
 	case at > 0:
 		return fmt.Errorf("%s runs ahead of the gate", all[0].name)
-	case slices.ContainsFunc(all[1:], func(o occupant) bool { return o.gate }):
+	case slices.ContainsFunc(all[1:], func(o egressProgram) bool { return o.gate }):
 		return errors.New("an earlier gate is still attached")
 	}
 	return nil

@@ -46,7 +46,7 @@ func (r rig) intrude(t *testing.T) {
 }
 
 func (r rig) names(t *testing.T) (names []string) {
-	for _, o := range labtest.Must(occupants(r.device.Index, nil))(t) {
+	for _, o := range labtest.Must(egressPrograms(r.device.Index, nil))(t) {
 		names = append(names, strings.TrimSuffix(o.name, ownQdisc))
 	}
 	return names
@@ -166,7 +166,7 @@ func TestTheRetimerCatchesOnlyWhatThisHostMade(t *testing.T) {
 		data := udpTo("192.0.2.2", 51820).with(func(p *packet) { p.size = 100 })
 		outlet := Outlet{Ifindex: r.device.Index, LocalPort: data.srcPort, Remote: netlab.At("192.0.2.2", 51820), Lane: 7}
 		labtest.Check(t, r.Retime([]Outlet{outlet}, 1<<60)[r.device.Index])
-		retimer := &Gate{program: labtest.Must(ebpf.NewProgramFromID(r.retimer.catches[r.device.Index].id))(t)}
+		retimer := &Gate{program: labtest.Must(ebpf.NewProgramFromID(r.retimer.attached[r.device.Index].id))(t)}
 		defer retimer.Close()
 		frame := data.bytes()
 		frame[39], frame[42] = 104, 4 // UDP's length, and WireGuard's type for data

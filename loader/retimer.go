@@ -23,15 +23,15 @@ type Outlet struct {
 
 // A retimer is the programs that catch a tunnel's ciphertext, one for each device that carries any.
 type retimer struct {
-	name    string
-	lanes   *ebpf.Map
-	entries map[bpfobj.RetimePfsPath]uint16
-	catches map[int]*catch // by the device's index
+	name     string
+	lanes    *ebpf.Map
+	entries  map[bpfobj.RetimePfsPath]uint16
+	attached map[int]*retimerProgram // by the device's index
 }
 
-// A catch is attached last, so that the device's other programs see the packets as before. Under tcx
+// A retimerProgram is attached last, so that the device's other programs see the packets as before. Under tcx
 // it ends with the process; a clsact filter stays, and passes everything once the heartbeat is stale.
-type catch struct {
+type retimerProgram struct {
 	id   ebpf.ProgramID
 	link link.Link // nil under clsact
 }
@@ -49,7 +49,7 @@ func (p *Path) Retime(outlets []Outlet, socket uint64) (failed map[int]error) {
 		return failed
 	}
 	if p.retimer == nil {
-		p.retimer = &retimer{name: retimerName(p.device.Name), entries: map[bpfobj.RetimePfsPath]uint16{}, catches: map[int]*catch{}}
+		p.retimer = &retimer{name: retimerName(p.device.Name), entries: map[bpfobj.RetimePfsPath]uint16{}, attached: map[int]*retimerProgram{}}
 	}
 	r := p.retimer
 	entries, checked := map[bpfobj.RetimePfsPath]uint16{}, map[int]bool{}
@@ -60,7 +60,7 @@ func (p *Path) Retime(outlets []Outlet, socket uint64) (failed map[int]error) {
 		}
 		if !checked[o.Ifindex] {
 			checked[o.Ifindex] = true
-			if err := p.catchOn(o, socket); err != nil {
+			if err := p.attachRetimer(o, socket); err != nil {
 				failed[o.Ifindex] = err
 			}
 		}
@@ -85,24 +85,24 @@ func (p *Path) Retime(outlets []Outlet, socket uint64) (failed map[int]error) {
 		}
 	}
 	r.entries = entries
-	for ifindex := range r.catches {
+	for ifindex := range r.attached {
 		if !checked[ifindex] {
-			r.release(ifindex)
+			r.detach(ifindex)
 		}
 	}
 	return failed
 }
 
-// catchOn makes sure that the outlet's device has our program.
-func (p *Path) catchOn(o Outlet, socket uint64) error {
+// attachRetimer makes sure that the outlet's device has our program.
+func (p *Path) attachRetimer(o Outlet, socket uint64) error {
 	r := p.retimer
-	if c := r.catches[o.Ifindex]; c != nil {
-		all, err := occupants(o.Ifindex, nil)
-		if err != nil || slices.ContainsFunc(all, func(o occupant) bool { return o.id == c.id }) {
+	if c := r.attached[o.Ifindex]; c != nil {
+		all, err := egressPrograms(o.Ifindex, nil)
+		if err != nil || slices.ContainsFunc(all, func(o egressProgram) bool { return o.id == c.id }) {
 			return err
 		}
 	}
-	r.release(o.Ifindex)
+	r.detach(o.Ifindex)
 
 	spec, err := bpfobj.LoadRetime()
 	if err == nil && r.lanes == nil {
@@ -123,7 +123,7 @@ func (p *Path) catchOn(o Outlet, socket uint64) error {
 		return explain("load the re-timer", err)
 	}
 	defer programs.Close()
-	c := &catch{}
+	c := &retimerProgram{}
 	if c.id, err = programID(programs.PfsRetime); err != nil {
 		return err
 	}
@@ -135,25 +135,25 @@ func (p *Path) catchOn(o Outlet, socket uint64) error {
 	if err != nil {
 		return explain("attach the re-timer", err)
 	}
-	r.catches[o.Ifindex] = c
+	r.attached[o.Ifindex] = c
 	return nil
 }
 
-// release takes our program off a device, and any filter that a dead daemon left there.
-func (r *retimer) release(ifindex int) {
-	if c := r.catches[ifindex]; c != nil && c.link != nil {
+// detach takes our program off a device, and any filter that a dead daemon left there.
+func (r *retimer) detach(ifindex int) {
+	if c := r.attached[ifindex]; c != nil && c.link != nil {
 		c.link.Close()
 	}
 	_ = removeFilters(ifindex, r.name, 0) // the device may be gone; Unload tries again
-	delete(r.catches, ifindex)
+	delete(r.attached, ifindex)
 }
 
 func (r *retimer) close() {
 	if r == nil {
 		return
 	}
-	for ifindex := range r.catches {
-		r.release(ifindex)
+	for ifindex := range r.attached {
+		r.detach(ifindex)
 	}
 	r.lanes.Close()
 }

@@ -47,11 +47,11 @@ func (p *Path) SetShares(rates []FlowRate) error {
 			}
 		}
 	}
-	if err := fill(g.flowMap, indices(len(flows)), flows); err != nil {
+	if err := putAll(g.flowMap, indices(len(flows)), flows); err != nil {
 		return fmt.Errorf("set the shares: %w", err)
 	}
 	*g.flows = flows
-	if err := fill(g.bucketMap, stale, make([]uint64, len(stale))); err != nil {
+	if err := putAll(g.bucketMap, stale, make([]uint64, len(stale))); err != nil {
 		return fmt.Errorf("reset the flood limits: %w", err)
 	}
 	return nil

@@ -39,7 +39,7 @@ func Inspect(iface string) (Findings, error) {
 	}
 	f.Firewalled = guarded && exempt != link.Attrs().Index
 	r, _ := readRecord(iface) // a newer record still names its gates
-	all, err := occupants(link.Attrs().Index, r.Gates)
+	all, err := egressPrograms(link.Attrs().Index, r.Gates)
 	if err != nil {
 		return f, explain("list the programs on "+iface, err)
 	}
@@ -82,7 +82,7 @@ func Loaded() ([]string, error) {
 	// A gate can outlast its helper and every record.
 	var suspects []string
 	for _, link := range links {
-		all, _ := occupants(link.Attrs().Index, recorded) // the device may just have gone
+		all, _ := egressPrograms(link.Attrs().Index, recorded) // the device may just have gone
 		for _, o := range all {
 			if o.gate && !slices.Contains(recorded, o.id) {
 				names = append(names, link.Attrs().Name)
@@ -130,6 +130,6 @@ func Detach(iface string) error {
 
 // holdsOneOf tells a device that was renamed from a stranger that has the recorded index.
 func holdsOneOf(ifindex int, r record) bool {
-	all, _ := occupants(ifindex, r.Gates)
-	return slices.ContainsFunc(all, func(o occupant) bool { return slices.Contains(r.Gates, o.id) })
+	all, _ := egressPrograms(ifindex, r.Gates)
+	return slices.ContainsFunc(all, func(o egressProgram) bool { return slices.Contains(r.Gates, o.id) })
 }

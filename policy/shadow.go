@@ -161,11 +161,11 @@ type shadows struct {
 
 // holder returns the first rule before end that holds the point, or -1.
 func (sh *shadows) holder(point [axes]int32, end int) int {
-	// Neighbouring rules mostly differ on the same axis, so the one that told last is asked first.
-	telling := 0
+	// Neighbouring rules mostly differ on the same axis, so the axis that ruled out the last one is tried first.
+	decisive := 0
 rules:
 	for i := 0; i < end; i++ {
-		bounds, x := sh.bounds[telling][:end], point[telling]
+		bounds, x := sh.bounds[decisive][:end], point[decisive]
 		for i < len(bounds) && (x < bounds[i].lo || x >= bounds[i].hi) {
 			i++
 		}
@@ -174,7 +174,7 @@ rules:
 		}
 		for axis, x := range point {
 			if rest := sh.boxes[i][axis].from(x); len(rest) == 0 || rest[0].lo > x {
-				telling = axis
+				decisive = axis
 				continue rules
 			}
 		}

@@ -126,16 +126,16 @@ func (s *Server) Close() {
 var ErrNoDaemon = errors.New("no pfshaperd is running")
 
 // Ask makes one call. It returns an error only if there was no answer.
-func Ask(iface string, request Request, patience time.Duration) (Answer, error) {
+func Ask(iface string, request Request, timeout time.Duration) (Answer, error) {
 	var answer Answer
-	conn, err := dial(iface, patience)
+	conn, err := dial(iface, timeout)
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ENOTDIR) || errors.Is(err, unix.ECONNREFUSED) {
 		return answer, fmt.Errorf("%w for %s", ErrNoDaemon, iface)
 	} else if err != nil {
 		return answer, err
 	}
 	defer conn.Close()
-	_ = conn.SetDeadline(time.Now().Add(patience))
+	_ = conn.SetDeadline(time.Now().Add(timeout))
 	if err = json.NewEncoder(conn).Encode(request); err == nil {
 		err = json.NewDecoder(conn).Decode(&answer)
 	}
@@ -146,12 +146,12 @@ func Ask(iface string, request Request, patience time.Duration) (Answer, error) 
 }
 
 // dial tries the file first. Any user can listen on the abstract socket, so only one who is trusted counts as a daemon there.
-func dial(iface string, patience time.Duration) (net.Conn, error) {
-	conn, err := net.DialTimeout("unix", rundir.Path(iface, "sock"), patience)
+func dial(iface string, timeout time.Duration) (net.Conn, error) {
+	conn, err := net.DialTimeout("unix", rundir.Path(iface, "sock"), timeout)
 	if err == nil {
 		return conn, nil
 	}
-	if conn, failed := net.DialTimeout("unix", rundir.Abstract(iface, "sock"), patience); failed == nil {
+	if conn, failed := net.DialTimeout("unix", rundir.Abstract(iface, "sock"), timeout); failed == nil {
 		if _, trusted := rundir.Trusted(conn); trusted {
 			return conn, nil
 		}

@@ -14,27 +14,27 @@ import (
 	"pfshaper/loader"
 )
 
-// patience is longer than anything that a healthy daemon waits for.
-const patience = 3 * time.Second
+// answerTimeout is longer than anything that a healthy daemon waits for.
+const answerTimeout = 3 * time.Second
 
 // Look returns an interface's status: the daemon's own or, with none that answers, what the kernel shows.
 func Look(iface string) (*report.Report, error) {
-	answer, silence := Ask(iface, Request{Op: Status}, patience)
-	if silence == nil && answer.Report != nil {
+	answer, unanswered := Ask(iface, Request{Op: Status}, answerTimeout)
+	if unanswered == nil && answer.Report != nil {
 		return answer.Report, nil
 	}
 	found, err := loader.Inspect(iface)
 	if err != nil {
 		return nil, err
 	}
-	if errors.Is(silence, ErrNoDaemon) {
-		silence = nil
+	if errors.Is(unanswered, ErrNoDaemon) {
+		unanswered = nil
 	}
-	return reportFindings(iface, found, silence)
+	return reportFindings(iface, found, unanswered)
 }
 
-// reportFindings says what becomes of private traffic while no daemon answers. silence is why one that runs does not.
-func reportFindings(iface string, found loader.Findings, silence error) (*report.Report, error) {
+// reportFindings says what becomes of private traffic while no daemon answers. unanswered is nil if none is running.
+func reportFindings(iface string, found loader.Findings, unanswered error) (*report.Report, error) {
 	r := &report.Report{Iface: iface}
 	warn := func(format string, args ...any) { r.Warnings = append(r.Warnings, fmt.Sprintf(format, args...)) }
 	switch {
@@ -46,14 +46,14 @@ func reportFindings(iface string, found loader.Findings, silence error) (*report
 		warn("%s runs ahead of the gate, and may let private traffic out; start pfshaperd, which moves the gate back", found.Ahead[0])
 	case len(found.Unidentified) > 0:
 		return nil, unidentified(iface, found)
-	case found.Lockdown, silence != nil:
+	case found.Lockdown, unanswered != nil:
 		r.State = report.Exposed
 		warn("%s has no gate and no lockdown rule that holds it, so private traffic leaves unshaped; start pfshaperd anew", iface)
 	default:
 		r.State = report.Off
 	}
-	if silence != nil {
-		warn("%v", silence)
+	if unanswered != nil {
+		warn("%v", unanswered)
 	}
 	return r, nil
 }
@@ -77,9 +77,9 @@ func Remove(iface string) error {
 			return unload(iface)
 		case !isBusy:
 			return err
-		case time.Since(asked) < patience:
-			_, _ = Ask(iface, Request{Op: Unload}, patience) // whatever it leaves undone is done above
-		case busy.PID <= 0 || time.Since(asked) > 3*patience:
+		case time.Since(asked) < answerTimeout:
+			_, _ = Ask(iface, Request{Op: Unload}, answerTimeout) // whatever it leaves undone is done above
+		case busy.PID <= 0 || time.Since(asked) > 3*answerTimeout:
 			return fmt.Errorf("the pfshaperd for %s does not answer and cannot be killed from here; end it, then unload again", iface)
 		default:
 			_ = unix.Kill(busy.PID, unix.SIGKILL) // it may just have left

@@ -11,12 +11,12 @@ import (
 	"pfshaper/internal/linux/nlx"
 )
 
-// faraway are addresses that only a default route leads to. They are looked up, never sent to.
-var faraway = []net.IP{net.ParseIP("192.0.0.8"), net.ParseIP("3fff::8")}
+// outsideAddrs are addresses that only a default route leads to. They are looked up, never sent to.
+var outsideAddrs = []net.IP{net.ParseIP("192.0.0.8"), net.ParseIP("3fff::8")}
 
 // gateways returns the next hops of the default routes through a device, IPv4's first.
 func gateways(ifindex int) (hops []netip.Addr) {
-	for _, ip := range faraway {
+	for _, ip := range outsideAddrs {
 		routes, err := netlink.RouteGetWithOptions(ip, &netlink.RouteGetOptions{OifIndex: ifindex})
 		if err != nil || len(routes) == 0 || routes[0].LinkIndex != ifindex {
 			continue

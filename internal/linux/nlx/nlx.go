@@ -1,4 +1,4 @@
-// Package nlx smooths over two habits of the netlink library.
+// Package nlx adds two things to the netlink library: one test for a missing device, and listings that retry.
 package nlx
 
 import (
