@@ -21,11 +21,14 @@ import (
 type soaker struct {
 	*site
 	daemon   *netlab.Daemon
+	program  string // the daemon, confined
+	log      logPipe
 	probes   []*netlab.Probe
 	capture  *netlab.Capture
 	stopTCP  func()
 	shaped   int
 	unshaped netlab.Frames
+	upcoming []int // the rest of a round, in which each event comes once
 	events   map[string]int
 }
 
@@ -48,7 +51,8 @@ func newSoaker(t *testing.T) *soaker {
 		// The fourth is fragmented, into pieces shorter than a frame.
 		t.Cleanup(probe.Stream(20, []int{100, 300, 300, 2000, 40}[i]))
 	}
-	s.daemon = s.shape(soakConfig())
+	s.confine()
+	s.start()
 	s.capture = labtest.Must(s.Far.Capture(netlab.Tap{Each: func(f netlab.Frame) {
 		switch {
 		case f.Upkeep() || !notPublic(f):
@@ -98,7 +102,7 @@ func soakPause() { time.Sleep(rand.N(800 * time.Millisecond)) }
 func (s *soaker) restart(sig syscall.Signal) {
 	s.stop(s.daemon, sig)
 	soakPause()
-	s.daemon = s.shape(soakConfig())
+	s.start()
 }
 
 func (s *soaker) flap(h *netlab.Host) {
@@ -127,6 +131,12 @@ var soakEvents = []struct {
 	{"carrier lost", func(s *soaker) { s.flap(s.Far) }},
 	{"suspend", func(s *soaker) { s.daemon.Signal(syscall.SIGSTOP); soakPause(); s.daemon.Signal(syscall.SIGCONT) }},
 	{"helper deleted", func(s *soaker) { s.check(s.Near.Netlink.LinkDel(s.helpers()[0])) }},
+	{"no descriptors", (*soaker).withoutDescriptors},
+	{"full /run", (*soaker).withFullRun},
+	{"full log", (*soaker).withFullLog},
+	{"empty file", (*soaker).reloadEmptyFile},
+	{"gate displaced", (*soaker).displaceGate},
+	{"CPU quota", (*soaker).rationCPU},
 	{"SIGKILL", func(s *soaker) { s.restart(syscall.SIGKILL) }},
 	{"SIGUSR2", func(s *soaker) { s.restart(syscall.SIGUSR2) }},
 	{"SIGKILL twice", func(s *soaker) {
@@ -139,7 +149,16 @@ var soakEvents = []struct {
 
 // disturb causes one of the first n events, and waits until every flow delivers again.
 func (s *soaker) disturb(n int) {
-	event := soakEvents[rand.N(n)]
+	if len(s.upcoming) == 0 {
+		s.upcoming = rand.Perm(n)
+	}
+	event := soakEvents[s.upcoming[0]]
+	s.upcoming = s.upcoming[1:]
+	defer func() {
+		if s.Failed() {
+			s.Log("the last event was", event.name)
+		}
+	}()
 	s.events[event.name]++
 	event.do(s)
 	s.awaitState("shaping")
