@@ -118,7 +118,7 @@ func TestDummiesGoToTheNextHop(t *testing.T) {
 	alone.Near, alone.Far = labtest.Must(alone.lab.Host())(t), labtest.Must(alone.lab.Host())(t)
 	alone.check(netlab.Connect(netlab.End{Host: alone.Near, Name: netlab.Eth}, netlab.End{Host: alone.Far, Name: netlab.Eth}))
 	alone.shape("")
-	alone.wantDummiesTo("with no neighbour", net.HardwareAddr{0x01, 0x80, 0xc2, 0, 0, 0x0e})
+	alone.wantDummiesTo("with no neighbour", alone.device(alone.Near, netlab.Eth).Attrs().HardwareAddr)
 }
 
 // craft builds a frame from near to far.

@@ -210,6 +210,7 @@ func (w *world) system() system {
 		nextHop: func(int, bool) (netip.Addr, net.HardwareAddr) {
 			return netip.MustParseAddr("192.0.2.2"), net.HardwareAddr{2, 0, 0, 0, 0, 1}
 		},
+		dummyDestination: func(d host.Device) [6]byte { return d.MAC },
 		routeTo: func(netip.Addr, uint32) (host.Egress, error) {
 			return host.Egress{Name: "eth0", Index: 1}, w.try("route", func() {})
 		},
@@ -218,7 +219,7 @@ func (w *world) system() system {
 		},
 		inspect: func(iface string) (f loader.Findings, err error) {
 			err = w.try("inspect", func() {
-				if f = (loader.Findings{Gate: w.gate != nil, Lockdown: w.lockdown}); iface == "eth0" {
+				if f = (loader.Findings{Gate: w.gate != nil, Lockdown: w.lockdown, Firewalled: w.lockdown && w.guarded == 0}); iface == "eth0" {
 					f = loader.Findings{Gate: w.outerGated}
 				} else if w.displaced {
 					f.Ahead = []string{"another"}

@@ -15,20 +15,18 @@ const (
 	resolveTime = 2 * time.Second
 )
 
-// noHop is the address that no bridge forwards.
-var noHop = [6]byte{0x01, 0x80, 0xc2, 0x00, 0x00, 0x0e}
-
 // nextHop addresses Ethernet dummies as most real frames are: to the gateway. It lasts from one shaper to the next.
 type nextHop struct {
 	header        cover.Hop // which the clock's thread reads
 	gateway       netip.Addr
 	mac           [6]byte
+	resolved      bool // mac is the gateway's
 	found, probed time.Time
 }
 
 // follow looks the gateway up. Unless thorough is set, it does so only while a new one is being resolved.
 func (h *nextHop) follow(sys system, device host.Device, thorough bool) {
-	resolving := h.mac == noHop && time.Since(h.found) < resolveTime
+	resolving := !h.resolved && time.Since(h.found) < resolveTime
 	if device.Facts.Link.Layer3() || !device.Up || !thorough && !resolving {
 		return
 	}
@@ -39,9 +37,9 @@ func (h *nextHop) follow(sys system, device host.Device, thorough bool) {
 	gateway, mac := sys.nextHop(device.Index, probe)
 	switch {
 	case mac != nil:
-		h.mac = [6]byte(mac)
-	case gateway != h.gateway || !gateway.IsValid():
-		h.mac = noHop
+		h.mac, h.resolved = [6]byte(mac), true
+	case gateway != h.gateway || !h.resolved:
+		h.mac, h.resolved = sys.dummyDestination(device), false
 	}
 	if gateway != h.gateway {
 		h.gateway, h.found = gateway, time.Now()

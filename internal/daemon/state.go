@@ -62,7 +62,7 @@ func (s *supervisor) judge() state {
 	case s.device.Index == 0:
 		return state{waiting, cause}
 	case sh == nil:
-		if found, _ := s.sys.inspect(s.Iface); found.Lockdown && !found.Gate || found.Gate && len(found.Ahead) == 0 {
+		if found, _ := s.sys.inspect(s.Iface); found.Firewalled || found.Gate && len(found.Ahead) == 0 {
 			return state{blocked, cause}
 		}
 		return state{exposed, cause}

@@ -33,6 +33,8 @@ type system struct {
 	nextHop    func(ifindex int, probe bool) (netip.Addr, net.HardwareAddr)
 	routeTo    func(a netip.Addr, mark uint32) (host.Egress, error)
 
+	dummyDestination func(host.Device) [6]byte // while no gateway is known
+
 	openPath                func(loader.Device) (kernelPath, error)
 	inspect                 func(iface string) (loader.Findings, error)
 	guard                   func(iface string, ifindex int) error
@@ -84,7 +86,7 @@ func linux() system {
 		now: rt.Now, loadConfig: host.LoadConfig, gather: host.Gather, basics: host.Basics,
 		cgroupRoot: host.CgroupRoot, cgroupID: host.CgroupID, ifindex: host.Ifindex, nextHop: host.NextHop, routeTo: host.RouteTo,
 		inspect: loader.Inspect, guard: loader.Guard, unguard: loader.Unguard, detach: loader.Detach, unload: loader.Unload, hook: loader.Hook,
-		serveMetrics: metrics.Serve, openAccount: spendfile.Open,
+		serveMetrics: metrics.Serve, openAccount: spendfile.Open, dummyDestination: host.DummyDestination,
 		openPath: func(d loader.Device) (kernelPath, error) {
 			path, err := loader.Open(d)
 			return linuxPath{path}, err

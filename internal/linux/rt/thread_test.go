@@ -108,9 +108,10 @@ func TestAStuckClockIsDemotedWhileTheWorldIsStopped(t *testing.T) {
 	if limit.Max > 5e6 {
 		t.Fatalf("RLIMIT_RTTIME is %+v", limit)
 	}
+	time.AfterFunc(10*time.Millisecond, runtime.GC)
+	// The guard must not need a descriptor either.
 	labtest.Check(t, unix.Getrlimit(unix.RLIMIT_NOFILE, &files))
 	labtest.Check(t, unix.Setrlimit(unix.RLIMIT_NOFILE, &unix.Rlimit{Max: files.Max}))
-	time.AfterFunc(10*time.Millisecond, runtime.GC)
 	spinUnseen()
 	labtest.Check(t, unix.Setrlimit(unix.RLIMIT_NOFILE, &files))
 	if thread.RealTime() {
