@@ -247,7 +247,7 @@ func TestTheReceiverUnpacksOnlyWhatAPeerMaySend(t *testing.T) {
 		arrive(stranger, stranger)
 		arrive(own, own)
 		peer := p.Ends[0]
-		if len(k.delivered) != 2 || k.Drops()["unpack_refused"] != 1 || !slices.Equal(listener.counts, []uint32{41, 42, 44}) || k.offers[2] != stranger {
+		if len(k.delivered) != 2 || k.Drops()["unpack_refused"] != 1 || !slices.Equal(listener.counts, []uint32{41, 42, 44}) || len(k.offers) > 0 {
 			t.Errorf("%d were delivered, the drops are %v, the listener heard %v, and offers came from %v", len(k.delivered), k.Drops(), listener.counts, k.offers)
 		}
 		if peer.FrameBytesIn.Load() != 1200 || peer.RealBytesIn.Load() != 200 || peer.PackedLost.Load() != 1 || !peer.Far.Unpacks(k.Now()) {
