@@ -22,6 +22,15 @@ const (
 	repayPackets = 32
 )
 
+// On a long path TCP's window rises slowly after each loss: its queue is empty for seconds, and then long for a while.
+// It fills the rate only if the one pays for the other. So for savingNS after a drop, credit beyond creditDeadlines goes
+// into savings. Those are spent only on a queue that has grown gently, so no packet waits much longer for them.
+const (
+	savingsDeadlines = 400
+	savingNS         = 20e9
+	gentleDeadlines  = 2 // by how much a packet may then exceed the deadline
+)
+
 // Dropping takes time, and time spent just before a frame leaves shows on the link. So Pop drops at most MaxDrops
 // packets for one departure. What it leaves undone, each later Push does a few of.
 const (
@@ -41,6 +50,7 @@ type Queue struct {
 
 	packets, large, cost int64
 	debt                 int64 // the sum of (delay - deadline)
+	savings, savingUntil int64
 	newest               int64 // the latest arrival
 
 	departNS int64 // of the last Pop
@@ -74,7 +84,7 @@ func New(pool *Pool, c Config) *Queue {
 // Configure changes the queue's settings and keeps its packets. Unless the flow was already overloaded, they are
 // not dropped for a rate or a deadline that was not in force when they came.
 func (q *Queue) Configure(c Config) {
-	c.DeadlineNS = min(max(c.DeadlineNS, 0), math.MaxInt64/(8*creditDeadlines))
+	c.DeadlineNS = min(max(c.DeadlineNS, 0), math.MaxInt64/(8*savingsDeadlines))
 	old, limits := q.config, c.limits()
 	tighter := limits.cost < q.limits.cost || c.IntervalNS > old.IntervalNS || c.Shared != old.Shared ||
 		c.DeadlineNS != 0 && (old.DeadlineNS == 0 || c.DeadlineNS < old.DeadlineNS)
@@ -86,6 +96,7 @@ func (q *Queue) Configure(c Config) {
 	} else {
 		q.debt = int64(float64(q.debt) / float64(old.DeadlineNS) * float64(c.DeadlineNS))
 	}
+	q.savings = min(q.savings, savingsDeadlines*c.DeadlineNS)
 	q.config, q.limits = c, limits
 }
 
@@ -181,7 +192,7 @@ func (q *Queue) Pop(departNS int64) (Packet, bool) {
 		head := q.pool.cell(c.head)
 		excess, late := q.judge(c, departNS)
 		if late && q.drops < MaxDrops {
-			q.drops++
+			q.drops, q.savingUntil = q.drops+1, departNS+savingNS
 			q.drop(r)
 			continue
 		}
@@ -207,7 +218,11 @@ func (q *Queue) judge(c *conn, departNS int64) (excess int64, late bool) {
 		return 0, false
 	}
 	excess = max(departNS-arrived, 0) - q.config.DeadlineNS
-	return excess, q.config.DeadlineNS > 0 && q.packets > 1 && excess > q.allowance(c)
+	return excess, q.config.DeadlineNS > 0 && q.packets > 1 && excess > q.allowance(c) && !q.savingsCover(excess)
+}
+
+func (q *Queue) savingsCover(excess int64) bool {
+	return q.savings > 0 && excess <= min(q.savings, gentleDeadlines*q.config.DeadlineNS)
 }
 
 // catchUp drops a few of the longest connections' packets that would be too late for the next slot.
@@ -238,7 +253,17 @@ func (q *Queue) allowance(c *conn) int64 {
 // Charge adds to the account a delay that a packet had after it left the queue.
 func (q *Queue) Charge(ns int64) {
 	limit := creditDeadlines * q.config.DeadlineNS
-	q.debt = min(max(q.debt+ns, -limit), limit)
+	q.debt += ns
+	switch {
+	case q.departNS >= q.savingUntil:
+		q.savings = 0
+	case q.debt < -limit:
+		q.savings = min(q.savings-limit-q.debt, savingsDeadlines*q.config.DeadlineNS)
+	case q.debt > 0:
+		spent := min(q.debt, q.savings)
+		q.debt, q.savings = q.debt-spent, q.savings-spent
+	}
+	q.debt = min(max(q.debt, -limit), limit)
 }
 
 // Release frees a packet that Pop returned.

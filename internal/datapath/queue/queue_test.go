@@ -358,3 +358,38 @@ func TestDroppingIsBoundedAndStillKeepsTheDeadline(t *testing.T) {
 		t.Errorf("the mean delay is %.2f deadlines", mean)
 	}
 }
+
+// reno sends greedily over a round trip of 150 ms, with cubic's back-off, and returns the share of the slots that it fills.
+func (b *bench) reno(seconds int) (filled float64) {
+	const roundTrip = 150 * ms
+	var acks []int64 // when each packet that was sent, or dropped, is heard of
+	window, dropped, lossAt, calmAt := 10.0, uint64(0), int64(0), int64(0)
+	slots := int64(seconds) * 1e9 / int64(b.config.IntervalNS)
+	for range slots {
+		for ; len(acks) > 0 && acks[0] <= b.now; acks = acks[1:] {
+			window += 0.53 / window
+		}
+		if lossAt != 0 && b.now >= lossAt {
+			window, lossAt, calmAt = 0.7*window, 0, b.now+roundTrip/2
+		}
+		b.push(1, int(window)-len(acks)-b.Len())
+		if b.slot() >= 0 {
+			acks = append(acks, b.now+roundTrip)
+		}
+		for ; dropped < b.Dropped.Load(); dropped++ {
+			if acks = append(acks, b.now+roundTrip); lossAt == 0 && b.now >= calmAt {
+				lossAt = b.now + roundTrip
+			}
+		}
+	}
+	return float64(b.sent) / float64(slots)
+}
+
+func TestTCPFillsALongPathWithinTheDeadline(t *testing.T) {
+	b := newBench(t, Config{FrameSize: 1514, IntervalNS: 5.68e6, DeadlineNS: 14 * ms})
+	if filled := b.reno(120); filled < 0.93 || b.meanOverDeadline() > 1.01 {
+		t.Errorf("%.1f%% of the slots are filled, at %.2f deadlines", 100*filled, b.meanOverDeadline())
+	} else {
+		t.Logf("%.1f%% at %.2f deadlines", 100*filled, b.meanOverDeadline())
+	}
+}
