@@ -14,6 +14,7 @@
 #define COVER_MAGIC 0x70667368 // "pfsh"
 #define COVER_CARRIES_DATA 1
 #define PAIRED_VERSION 2
+#define BATCH_PORT 9
 
 #define WHOLE_PACKET 0xffff
 #define ALL_HEADERS 128
@@ -33,6 +34,25 @@ struct {
 
 __u64 next_plain_ns;
 
+// Reports whether an IPv4 packet is a batch of frames, or one frame of a batch: UDP to port 9, with a TTL of 0.
+static __always_inline bool is_batch(struct __sk_buff *skb)
+{
+	struct {
+		__u8 version, unused[7], ttl, protocol, unused_too[12];
+		__be16 port;
+	} ip = {};
+
+	return skb->protocol == bpf_htons(ETH_P_IP) && !bpf_skb_load_bytes(skb, 0, &ip, sizeof(ip)) && ip.version == 0x45 &&
+	       ip.ttl == 0 && ip.protocol == IPPROTO_UDP && ip.port == bpf_htons(BATCH_PORT);
+}
+
+// On the tunnel's ingress, behind the tap. The stack drops other frames by itself, but would answer or log these.
+SEC("tc")
+int pfs_discard(struct __sk_buff *skb)
+{
+	return is_batch(skb) ? DROP : PASS;
+}
+
 SEC("socket")
 int pfs_tap(struct __sk_buff *skb)
 {
@@ -44,7 +64,7 @@ int pfs_tap(struct __sk_buff *skb)
 	} cover = {};
 
 	source.plain = bpf_skb_load_bytes(skb, ipv4 ? 28 : 48, &cover, 6) || cover.magic != bpf_htonl(COVER_MAGIC);
-	if (!source.plain && cover.flags & COVER_CARRIES_DATA)
+	if (!source.plain && (cover.flags & COVER_CARRIES_DATA || is_batch(skb)))
 		return WHOLE_PACKET;
 	if (!source.plain && cover.version == PAIRED_VERSION)
 		return ALL_HEADERS;

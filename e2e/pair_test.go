@@ -173,3 +173,32 @@ func TestCoverOnDemandHoldsBothWays(t *testing.T) {
 	}
 	levels("pfshaper hold", full, 100, 300)
 }
+
+// At this rate the frames go through the tunnel as UDP, in batches.
+func TestPairedBatchesCarryTCPAndShowOneSize(t *testing.T) {
+	if inGuest {
+		t.Skip("an emulated CPU does not hold the rate")
+	}
+	w := newWGTunnel(t, netlab.Far4, true, true)
+	const config = pairedBase + "follow = false\nrate = '56800kbit'\n"
+	labtest.Shape(t, w.Far, w.far.name, pairedBase+"follow = false\nrate = '3408kbit'\n")
+	labtest.Shape(t, w.Near, w.near.name, config)
+	labtest.Eventually(t, tunnelPatience, func() error {
+		inside := labtest.Record(t, w.Far, netlab.Tap{Iface: w.far.name}, func() { time.Sleep(100 * time.Millisecond) })
+		if len(inside.ToPort(9)) == 0 {
+			return fmt.Errorf("none of %d packets in the tunnel is a batch", len(inside))
+		}
+		return nil
+	})
+	frames := wireAt(t, w.Far, func() {
+		for _, far := range []string{netlab.FarInner4, netlab.FarInner6} {
+			labtest.Must(netlab.Transfer(labtest.Context(t, tunnelPatience), w.Near, w.Far, netlab.At(far, 5000), 3<<20))(t)
+		}
+	})
+	if sizes := withoutHandshakes(frames).Sizes(); len(sizes) != 1 || sizes[wgFrameSize(netlab.Far4)] == 0 {
+		t.Errorf("frames by size are %v", sizes)
+	}
+	if unanswered := script(t, w.Far, "awk '/^Udp: [0-9]/ { print $3 }' /proc/net/snmp"); unanswered != "0\n" {
+		t.Errorf("%s batches reached the far end's UDP", unanswered)
+	}
+}

@@ -2,9 +2,12 @@ package loader
 
 import (
 	"errors"
+	"fmt"
+	"io"
 	"os"
 
 	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 
 	"pfshaper/internal/linux/afpacket"
@@ -17,9 +20,9 @@ func (p *Path) Tap() (*os.File, error) {
 	if err := p.checkOpen(); err != nil {
 		return nil, err
 	}
-	var objects bpfobj.TapObjects
-	if err := bpfobj.LoadTapObjects(&objects, nil); err != nil {
-		return nil, explain("load the tunnel's tap", err)
+	objects, err := loadTap()
+	if err != nil {
+		return nil, err
 	}
 	defer objects.Close()
 	fd, err := filterOn(p.device.Index, objects.PfsTap, false)
@@ -28,6 +31,30 @@ func (p *Path) Tap() (*os.File, error) {
 	}
 	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 4<<20) // the default serves lower rates
 	return os.NewFile(uintptr(fd), "tap on "+p.device.Name), nil
+}
+
+// DiscardBatches keeps the frames that arrive on the tunnel as UDP from this host's stack, once the tap has seen them.
+// That ends when the result is closed, or with the process. It needs tcx.
+func (p *Path) DiscardBatches() (io.Closer, error) {
+	if err := p.checkOpen(); err != nil {
+		return nil, err
+	}
+	if !useTCX() {
+		return nil, fmt.Errorf("attach to the ingress of %s by tcx: %w", p.device.Name, ebpf.ErrNotSupported)
+	}
+	objects, err := loadTap()
+	if err != nil {
+		return nil, err
+	}
+	defer objects.Close()
+	return link.AttachTCX(link.TCXOptions{Interface: p.device.Index, Program: objects.PfsDiscard, Attach: ebpf.AttachTCXIngress, Anchor: link.Head()})
+}
+
+func loadTap() (objects bpfobj.TapObjects, err error) {
+	if err := bpfobj.LoadTapObjects(&objects, nil); err != nil {
+		return objects, explain("load the tunnel's tap", err)
+	}
+	return objects, nil
 }
 
 // filterOn returns a packet socket whose filter sees what arrives on a device and, if asked, what leaves by it.

@@ -58,7 +58,7 @@ func (s *supervisor) newShaper(gateOnly bool) (_ *shaper, err error) {
 		return nil, err
 	}
 	if !gateOnly && device.Up {
-		o := engine.Options{Device: kernel, XDP: device.XDP, WiFi: f.Link == policy.WiFi, Hop: &s.nextHop.header}
+		o := engine.Options{Device: kernel, XDP: device.XDP, WiFi: f.Link == policy.WiFi, WireGuard: f.Link == policy.WireGuard, Hop: &s.nextHop.header}
 		if f.Link != policy.WireGuard {
 			o.OnOffer = func(a netip.Addr, now int64) {
 				if s.offers.note(a, now) {

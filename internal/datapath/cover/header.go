@@ -17,6 +17,7 @@ const (
 	flagUnpacks = 1 << 1
 	flagOffers  = 1 << 2
 	flagMessage = 1 << 3 // in version 2
+	flagBatches = 1 << 4 // likewise
 
 	validityUnitNS = 100e6
 
@@ -55,6 +56,9 @@ func PutCover(b []byte, unpacks bool, validNS float64) {
 
 // Offer adds to a cover header that its sender wants to pair.
 func Offer(cover []byte) { cover[5] |= flagOffers }
+
+// AcceptBatches adds to a cover header that its sender takes batches.
+func AcceptBatches(cover []byte) { cover[5] |= flagBatches }
 
 // CarriesData reports whether a cover header is that of a packed frame.
 func CarriesData(cover []byte) bool { return cover[5]&flagData != 0 }

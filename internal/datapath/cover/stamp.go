@@ -23,6 +23,7 @@ type Header struct {
 	Offers  bool // the sender wants to pair
 
 	// The rest is set in version 2.
+	Batches       bool // the sender takes batches
 	Count, SentUS uint32
 	Message       []byte // nil in most frames; it points into the frame
 
@@ -42,6 +43,7 @@ func ParseHeader(body []byte) (h Header, ok bool) {
 		return h, false
 	}
 	h.Count, h.SentUS, h.data = be.Uint32(body[atCount:]), be.Uint32(body[atSent:]), stampedHeader
+	h.Batches = body[5]&flagBatches != 0
 	if body[5]&flagMessage != 0 {
 		rest := body[stampedHeader:]
 		if len(rest) == 0 || rest[0] > MaxMessage || int(rest[0]) >= len(rest) {
@@ -82,6 +84,9 @@ func (s *Stamper) Post(message []byte) {
 
 // Probe makes the peer's next frame a dummy of another size.
 func (s *Stamper) Probe(size int) { s.probe.Store(int32(size)) }
+
+// Probing reports whether a probe is due.
+func (s *Stamper) Probing() bool { return s.probe.Load() != 0 }
 
 // TakeProbe returns the size that Probe asked for, once, or 0. s may be nil.
 func (s *Stamper) TakeProbe() int {

@@ -27,9 +27,9 @@ const HeartbeatNS = 500e6
 // Options describe the device.
 type Options struct {
 	loader.Device
-	XDP  bool // AF_XDP can send on it
-	WiFi bool
-	Hop  *cover.Hop
+	XDP             bool // AF_XDP can send on it
+	WiFi, WireGuard bool
+	Hop             *cover.Hop
 	// OnOffer, unless it is nil, is told by the receiver of each address that offers to pair.
 	OnOffer OfferFunc
 }

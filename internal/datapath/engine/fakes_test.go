@@ -53,7 +53,7 @@ func newKernel(t testing.TB, layer3 bool) *kernel {
 	p := &ports{
 		segments: k, records: noRecords{}, cookie: testCookie, overruns: func() uint64 { return 0 }, senderName: "fake", maxFrame: 2048,
 		out: output.Device{Sender: helper, Helper: helper, Router: packets, Layer3: layer3, MTU: 1420, HelperIndex: 9},
-		tap: &tap{packets: k.tapped, closed: make(chan struct{})}, deliver: &socket{emit: k.fromHelper},
+		tap: &tap{packets: k.tapped, closed: make(chan struct{})}, deliver: output.NewDeliverer(&socket{emit: k.fromHelper}, nil),
 		beat: k.heartbeat.Store, now: k.Now, enter: func() thread { return k },
 	}
 	if !layer3 {

@@ -40,10 +40,11 @@ type Peer struct {
 	// PackedIn counts its packed frames, and PackedLost those that their numbers show to be missing.
 	PackedIn, PackedLost atomic.Uint64
 
-	listener   Listener
-	awakeUntil atomic.Int64
-	trickleAt  int64           // the clock's thread's
-	unpacker   *cover.Receiver // the receiver's; nil until a frame comes
+	listener     Listener
+	awakeUntil   atomic.Int64
+	takesBatches atomic.Bool     // as its last frame said
+	trickleAt    int64           // the clock's thread's
+	unpacker     *cover.Receiver // the receiver's; nil until a frame comes
 }
 
 // NewPeer returns a peer with an id below loader.FlowIDs. The listener may be nil.

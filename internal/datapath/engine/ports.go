@@ -35,9 +35,10 @@ type ports struct {
 	maxFrame   int
 
 	// On a tunnel.
-	releaseCookie uint64
-	tap           io.ReadCloser // gives one packet a read
-	deliver       output.Sender
+	releaseCookie  uint64
+	tap            io.ReadCloser // gives one packet a read
+	deliver        *output.Deliverer
+	acceptsBatches bool
 
 	beat    func(untilNS int64)
 	now     func() int64
@@ -65,7 +66,7 @@ func openPorts(path *loader.Path, o Options) (_ *ports, err error) {
 		beat: path.Beat, now: rt.Now, enter: func() thread { return rt.Enter() }, closers: []func(){helper.Close},
 	}
 	if err = p.openIntake(path, helper); err == nil && o.Layer3 {
-		err = p.openTunnel(path)
+		err = p.openTunnel(path, o)
 	} else if err == nil {
 		err = p.openLink(o)
 	}
@@ -104,7 +105,7 @@ func (p *ports) openLink(o Options) error {
 	return err
 }
 
-func (p *ports) openTunnel(path *loader.Path) error {
+func (p *ports) openTunnel(path *loader.Path, o Options) error {
 	release, err := p.openPacketSocket(afpacket.Options{}, 0)
 	if err != nil {
 		return err
@@ -113,14 +114,36 @@ func (p *ports) openTunnel(path *loader.Path) error {
 	if p.releaseCookie, err = unix.GetsockoptUint64(release.FD(), unix.SOL_SOCKET, unix.SO_COOKIE); err != nil {
 		return fmt.Errorf("read a socket's cookie: %w", err)
 	}
-	if p.deliver, err = p.openPacketSocket(afpacket.Options{Direct: true}, p.out.HelperIndex); err != nil {
+	single, err := p.openPacketSocket(afpacket.Options{Direct: true}, p.out.HelperIndex)
+	if err != nil {
 		return err
 	}
+	var merged output.Offloader
+	if o.WireGuard { // another VPN may filter UDP by rules of its own
+		merged = p.openBatches(path)
+	}
+	p.deliver = output.NewDeliverer(single, merged)
 	tap, err := path.Tap()
 	if err == nil {
 		p.tap, p.closers = tap, append(p.closers, func() { tap.Close() })
 	}
 	return err
+}
+
+// openBatches sets up as much as this kernel has of sending and taking batches. Without them frames go one by one.
+func (p *ports) openBatches(path *loader.Path) output.Offloader {
+	offloader, err := afpacket.OpenOffloader(p.out.HelperIndex)
+	if err != nil {
+		return nil
+	}
+	p.closers = append(p.closers, offloader.Close)
+	if batcher := output.NewBatcher(offloader); batcher.Works() {
+		p.out.Batcher = batcher
+	}
+	if discard, err := path.DiscardBatches(); err == nil {
+		p.acceptsBatches, p.closers = true, append(p.closers, func() { discard.Close() })
+	}
+	return offloader
 }
 
 func (p *ports) openPacketSocket(o afpacket.Options, ifindex int) (*afpacket.Sender, error) {

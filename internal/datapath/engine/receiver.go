@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"pfshaper/internal/datapath/cover"
-	"pfshaper/internal/datapath/output"
 	"pfshaper/policy"
 )
 
@@ -25,6 +24,7 @@ type receiver struct {
 	onOffer OfferFunc
 	sources atomic.Pointer[sources]
 	refused atomic.Uint64
+	merging bool // the frame is one of a batch
 	done    chan struct{}
 }
 
@@ -81,8 +81,12 @@ func (r *receiver) run() {
 		case err != nil: // the tunnel went down; the socket works again when it is back
 			time.Sleep(10 * time.Millisecond)
 		default:
-			r.take(b[:n], r.ports.now())
-			r.ports.deliver.Send(r.ports.deliver.Unsent())
+			now := r.ports.now()
+			cover.EachFrame(b[:n], func(frame []byte) {
+				r.merging = len(frame) < n
+				r.take(frame, now)
+			})
+			r.ports.deliver.Flush()
 		}
 	}
 }
@@ -108,6 +112,7 @@ func (r *receiver) take(packet []byte, now int64) {
 	if wellFormed && p.listener != nil {
 		p.listener.Hear(now, h, cover.Length(packet))
 	}
+	p.takesBatches.Store(h.Batches)
 	if h.Version > 1 {
 		p.FrameBytesIn.Add(uint64(cover.Length(packet)))
 	}
@@ -132,7 +137,7 @@ func (r *receiver) newUnpacker(p *Peer) *cover.Receiver {
 			return
 		}
 		p.RealBytesIn.Add(uint64(len(packet)))
-		output.StageDelivery(r.ports.deliver, packet)
+		r.ports.deliver.Add(packet, r.merging)
 	})
 }
 

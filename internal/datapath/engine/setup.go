@@ -45,6 +45,9 @@ type Framing struct {
 // standbyDeadline is long enough for a hold to begin on any usable path.
 const standbyDeadline = 2 * time.Second
 
+// batchIntervalNS is the longest time between a flow's slots at which a tick has enough of them for a batch.
+const batchIntervalNS = 250e3
+
 const anyCPU = -1
 
 // A setup is a policy and its rates, as the clock's thread sees them. It does not change once it is made.
@@ -62,6 +65,7 @@ type flow struct {
 	peer   *Peer // its far end, if it has just one
 	out    *output.Device
 	paused bool // it has no share for now
+	fast   bool // its frames are many enough, and of the kind, to go into the tunnel in batches
 }
 
 // at returns an item of a table, or nil.
@@ -92,6 +96,15 @@ func (s *setup) sharing(id int) *flow {
 
 // Inject implements retimer.Flow.
 func (f *flow) Inject(at int64) (frames int) {
+	if f.fast && f.peer.takesBatches.Load() && !f.peer.Stamper.Probing() {
+		f.out.Batcher.StageFrom(f.Stream, output.Route{Src: f.config.DummySrc, Dst: f.config.DummyDst, FrameSize: f.config.FrameSize}, at)
+		return 1
+	}
+	return f.stage(at)
+}
+
+// stage lines up a slot's frames one by one, and returns their number.
+func (f *flow) stage(at int64) (frames int) {
 	if f.config.Private {
 		if f.out.StageFrom(f.Stream, at) {
 			return 1
@@ -190,7 +203,8 @@ func (e *Engine) flowFor(p Policy, r Rates, i int) (f flow, framing Framing) {
 	}
 	if f.peer != nil {
 		f.config.Far, f.config.Stamper = &f.peer.Far, f.peer.Stamper
-		f.config.Offer, f.config.Paired = plan.Pairing.Enabled && private, framing.Paired
+		f.config.Offer, f.config.Paired, f.config.AcceptBatches = plan.Pairing.Enabled && private, framing.Paired, e.ports.acceptsBatches
+		f.fast = framing.Paired && f.out.Batcher != nil && planned.DummyDst.Is4() && f.config.IntervalNS <= batchIntervalNS
 	}
 	return f, framing
 }

@@ -74,7 +74,9 @@ func (t *ticker) Lead(slots []slotclock.Slot) {
 			}
 		}
 	}
-	t.out.Send(t.out.Unsent())
+	if t.out.Send(t.out.Unsent()); t.out.Batcher != nil {
+		t.out.Batcher.Flush()
+	}
 }
 
 // ledFor returns the peer that a slot was led for, or nil, also if that has been removed since.
@@ -109,7 +111,7 @@ func (t *ticker) Fill(slots []slotclock.Slot) {
 			s.Frames = 1
 			refused--
 		default:
-			if s.Frames = int32(f.Inject(s.At)); s.Frames == 0 && f.config.Private {
+			if s.Frames = int32(f.stage(s.At)); s.Frames == 0 && f.config.Private {
 				s.Note = failed
 			}
 		}

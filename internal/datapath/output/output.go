@@ -41,6 +41,8 @@ type Device struct {
 	Sender        // for the flows' frames: one of the next two, or the device's own AF_XDP socket
 	Helper Sender // AF_XDP on the helper device
 	Router Router // on a tunnel it releases ciphertext; elsewhere it is nil unless it is the Sender
+	// Batcher is nil unless the device is a tunnel, and the kernel takes batches.
+	Batcher *Batcher
 
 	Layer3      bool
 	MTU         int
@@ -85,16 +87,6 @@ func sendBlank(out Sender, size int) {
 		clear(b[:size]) // zero is the action "discard"
 		out.Stage(size)
 		out.Send(1)
-	}
-}
-
-// StageDelivery lines up an IP packet, on a sender to the helper, for this host's stack to receive as if it had
-// arrived on the tunnel. It drops one that is larger than this end's MTU allows.
-func StageDelivery(helper Sender, packet []byte) {
-	if b := helper.Frame(); len(b) >= ethernetHeader+len(packet) {
-		copy(b[ethernetHeader:], packet)
-		putHelperHeader(b, bpfobj.HelperPfsActionPFS_ACTION_DELIVER)
-		helper.Stage(ethernetHeader + len(packet))
 	}
 }
 

@@ -31,6 +31,9 @@ func (s *Stream) prepareCover(packChanged bool) {
 	if c.Offer {
 		cover.Offer(s.cover[s.ipHeader:])
 	}
+	if c.Paired && c.AcceptBatches {
+		cover.AcceptBatches(s.cover[s.ipHeader:])
+	}
 }
 
 // Fill writes the frame that leaves at departNS to dst and returns its length.
@@ -45,6 +48,12 @@ func (s *Stream) Fill(dst []byte, departNS int64) int {
 	if size := c.Stamper.TakeProbe(); size >= cover.MinPairedFrame && size <= len(dst) {
 		return s.fillProbe(dst[:size], departNS)
 	}
+	return s.FillWithoutProbe(dst, departNS)
+}
+
+// FillWithoutProbe is Fill for a private flow whose frame must have FrameSize.
+func (s *Stream) FillWithoutProbe(dst []byte, departNS int64) int {
+	c := &s.config
 	dst = dst[:c.FrameSize]
 	s.frameBytes.Add(uint64(len(dst)))
 	due := c.Layer3 && c.Far != nil && departNS-s.announced >= s.announceNS

@@ -33,6 +33,7 @@ type Config struct {
 
 	// Offer says in every dummy that this end wants to pair. Once Paired, all frames are of version 2, and need a Stamper.
 	Offer, Paired bool
+	AcceptBatches bool // the frames say that this end takes batches
 	Stamper       *cover.Stamper
 
 	Hop *cover.Hop // on layer 2

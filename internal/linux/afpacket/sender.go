@@ -54,9 +54,22 @@ type Sender struct {
 
 // Open returns a Sender. Its socket receives nothing.
 func Open(o Options) (*Sender, error) {
+	fd, err := open(o, capacity*o.MaxFrame)
+	if err != nil {
+		return nil, err
+	}
+	s := &Sender{fd: fd, size: o.MaxFrame, memory: make([]byte, capacity*o.MaxFrame)}
+	for i := range s.messages {
+		s.vectors[i].Base = &s.memory[i*s.size]
+		s.messages[i].header = unix.Msghdr{Name: (*byte)(unsafe.Pointer(&s.addresses[i])), Namelen: unix.SizeofSockaddrLinklayer, Iov: &s.vectors[i], Iovlen: 1}
+	}
+	return s, nil
+}
+
+func open(o Options, buffer int) (int, error) {
 	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
 	if err != nil {
-		return nil, fmt.Errorf("open a packet socket: %w", err)
+		return -1, fmt.Errorf("open a packet socket: %w", err)
 	}
 	if o.Direct {
 		err = unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_QDISC_BYPASS, 1)
@@ -66,15 +79,10 @@ func Open(o Options) (*Sender, error) {
 	}
 	if err != nil {
 		unix.Close(fd)
-		return nil, fmt.Errorf("set up a packet socket: %w", err)
+		return -1, fmt.Errorf("set up a packet socket: %w", err)
 	}
-	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, capacity*o.MaxFrame) // the default serves lower rates
-	s := &Sender{fd: fd, size: o.MaxFrame, memory: make([]byte, capacity*o.MaxFrame)}
-	for i := range s.messages {
-		s.vectors[i].Base = &s.memory[i*s.size]
-		s.messages[i].header = unix.Msghdr{Name: (*byte)(unsafe.Pointer(&s.addresses[i])), Namelen: unix.SizeofSockaddrLinklayer, Iov: &s.vectors[i], Iovlen: 1}
-	}
-	return s, nil
+	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, buffer) // the default serves lower rates
+	return fd, nil
 }
 
 // FD returns the socket's descriptor.

@@ -24,6 +24,7 @@ type TapPfsSource struct {
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	TapMapPfsHeard    = "pfs_heard"
+	TapProgPfsDiscard = "pfs_discard"
 	TapProgPfsTap     = "pfs_tap"
 	TapVarNextPlainNs = "next_plain_ns"
 )
@@ -70,7 +71,8 @@ type TapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type TapProgramSpecs struct {
-	PfsTap *ebpf.ProgramSpec `ebpf:"pfs_tap"`
+	PfsDiscard *ebpf.ProgramSpec `ebpf:"pfs_discard"`
+	PfsTap     *ebpf.ProgramSpec `ebpf:"pfs_tap"`
 }
 
 // TapMapSpecs contains maps before they are loaded into the kernel.
@@ -127,11 +129,13 @@ type TapVariables struct {
 //
 // It can be passed to LoadTapObjects or ebpf.CollectionSpec.LoadAndAssign.
 type TapPrograms struct {
-	PfsTap *ebpf.Program `ebpf:"pfs_tap"`
+	PfsDiscard *ebpf.Program `ebpf:"pfs_discard"`
+	PfsTap     *ebpf.Program `ebpf:"pfs_tap"`
 }
 
 func (p *TapPrograms) Close() error {
 	return _TapClose(
+		p.PfsDiscard,
 		p.PfsTap,
 	)
 }
