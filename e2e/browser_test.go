@@ -32,7 +32,6 @@ var (
 	browserRounds = flag.Int("browser.rounds", 3, "how often each page is loaded under each kind of cover")
 	browserPages  = flag.Int("browser.pages", len(pageSizes), "how many of the pages are loaded, the smallest first")
 	browserHold   = flag.Duration("browser.hold", 6*time.Second, "the hold, which must outlast the slowest load")
-	browserExtra  = flag.String("browser.config", "", "a further line for both ends' configurations")
 )
 
 var pageSizes = []int{300e3, 500e3, 800e3, 1200e3, 1600e3, 2000e3, 2500e3, 3000e3, 4000e3, 5000e3}
@@ -71,10 +70,11 @@ type browser struct {
 	far     *netlab.Host
 	address chan string
 	took    chan time.Duration
+	daemons []*netlab.Daemon // that carry its traffic
 }
 
 func startBrowser(t *testing.T, p netlab.Pair) *browser {
-	b := &browser{t, p.Far, make(chan string), make(chan time.Duration, 1)}
+	b := &browser{t: t, far: p.Far, address: make(chan string), took: make(chan time.Duration, 1)}
 	driver := serveOn(t, p.Near, "127.0.0.1", func(w http.ResponseWriter, r *http.Request) {
 		if r.URL.Path != "/next" {
 			fmt.Fprint(w, driverPage)
@@ -135,6 +135,11 @@ func (b *browser) load(size int) time.Duration {
 		if served.Load() != int64(size) {
 			b.t.Fatalf("Chromium fetched %d bytes of a page of %d", served.Load(), size)
 		}
+		for _, d := range b.daemons {
+			if bytes.Contains(labtest.Must(d.Status())(b.t).JSON, []byte(`"configured_rate_bps"`)) {
+				b.t.Fatal("a daemon has stepped its rate down, so load times mean nothing; run this on an idle machine")
+			}
+		}
 		return took
 	case <-limit:
 		b.t.Fatalf("a page of %d bytes did not load", size)
@@ -153,8 +158,10 @@ func startJourney(t *testing.T, cover string) (*netlab.Path, *browser) {
 	// Chromium's start and first load are slow, so they come before the daemons.
 	b := startBrowser(t, p.Pair)
 	b.load(pageSizes[0])
-	labtest.Shape(t, p.Far, tunnel.Far.Name, "pair = true\nrate = '25mbit'\ncover = 'as-asked'\n"+*browserExtra)
-	labtest.Shape(t, p.Near, tunnel.Near.Name, "pair = true\nrate = '3mbit'\nrate_in = '25mbit'\n"+cover+*browserExtra)
+	b.daemons = []*netlab.Daemon{
+		labtest.Shape(t, p.Far, tunnel.Far.Name, "pair = true\nrate = '25mbit'\ncover = 'as-asked'\n"),
+		labtest.Shape(t, p.Near, tunnel.Near.Name, "pair = true\nrate = '3mbit'\nrate_in = '25mbit'\n"+cover),
+	}
 	time.Sleep(5 * time.Second)
 	return p, b
 }

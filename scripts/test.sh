@@ -12,7 +12,7 @@ cd "$(dirname "$0")/.."
 core=(pfshaper/internal/daemon pfshaper/internal/datapath/engine)
 least_coverage=0
 # These compute for minutes under the race detector. The tests of cmd/pfshaper run the same code under it.
-heavy=(pfshaper/internal/study/attack pfshaper/internal/study/figures)
+heavy=(pfshaper/internal/study/{advise,attack,figures,holds})
 
 race=(env CGO_ENABLED=1 go test -race -timeout 30m)
 if ((EUID == 0)); then
