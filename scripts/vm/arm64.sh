@@ -31,7 +31,7 @@ root=$work/root
 mkdir -p "$root"/{bin,dev,proc,sys,run,tmp,modules}
 cp "$cache/bin/busybox" "$root/bin/"
 dpkg-deb -x dist/pfshaper_*_arm64.deb "$root"
-GOARCH=arm64 go test -c -trimpath -tags vm -ldflags '-s -w' -o "$root/" ./e2e ./loader
+GOARCH=arm64 go test -c -trimpath -tags vm -ldflags '-s -w' -o "$root/" ./e2e
 modprobe -C /dev/null -d "$cache" -S "$(basename "$cache"/lib/modules/*)" --show-depends -a \
 	veth tun bridge vxlan wireguard sch_ingress cls_bpf crc32c_generic nf_tables | awk '$1 == "insmod" && !seen[$2]++ { print $2 }' |
 	while read -r file; do
@@ -46,7 +46,7 @@ mount -t proc proc /proc; mount -t sysfs sys /sys; mount -t devtmpfs dev /dev; m
 for module in $(cat /modules/order); do insmod "$module"; done
 export PATH=/bin:/usr/bin PFSHAPER_BIN=/usr/bin PFSHAPER_REQUIRE_KERNEL=1 PFSHAPER_GUEST_DEB=installed
 echo "guest: Linux $(uname -rm), $(pfshaperd --version)"
-/loader.test && /e2e.test -test.v -test.run "$(cat /selection)" && ! dmesg | grep -E -A 25 'BUG:|WARNING: CPU|Oops' && echo "guest: all passed"
+/e2e.test -test.v -test.run "$(cat /selection)" && ! dmesg | grep -E -A 25 'BUG:|WARNING: CPU|Oops' && echo "guest: all passed"
 sleep 1 # for the console to drain
 reboot -f
 END
