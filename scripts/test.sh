@@ -10,9 +10,9 @@ cd "$(dirname "$0")/.."
 
 # The supervisor and the engine are tested over fakes, and must keep this share of their statements covered.
 core=(pfshaper/internal/daemon pfshaper/internal/datapath/engine)
-least_coverage=0
+least_coverage=75
 # These compute for minutes under the race detector. The tests of cmd/pfshaper run the same code under it.
-heavy=(pfshaper/internal/study/{advise,attack,figures,holds})
+heavy=(pfshaper/internal/study/{advise,attack,figures,holds,pairsim})
 
 race=(env CGO_ENABLED=1 go test -race -timeout 30m)
 if ((EUID == 0)); then
