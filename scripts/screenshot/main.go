@@ -12,22 +12,24 @@ import (
 	"os/exec"
 	"os/signal"
 	"path/filepath"
+	"syscall"
 	"time"
 
 	"github.com/chromedp/chromedp"
 
 	"pfshaper/internal/check/netlab"
+	"pfshaper/internal/daemon/spendfile"
 	"pfshaper/internal/study/path"
 )
 
 const (
 	laptopConfig = `pair = true
-rate = "3mbit"
-rate_in = "25mbit"
+rate = "1.5mbit"
+rate_in = "10mbit"
 cover = "on-demand"
 data_cap = "300GB/month"`
 	serverConfig = `pair = true
-rate = "50mbit"
+rate = "20mbit"
 cover = "as-asked"`
 )
 
@@ -36,8 +38,8 @@ var visits = []struct {
 	at       time.Duration
 	up, down int64
 }{
-	{12 * time.Second, 90e3, 2400e3}, {19 * time.Second, 40e3, 700e3}, {25 * time.Second, 150e3, 4200e3}, {32 * time.Second, 30e3, 350e3},
-	{63 * time.Second, 120e3, 5100e3}, {72 * time.Second, 620e3, 200e3}, {80 * time.Second, 60e3, 1500e3}, {87 * time.Second, 80e3, 2100e3},
+	{8 * time.Second, 70e3, 1400e3}, {15 * time.Second, 40e3, 500e3}, {21 * time.Second, 110e3, 2400e3}, {28 * time.Second, 30e3, 250e3},
+	{66 * time.Second, 90e3, 2900e3}, {75 * time.Second, 320e3, 200e3}, {82 * time.Second, 50e3, 800e3}, {89 * time.Second, 60e3, 1600e3},
 }
 
 // taken is when the picture is taken: once the charts are full.
@@ -48,7 +50,7 @@ func main() {
 		fmt.Fprintln(os.Stderr, "Usage: screenshot BIN FILE.png")
 		os.Exit(2)
 	}
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	err := run(ctx, netlab.Binaries{Daemon: filepath.Join(os.Args[1], "pfshaperd"), Tool: filepath.Join(os.Args[1], "pfshaper")}, os.Args[2])
 	if stop(); err != nil {
 		fmt.Fprintln(os.Stderr, "screenshot:", err)
@@ -67,6 +69,10 @@ func run(ctx context.Context, binaries netlab.Binaries, file string) error {
 	if err != nil {
 		return err
 	}
+	defer func() {
+		lab.Close() // The daemon writes the file once more as it ends.
+		os.Remove(filepath.Join(spendfile.Dir, tunnel.Near.Name+".spend"))
+	}()
 	for _, s := range []netlab.Shaper{
 		{Binaries: binaries, Host: hosts.Far, Iface: tunnel.Far.Name, Config: serverConfig},
 		{Binaries: binaries, Host: hosts.Near, Iface: tunnel.Near.Name, Config: laptopConfig},
@@ -117,6 +123,7 @@ func startUI(host *netlab.Host, tool string) (ui *netlab.Process, url string, er
 func open(ctx context.Context, ui *netlab.Process, url string) (context.Context, func(), error) {
 	inside := chromedp.ModifyCmdFunc(func(cmd *exec.Cmd) {
 		cmd.Args = append([]string{"nsenter", fmt.Sprintf("--net=/proc/%d/ns/net", ui.PID()), "chromium"}, cmd.Args[1:]...)
+		cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	})
 	ctx, cancel := chromedp.NewExecAllocator(ctx, append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath("nsenter"), inside,
 		chromedp.DisableGPU, chromedp.NoSandbox, chromedp.Flag("disable-component-update", true),
@@ -141,6 +148,7 @@ func browse(ctx context.Context, hosts netlab.Pair, began time.Time) error {
 		if conn.Close(); err != nil {
 			return err
 		}
+		fmt.Fprintf(os.Stderr, "visit %d of %d ran from %v to %v\n", i+1, len(visits), visit.at, time.Since(began).Round(time.Second/10))
 	}
 	return netlab.Sleep(ctx, taken-time.Since(began))
 }
