@@ -209,7 +209,7 @@ func askCover(ctx context.Context, s cli.Streams, always, onDemand setup.Offer) 
 func lookAt(iface string) (*report.Report, error) {
 	r, err := admin.Look(iface)
 	if warning := (&setup.Machine{System: setup.Linux{}}).PauseWarning(iface); warning != "" && err == nil {
-		r.Warnings = append([]string{warning}, r.Warnings...)
+		r.Paused, r.Warnings = true, append([]string{warning}, r.Warnings...)
 	}
 	return r, err
 }

@@ -85,6 +85,7 @@ func TestVerdictClaimsOnlyWhatHolds(t *testing.T) {
 		{Partial, "not encrypted", func(r *Report) { r.Link = policy.Plain }},
 		{Partial, "this link only", func(r *Report) { r.Link, r.Peers = policy.WiFi, nil }},
 		{Bad, "no flow is private", func(r *Report) { r.Flows[0].Mode = policy.Open }},
+		{Bad, "Paused", func(r *Report) { r.Paused = true }},
 		{Bad, "Exposed", func(r *Report) { r.State = Exposed }},
 		{Bad, "cannot be shaped", func(r *Report) { r.State = Blocked }},
 		{Bad, "is gone", func(r *Report) { r.State, r.Live = Blocked, nil }},

@@ -38,6 +38,8 @@ type Report struct {
 	ShareOnline bool     `json:"share_online,omitempty"` // only the peers that are online have a share
 	Gateway     *Gateway `json:"gateway,omitempty"`      // set by SolveGateway
 
+	Paused bool `json:"paused,omitempty"` // 'pfshaper pause' has opened the kill switch
+
 	*Live // nil without a running daemon
 
 	Warnings []string `json:"warnings"`

@@ -39,6 +39,8 @@ type Verdict struct {
 func (r *Report) Verdict() Verdict {
 	iface := cmp.Or(units.Text(r.Iface), "NAME")
 	switch {
+	case r.Paused:
+		return Verdict{Bad, "PAUSED", "Paused: new connections are not covered", "They leave outside the tunnel, where an observer sees all of their timing and size."}
 	case r.State == Shaping && r.Live != nil:
 		v := r.shapingVerdict()
 		if n := len(r.Warnings); n > 0 && v.Tone == Good {

@@ -23,13 +23,16 @@ import (
 )
 
 const (
-	laptopConfig = `pair = true
-rate = "1.5mbit"
+	// A long lag gives wireguard-go time to encrypt, on a machine that also runs the other end and a browser.
+	bothConfig = `pair = true
+max_delay = "100ms"
+retime_lag = "40ms"
+`
+	laptopConfig = `rate = "1.5mbit"
 rate_in = "10mbit"
 cover = "on-demand"
 data_cap = "300GB/month"`
-	serverConfig = `pair = true
-rate = "20mbit"
+	serverConfig = `rate = "20mbit"
 cover = "as-asked"`
 )
 
@@ -74,8 +77,8 @@ func run(ctx context.Context, binaries netlab.Binaries, file string) error {
 		os.Remove(filepath.Join(spendfile.Dir, tunnel.Near.Name+".spend"))
 	}()
 	for _, s := range []netlab.Shaper{
-		{Binaries: binaries, Host: hosts.Far, Iface: tunnel.Far.Name, Config: serverConfig},
-		{Binaries: binaries, Host: hosts.Near, Iface: tunnel.Near.Name, Config: laptopConfig},
+		{Binaries: binaries, Host: hosts.Far, Iface: tunnel.Far.Name, Config: bothConfig + serverConfig},
+		{Binaries: binaries, Host: hosts.Near, Iface: tunnel.Near.Name, Config: bothConfig + laptopConfig},
 	} {
 		if _, err := s.Start(ctx); err != nil {
 			return err
