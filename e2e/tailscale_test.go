@@ -45,11 +45,12 @@ func tailscaleProgram(t *testing.T, name string) string {
 	return filepath.Join(dir, name)
 }
 
-func newTailnet(t *testing.T) tailnet {
+// newTailnet passes some options to "tailscale up" on the far node.
+func newTailnet(t *testing.T, farOptions ...string) tailnet {
 	t.Helper()
 	n := tailnet{star: newStar(t, 2)}
 	startUntil(t, n.centre, exec.Command(tailscaleProgram(t, "control"), controlAddress), "ready")
-	n.near, n.far, n.third = joinTailnet(t, n.centre), joinTailnet(t, n.leaves[0]), joinTailnet(t, n.leaves[1])
+	n.near, n.far, n.third = joinTailnet(t, n.centre), joinTailnet(t, n.leaves[0], farOptions...), joinTailnet(t, n.leaves[1])
 	for _, other := range []tailscaleNode{n.far, n.third} {
 		n.near.run(t, "ping", "--until-direct", "-c", "30", other.addr4)
 		other.run(t, "ping", "--until-direct", "-c", "30", n.near.addr4)
@@ -58,7 +59,7 @@ func newTailnet(t *testing.T) tailnet {
 }
 
 // joinTailnet starts a tailscaled, which sees an empty /etc and /var/lib, and so cannot change this machine's resolver.
-func joinTailnet(t *testing.T, h *netlab.Host) tailscaleNode {
+func joinTailnet(t *testing.T, h *netlab.Host, options ...string) tailscaleNode {
 	t.Helper()
 	dir := labtest.Must(os.MkdirTemp("", "ts"))(t) // a socket's path must be short
 	t.Cleanup(func() { os.RemoveAll(dir) })
@@ -67,7 +68,7 @@ func joinTailnet(t *testing.T, h *netlab.Host) tailscaleNode {
 		tailscaleProgram(t, "tailscaled"), "--no-logs-no-support", "--state=mem:", "--statedir="+dir, "--socket="+node.socket, "--tun="+tailscaleDevice)
 	cmd.Env = []string{"PATH=" + os.Getenv("PATH"), "HOME=" + dir}
 	startUntil(t, h, cmd, "NeedsLogin")
-	node.run(t, "up", "--login-server=http://"+controlAddress, "--netfilter-mode=off", "--accept-dns=false", "--accept-routes")
+	node.run(t, append([]string{"up", "--login-server=http://" + controlAddress, "--netfilter-mode=off", "--accept-dns=false", "--accept-routes"}, options...)...)
 	node.addr4, node.addr6 = node.run(t, "ip", "-4"), node.run(t, "ip", "-6")
 	return node
 }
@@ -97,21 +98,25 @@ func (n tailscaleNode) shape(t *testing.T, config string) *netlab.Daemon {
 func tailscaleData(f netlab.Frame) bool { return f.Ciphertext() }
 
 func TestTailscaleCoversEachNodeOrBlocksIt(t *testing.T) {
-	n := newTailnet(t)
+	n := newTailnet(t, "--advertise-routes=10.3.0.0/24")
+	labtest.Check(t, n.far.AddAddrs("lo", "10.3.0.9/32"))
+	toSubnet := reachingProbe(t, n.centre, n.far.Host, netlab.At("10.3.0.9", 4002))
 	toFar, toFar6 := reachingProbe(t, n.centre, n.far.Host, netlab.At(n.far.addr4, 4000)), reachingProbe(t, n.centre, n.far.Host, netlab.At(n.far.addr6, 4001))
 	toThird := reachingProbe(t, n.centre, n.third.Host, netlab.At(n.third.addr4, 4000))
 
 	d := n.near.shape(t, tunnelConfig(tailscaleMTU))
 	expectShut(t, d, "each node needs cover of its own", toFar, n.far.Host, tailscaleData)
 
-	// A node's IPv4 address brings its IPv6 one along. Packets for MagicDNS must take no slot.
+	// A node's IPv4 address brings its IPv6 one and its subnet along. Packets for MagicDNS must take no slot.
 	reconfigure(t, d, vpnRecipe(t, "one node", tailscaleMTU, "100.64.0.2", n.far.addr4))
 	labtest.Check(t, d.AwaitShaping(t.Context()))
 	lookUps := labtest.Must(n.centre.UDP(netlab.At(n.near.addr4, 0)))(t)
 	for what, during := range map[string]func(){
 		"idle": aWhile,
 		"busy": func() {
-			expectWithheld(t, toThird, func() { expectCarried(t, toFar, func() { expectCarried(t, toFar6, aWhile) }) })
+			expectWithheld(t, toThird, func() {
+				expectCarried(t, toFar, func() { expectCarried(t, toFar6, func() { expectCarried(t, toSubnet, aWhile) }) })
+			})
 		},
 		"with packets for MagicDNS": func() {
 			for range 300 {
@@ -126,20 +131,22 @@ func TestTailscaleCoversEachNodeOrBlocksIt(t *testing.T) {
 			t.Errorf("%s: the third node has no cover, and gets frames by size %v", what, wire[1].Sizes())
 		}
 	}
+
+	n.near.run(t, "serve", "--bg", "--tcp=8000", "tcp://127.0.0.1:8000")
+	awaitWarning(t, d, "LEAVES UNSHAPED", true)
 }
 
-// useExit makes far the exit node of near, and returns a probe to an address beyond it.
+// useExit makes near use far, which offers to be an exit node, and returns a probe to an address beyond it.
 func (n tailnet) useExit(t *testing.T) *netlab.Probe {
 	t.Helper()
 	const beyond = "203.0.113.9"
 	labtest.Check(t, errors.Join(n.far.AddAddrs("lo", beyond+"/32"), n.far.Forward()))
-	n.far.run(t, "set", "--advertise-exit-node")
 	n.near.run(t, "set", "--exit-node="+n.far.addr4, "--exit-node-allow-lan-access")
 	return reachingProbe(t, n.centre, n.far.Host, netlab.At(beyond, 4005))
 }
 
 func TestTailscaleExitNode(t *testing.T) {
-	n := newTailnet(t)
+	n := newTailnet(t, "--advertise-exit-node")
 	out := n.useExit(t)
 	toExit := reachingProbe(t, n.centre, n.far.Host, netlab.At(n.far.addr4, 4000))
 	toThird := reachingProbe(t, n.centre, n.third.Host, netlab.At(n.third.addr4, 4000))
@@ -181,7 +188,7 @@ func TestTailscaleAccessRulesHoldAgainstPacking(t *testing.T) {
 
 // The laptop names nobody but its exit node, and that finds the laptop from its frames.
 func TestTailscalePairsWithItsExitNode(t *testing.T) {
-	n := newTailnet(t)
+	n := newTailnet(t, "--advertise-exit-node")
 	out := n.useExit(t)
 	back := reachingProbe(t, n.far.Host, n.centre, netlab.At(n.near.addr4, 4000))
 	exit := n.far.shape(t, asksFor(0.5, tailscaleMTU)+tunnelConfig(tailscaleMTU))
@@ -197,4 +204,8 @@ func TestTailscalePairsWithItsExitNode(t *testing.T) {
 	})
 	expectConstant(t, "to the exit node", up, tailscaleFrame, tunnelSlots()/2)
 	expectConstant(t, "from the exit node", down, tailscaleFrame, tunnelSlots()/4)
+
+	// An exit node keeps private networks from its users, and must do so for packed packets too.
+	labtest.Check(t, n.far.AddAddrs("lo", "10.1.2.3/32"))
+	expectWithheld(t, labtest.Must(netlab.NewProbe(n.centre, n.far.Host, netlab.At("10.1.2.3", 4001)))(t), aWhile)
 }
