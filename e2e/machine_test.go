@@ -101,7 +101,7 @@ func (m *machine) state() string {
 	return m.run(`find /etc /var/lib -type d | sort; find /etc /var/lib ! -type d | sort | xargs stat -c '%%n %%i %%a %%s'
 		nft --stateless list ruleset 2>/dev/null; ip -o link | cut -d: -f1,2; ip -o address | cut -d'\' -f1
 		for family in -4 -6; do ip $family rule; ip $family route; done
-		sysctl net.ipv4.ip_forward net.ipv6.conf.all.forwarding net.ipv6.conf.eth0.accept_ra
+		sysctl net.ipv4.conf net.ipv6.conf 2>/dev/null | grep -v cover0
 		grep -lxE 'pfshaperd|wireguard-go' /proc/[0-9]*/comm 2>/dev/null || true`)
 }
 

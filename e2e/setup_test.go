@@ -71,7 +71,7 @@ func TestSetupInviteJoinLeave(t *testing.T) {
 	labtest.Check(t, k.nat.AddAddrs("lo", portal+"/32"))
 	hotel, servers := newNameServer(t, k.nat, serverAddress), newNameServer(t, k.web, web4)
 	server, laptop := newMachine(t, web4).boot(k.server, idleInit), newMachine(t, natAddress).boot(k.client, idleInit)
-	server.run("%s; %s", closedServer, docker)
+	server.run("%s; %s; sysctl -w net.ipv4.conf.all.accept_redirects=0", closedServer, docker)
 	laptop.run("sysctl -w net.ipv4.conf.all.rp_filter=1")
 	container := labtest.Must(k.lab.Host())(t)
 	labtest.Check(t, errors.Join(netlab.Connect(linkEnd(k.client, "docker0", "172.17.0.1/16"), linkEnd(container, netlab.Eth, "172.17.0.2/16")),

@@ -69,7 +69,7 @@ install_package
 if compgen -G '/etc/systemd/system/*.wants/pfshaper*'; then fail "installing enabled a unit"; fi
 [[ $(pfshaperd --version) == *" $version" ]] || fail "the command and the package differ in version"
 complaints=$(
-	systemd-analyze verify pfshaperd@eth0.service pfshaper-lockdown@eth0.service 2>&1 | grep pfshaper || true
+	systemd-analyze verify pfshaperd@eth0.service pfshaper-{lockdown,firewall}@eth0.service 2>&1 | grep pfshaper || true
 	for page in /usr/share/man/man?/pfshaper*; do { man --warnings --local-file "$page" >/dev/null; } 2>&1; done
 )
 [[ -z $complaints ]] || fail "$complaints"

@@ -54,6 +54,9 @@ func (m *Machine) Join(ctx context.Context, v invitation.Invitation, o JoinOptio
 		}
 		var proof string
 		changed, err := m.attempt(ctx, func(c *change) (err error) {
+			if last == nil {
+				c.undo = append(c.undo, func() error { return c.restoreSysctls(r) })
+			}
 			if err := c.apply(ctx, r); err != nil {
 				return err
 			}
@@ -75,8 +78,13 @@ func (m *Machine) Join(ctx context.Context, v invitation.Invitation, o JoinOptio
 func (m *Machine) clientRecord(last *record, network Network, v invitation.Invitation, o JoinOptions) (r *record, err error) {
 	switch {
 	case last == nil:
+		// Each tunnel would route the other's encrypted packets into itself, and wg-quick would take both tunnels' rules away at once.
+		if rules, _ := m.Run("ip", "rule"); strings.Contains(rules, "suppress_prefixlength 0") {
+			return nil, errors.New("another VPN takes all of this machine's traffic, as 'ip rule' shows; stop it first")
+		}
+		const markedSources = "net/ipv4/conf/all/src_valid_mark"
 		r = m.newRecord(network)
-		r.Client = &client{IPv6: m.hasIPv6(), Bridges: slices.Clone(bridges)}
+		r.Client = &client{IPv6: m.hasIPv6(), Bridges: slices.Clone(bridges), Sysctls: []sysctl{{markedSources, "1", m.sysctl(markedSources)}}}
 	case last.Client == nil:
 		return nil, errors.New("this machine is a server; run join on the machine that you invited")
 	case last.Client.ServerKey != v.ServerKey:

@@ -62,7 +62,8 @@ func newFake(t *testing.T, systemd bool) *fake {
 	f.Machine = &Machine{System: f, Root: t.TempDir(), Out: &f.out}
 	for name, text := range map[string]string{
 		"/proc/sys/" + forwarding4: "0", "/proc/sys/" + forwarding6: "0", "/proc/sys/net/ipv6/conf/default/disable_ipv6": "0",
-		"/proc/sys/net/ipv6/conf/eth0/accept_ra": "1", "/etc/resolv.conf": "nameserver 192.168.1.1\n", "/var/lib/other": "",
+		"/proc/sys/net/ipv4/conf/all/accept_redirects": "1",
+		"/proc/sys/net/ipv6/conf/eth0/accept_ra":       "1", "/etc/resolv.conf": "nameserver 192.168.1.1\n", "/var/lib/other": "",
 	} {
 		f.put(name, text)
 	}
@@ -139,6 +140,8 @@ func (f *fake) query(argv []string) (out string, ok bool, err error) {
 				out += "table inet pfshaper_" + iface + "\n"
 			}
 		}
+	case line == "ip rule":
+		out = f.kernel["rules"]
 	case line == "nft -j list chains":
 		out = `{"nftables": []}`
 	case strings.HasPrefix(line, "iptables -w -S FORWARD"):

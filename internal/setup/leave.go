@@ -51,9 +51,9 @@ func (c *change) stopAll(r *record) error {
 	}
 	if r.Server != nil {
 		_, trouble := c.setOpenings(r, false)
-		err = errors.Join(err, trouble, c.restoreSysctls(r.Server))
+		err = errors.Join(err, trouble)
 	}
-	return err
+	return errors.Join(err, c.restoreSysctls(r))
 }
 
 // removeFiles keeps a file that the administrator has edited, under another name.

@@ -80,6 +80,7 @@ type client struct {
 	DownBPS float64      `json:"down_bps"`
 	DataCap string       `json:"data_cap,omitempty"`
 
+	Sysctls     []sysctl `json:"sysctls"`                 // those that wg-quick sets, and does not put back
 	OwnSSHPorts []uint16 `json:"own_ssh_ports,omitempty"` // by which this machine is administered
 	Bridges     []string `json:"bridges,omitempty"`       // patterns for the devices of containers and guests
 }

@@ -49,7 +49,7 @@ func (m *Machine) Setup(ctx context.Context, o ServerOptions) error {
 		var opened []string
 		changed, err := m.attempt(ctx, func(c *change) (err error) {
 			if last == nil {
-				c.undo = append(c.undo, func() error { return c.restoreSysctls(r.Server) })
+				c.undo = append(c.undo, func() error { return c.restoreSysctls(r) })
 			}
 			c.again = append(c.again, func() error { _, err := c.setOpenings(cmp.Or(last, r), last != nil); return err })
 			if err := c.apply(ctx, r); err != nil {
@@ -155,6 +155,9 @@ func (m *Machine) newServer(network Network, o ServerOptions) (*server, error) {
 		}
 	}
 	need := func(name, value string) { s.Sysctls = append(s.Sysctls, sysctl{name, value, m.sysctl(name)}) }
+	if m.sysctl(forwarding4) == "0" {
+		need("net/ipv4/conf/all/accept_redirects", "0") // the kernel sets it whenever forwarding changes
+	}
 	need(forwarding4, "1")
 	if !m.hasIPv6() {
 		return s, nil
@@ -200,21 +203,24 @@ func isBridge(device string) bool {
 	return slices.ContainsFunc(bridges, func(pattern string) bool { return matches(pattern, device) })
 }
 
-// restoreSysctls turns forwarding off again, unless containers or guests may have come to depend on it.
-func (c *change) restoreSysctls(s *server) (err error) {
+// restoreSysctls puts the kernel's settings back. Forwarding stays on if containers or guests may have come to need it.
+func (c *change) restoreSysctls(r *record) (err error) {
 	network, err := c.Network()
 	if err != nil {
 		return err
 	}
-	for _, setting := range slices.Backward(s.Sysctls) {
-		if setting.Was == setting.Value || c.sysctl(setting.Name) != setting.Value {
-			continue
+	var settings []sysctl
+	if r.Client != nil {
+		settings = r.Client.Sysctls
+	} else if i := slices.IndexFunc(network.Devices, func(d string) bool { return isBridge(d) && !slices.Contains(r.Server.Bridges, d) }); i >= 0 {
+		c.sayf("Forwarding stays on, since %s has come since the set-up and may need it.", units.Text(network.Devices[i]))
+	} else {
+		settings = r.Server.Sysctls
+	}
+	for _, setting := range slices.Backward(settings) {
+		if now := c.sysctl(setting.Name); now != setting.Was && now != "" { // a device's settings go with the device
+			err = errors.Join(err, c.run("sysctl", "-q", "-w", setting.Name+"="+setting.Was))
 		}
-		if i := slices.IndexFunc(network.Devices, func(d string) bool { return isBridge(d) && !slices.Contains(s.Bridges, d) }); i >= 0 {
-			c.sayf("Forwarding stays on, since %s has come since the set-up and may need it.", network.Devices[i])
-			break
-		}
-		err = errors.Join(err, c.run("sysctl", "-q", "-w", setting.Name+"="+setting.Was))
 	}
 	return err
 }
