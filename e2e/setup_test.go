@@ -85,7 +85,7 @@ func TestSetupInviteJoinLeave(t *testing.T) {
 	toLaptop := labtest.Must(netlab.Dial(ctx, k.nat, k.client, netlab.At("192.0.2.2", 22)))(t)
 	script(t, k.nat, "ip route replace 192.0.2.0/25 dev eth0 src %s", natAddress)
 
-	const setup, join = "pfshaper setup --address " + serverName + " --rate 4mbit", "pfshaper join /run/invite --up 2mbit --down 4mbit"
+	const setup, join = "pfshaper setup --address " + serverName + " --rate 20mbit", "pfshaper join /run/invite --up 2mbit --down 4mbit"
 	said := server.run(setup + " --dry-run")
 	wantText(t, "the dry run", said, "write: /etc/wireguard/cover0.conf", "run: wg-quick up cover0", "run: iptables -w -I FORWARD", "run: nft insert rule inet filter input")
 	server.wantState("after a dry run", bareServer)
@@ -96,10 +96,9 @@ func TestSetupInviteJoinLeave(t *testing.T) {
 	said += laptop.run(join + " --dry-run")
 	laptop.wantState("after a dry run", bareLaptop)
 	said += laptop.run("%s", join)
-	t.Log(said[strings.LastIndex(said, "This machine has joined"):])
 	wantText(t, "join", said, "Both directions are covered", "all of 1480 bytes")
-	if strings.Contains(said, "answered no ping") {
-		t.Error("join's probes did not get through the server's firewall")
+	if regexp.MustCompile("answered no ping|not paired").MatchString(said) {
+		t.Error("join's probes did not get through the server's firewall, or the daemons did not pair")
 	}
 	logs := "cat /run/pfshaper/setup/*log"
 	said += server.run("%s", logs) + laptop.run("%s", logs)

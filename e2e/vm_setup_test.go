@@ -42,6 +42,7 @@ func newSystemdMachine(t *testing.T, resolver string, h *netlab.Host) *machine {
 	m.write("etc/systemd/system/chatter.service", chatterUnit)
 	m.write("etc/systemd/system/off.target", "[Unit]\nDefaultDependencies=no\nRequires=shutdown.target\nAfter=shutdown.target\n")
 	onMachine(t, "cd /etc/systemd/system; cp *.target systemd-journald.* wg-quick@.service %s/etc/systemd/system", m.disk)
+	m.write("etc/systemd/system/sysinit.target.d/journal.conf", "[Unit]\nWants=systemd-journald.service\n")
 	m.bootSystemd(h)
 	return m
 }
@@ -85,7 +86,7 @@ func TestVMSetup(t *testing.T) {
 	const journal = "journalctl --no-pager -o short-monotonic -u 'pfshaper*' -u 'wg-quick*' | cut -c -250"
 	defer func() {
 		if t.Failed() {
-			t.Logf("the server:\n%s\nthe laptop:\n%s", server.try("%s | tail -40", journal).Out, laptop.try("%s | tail -40", journal).Out)
+			t.Logf("the server:\n%s\nthe laptop:\n%s", server.try("ps; %s | tail -40", journal).Out, laptop.try("%s | tail -40", journal).Out)
 		}
 	}()
 	server.write("etc/systemd/system/nftables.service", "[Unit]\nDefaultDependencies=no\n[Service]\nType=oneshot\nRemainAfterExit=yes\n"+
@@ -96,6 +97,7 @@ func TestVMSetup(t *testing.T) {
 	rate, began := fmt.Sprintf("%.0fbit", tunnelSlots()*tunnelMTU*8), time.Now()
 	setup := fmt.Sprintf("pfshaper setup --address %s --rate %s", serverName, rate)
 	said := server.run("%s", setup)
+	t.Logf("setup took %v", time.Since(began).Round(time.Second))
 	laptop.write("etc/invite", server.run("pfshaper invite laptop"))
 	said += laptop.run("pfshaper join /etc/invite --cover always --timeout 1m")
 	t.Logf("in %v:\n%s", time.Since(began).Round(time.Second), said)
@@ -115,6 +117,7 @@ func TestVMSetup(t *testing.T) {
 		expectConstant(t, when+", up", up, wgFrameSize(address), tunnelSlots())
 		expectConstant(t, when+", down", down, wgFrameSize(address), tunnelSlots())
 		wantShut(t, k, when)
+		t.Log("checked", when)
 	}
 	wantCovered("after join", serverAddress)
 

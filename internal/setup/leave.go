@@ -73,7 +73,10 @@ func (c *change) removeFiles(r *record) error {
 			return err
 		}
 	}
-	for _, name := range append(r.paths(), r.runFile("pause"), r.runFile("refresh"), r.path()) {
+	if err := c.removeTraces(r); err != nil {
+		return err
+	}
+	for _, name := range append(r.paths(), r.path()) {
 		if err := c.remove(name); err != nil {
 			return err
 		}
@@ -83,5 +86,5 @@ func (c *change) removeFiles(r *record) error {
 			c.removeIfEmpty(dir)
 		}
 	}
-	return c.removeLogs(r)
+	return nil
 }

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"pfshaper/internal/daemon/spendfile"
 	"pfshaper/internal/report"
 	"pfshaper/internal/units"
 )
@@ -150,11 +151,14 @@ func (m *Machine) logTail(r *record, unit string) string {
 func (c *change) apply(ctx context.Context, r *record) error {
 	// Stopping a part again would uncover the traffic of a set-up that is partly in force.
 	inForce := c.hasTable(r) || c.hasDevice(r.Iface)
+	first := len(r.Written) == 0
 	changed, err := c.writeFiles(r)
 	if err != nil {
 		return err
 	}
-	c.undo = append(c.undo, func() error { return c.removeLogs(r) })
+	if first {
+		c.undo = append(c.undo, func() error { return c.removeTraces(r) })
+	}
 	for _, p := range c.parts(r) {
 		stale := slices.Contains(changed, p.file)
 		if stale && inForce {
@@ -179,12 +183,12 @@ func (c *change) apply(ctx context.Context, r *record) error {
 	return nil
 }
 
-// removeLogs removes the logs of a set-up that is no more.
-func (c *change) removeLogs(r *record) error {
-	if c.hasDevice(r.Iface) && !c.DryRun {
-		return nil
+// removeTraces removes the files that the parts have written, so that no later set-up inherits them.
+func (c *change) removeTraces(r *record) (err error) {
+	for _, kind := range []string{"log", "refresh-log", "refresh", "pause"} {
+		err = errors.Join(err, c.remove(r.runFile(kind)))
 	}
-	return errors.Join(c.remove(r.runFile("log")), c.remove(r.runFile("refresh-log")))
+	return errors.Join(err, c.remove(spendfile.Dir+"/"+r.Iface+".spend"))
 }
 
 // awaitShaping waits for the daemon to take up the tunnel.

@@ -148,7 +148,7 @@ func (m *Machine) lock(ctx context.Context) (unlock func(), err error) {
 // await polls until done returns true, and reports whether it did in time.
 func (m *Machine) await(ctx context.Context, limit time.Duration, done func() bool) bool {
 	for end := m.Now().Add(limit); !done(); {
-		if !m.Now().Before(end) || m.Sleep(ctx, 100*time.Millisecond) != nil {
+		if !m.Now().Before(end) || m.Sleep(ctx, 250*time.Millisecond) != nil {
 			return false
 		}
 	}
