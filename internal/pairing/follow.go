@@ -165,6 +165,7 @@ func (c *controller) drain(now int64, v view) {
 	case c.rival.present():
 		c.beginSharing(now)
 	case v.queue <= queueLimit && !v.lossy && (!c.shallow || v.sentAt > c.changedAt+rateSpan && !c.loss.rising()):
+		c.capacity = max(c.capacity, v.arriving) // The path may have stalled only for a moment.
 		c.endDrain(now)
 	case now-c.changedAt >= rateSpan && (v.queue > queueLimit || v.lossy && answered):
 		c.cut(now, v)

@@ -99,14 +99,17 @@ func (g *gauge) baseRTT() int64 { return min(g.leastRTT[0], g.leastRTT[1]) }
 // back returns the report that came n before the latest.
 func (g *gauge) back(n int) report { return g.history[(g.count-1-n)%len(g.history)] }
 
-// since returns the latest report that is at least span and a few frames old, or else the oldest that is kept.
+// since returns the latest report that is at least span and a few frames old, or else the oldest that is kept. It does
+// not reach back over a pause in the frames, which would say nothing of the path.
 func (g *gauge) since(span int64) report {
 	to := g.back(0)
 	from := to
 	for n := 1; n < min(g.count, len(g.history)); n++ {
-		if from = g.back(n); between(from.arrivedUS, to.arrivedUS) >= span && to.received-from.received >= 3 {
+		have, enough := between(from.arrivedUS, to.arrivedUS), to.received-from.received >= 3
+		if enough && (have >= span || between(g.back(n).sentUS, from.sentUS) > 2*span) {
 			break
 		}
+		from = g.back(n)
 	}
 	return from
 }

@@ -25,8 +25,8 @@ type sizer struct {
 	size    int
 
 	confirmedAt int64 // when the peer last reported a new frame
-	waitingFrom int64 // that, or the last shrinking if it is later
-	shrunkAt    int64
+	waitingFrom int64 // that, or the last resize if it is later
+	resizedAt   int64
 	confirmed   bool // whether a frame sent since then has arrived
 	wasAway     bool
 
@@ -45,13 +45,13 @@ func (s *sizer) setLargest(size int) {
 
 // restart begins at the full size.
 func (s *sizer) restart(now int64) {
-	*s = sizer{largest: s.largest, size: s.largest, confirmedAt: now, waitingFrom: now, shrunkAt: now}
+	*s = sizer{largest: s.largest, size: s.largest, confirmedAt: now, waitingFrom: now, resizedAt: now}
 }
 
 // confirm records that a frame sent at sentAt has arrived, and the largest size that arrived about then.
 func (s *sizer) confirm(now, sentAt int64, arrived int) {
 	s.confirmedAt, s.waitingFrom = now, now
-	if sentAt < s.shrunkAt {
+	if sentAt < s.resizedAt {
 		return
 	}
 	s.confirmed = true
@@ -69,15 +69,18 @@ func (s *sizer) step(now, patience, rtt int64, away bool) (size, probe int) {
 	case away:
 		s.confirmedAt = now
 		if !s.wasAway {
-			s.shrink(now, MinFrame)
+			s.resize(now, MinFrame)
 		}
+	case s.wasAway:
+		// The smallest frames at the full rate would be a flood of packets, which a host may not keep up with.
+		s.resize(now, min(frameForIPv6, s.largest))
 	case now-s.waitingFrom < patience:
 	case s.size > frameForIPv6:
-		s.shrink(now, frameForIPv6)
+		s.resize(now, frameForIPv6)
 	case s.size > frameForIPv4:
-		s.shrink(now, frameForIPv4)
+		s.resize(now, frameForIPv4)
 	case s.unheard(now) && s.size > MinFrame:
-		s.shrink(now, MinFrame)
+		s.resize(now, MinFrame)
 	}
 	s.wasAway = away
 	if away || !s.confirmed || s.size == s.largest || now < s.probeAt {
@@ -86,8 +89,8 @@ func (s *sizer) step(now, patience, rtt int64, away bool) (size, probe int) {
 	return s.size, s.search(now, rtt+patience/8)
 }
 
-func (s *sizer) shrink(now int64, size int) {
-	s.size, s.waitingFrom, s.shrunkAt, s.confirmed = size, now, now, false
+func (s *sizer) resize(now int64, size int) {
+	s.size, s.waitingFrom, s.resizedAt, s.confirmed = size, now, now, false
 	s.tooLarge, s.tries, s.probeAt = 0, 0, now
 }
 

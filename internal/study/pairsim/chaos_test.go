@@ -16,6 +16,7 @@ var hours = flag.Int("hours", 4, "how many simulated hours TestNoPairStaysStuck 
 func TestNoPairStaysStuck(t *testing.T) {
 	for seed := range uint64(*hours) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
+			t.Parallel()
 			random := rand.New(rand.NewPCG(seed, 1))
 			good := path.Config{Delay: 20 * ms, BPS: 20e6, Jitter: 10 * ms, Loss: 0.01}
 			s := journey(t, func(c *Config) {

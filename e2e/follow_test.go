@@ -1,0 +1,69 @@
+//go:build soak
+
+package e2e
+
+import (
+	"io"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"pfshaper/internal/check/netlab"
+	"pfshaper/internal/check/netlab/labtest"
+	"pfshaper/internal/report"
+	"pfshaper/internal/study/path"
+)
+
+// A byteCounter discards what is written to it.
+type byteCounter struct{ atomic.Int64 }
+
+func (c *byteCounter) Write(b []byte) (int, error) {
+	c.Add(int64(len(b)))
+	return len(b), nil
+}
+
+// TestPairSharesWithKernelTCP checks the simulation's finding against the kernel's own congestion controls.
+func TestPairSharesWithKernelTCP(t *testing.T) {
+	const capacity, measured = 5e6, 30 * time.Second
+	for _, algorithm := range []string{"cubic", "bbr"} {
+		t.Run(algorithm, func(t *testing.T) {
+			t.Parallel()
+			j := newJourney(t)
+			j.Change(func(c *path.Config) { c.Delay = 20 * time.Millisecond })
+			j.Down.Change(func(c *path.Config) { c.BPS = capacity })
+			server := labtest.Start(t, j.server("pair = true\nrate = '8mbit'\n"))
+			j.laptop("pair = true\nrate = '1mbit'\n")
+			j.awaitPeer("the server", server, func(p report.Peer) bool { return p.LimitedBy == report.ByPath })
+			time.Sleep(3 * time.Second)
+
+			choose := func(fd int) error { return unix.SetsockoptString(fd, unix.IPPROTO_TCP, unix.TCP_CONGESTION, algorithm) }
+			conn, err := netlab.Dial(t.Context(), j.Far, j.Near, netlab.At(netlab.Near4, 5000), choose)
+			if err != nil {
+				labtest.Missing(t, "TCP with %s: %v", algorithm, err)
+			}
+			defer conn.Close()
+			var received byteCounter
+			go io.Copy(&received, conn.Server)
+			go func() {
+				for block := make([]byte, 1<<16); ; {
+					if _, err := conn.Client.Write(block); err != nil {
+						return
+					}
+				}
+			}()
+
+			time.Sleep(10 * time.Second)
+			before := received.Load()
+			entered, refused := j.Down.Record(func() { time.Sleep(measured) })
+			frames := entered.Where(netlab.Frame.Ciphertext)
+			share := func(bytes int64) float64 { return 8 * float64(bytes) / measured.Seconds() / capacity }
+			ours, theirs := share(int64(frames.Bytes()-refused.Where(netlab.Frame.Ciphertext).Bytes())), share(received.Load()-before)
+			t.Logf("the pair has %.0f%% and %s %.0f%%; frames in each second: %v", 100*ours, algorithm, 100*theirs, frames.Counts(time.Second))
+			if min(ours, theirs) < 0.25 {
+				t.Error("want a quarter each")
+			}
+		})
+	}
+}
