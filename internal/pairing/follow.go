@@ -134,6 +134,10 @@ func (c *controller) standingBy(now int64, v view) bool {
 		return false
 	}
 	switch c.gain = slowGain; c.mode {
+	case climbing:
+		if c.rate > headroom*c.capacity && c.rate < (1+maxGain)*c.capacity {
+			c.set(now, headroom*c.capacity) // The last steps up may have been too many.
+		}
 	case draining:
 		c.endDrain(now)
 	case sharing:

@@ -127,6 +127,11 @@ func (g *gauge) recent(span int64) (bps, growth float64, ok bool) {
 
 // recentLoss returns the share of our frames that were lost in the last span.
 func (g *gauge) recentLoss(span int64) float64 {
-	lost, expected := lostBetween(g.since(span), g.back(0))
+	return lossBetween(g.since(span), g.back(0))
+}
+
+// lossBetween returns the share of the frames between two reports that were lost.
+func lossBetween(from, to report) float64 {
+	lost, expected := lostBetween(from, to)
 	return fraction{lost, expected}.ratio()
 }

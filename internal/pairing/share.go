@@ -1,5 +1,7 @@
 package pairing
 
+import "math"
+
 // Tuned values.
 const (
 	// A rival is there once a queue has stood still for this long, beyond half the time that it has not.
@@ -13,6 +15,7 @@ const (
 
 	leastShare, mostShare = 0.38, 0.58         // between which the rate is left alone
 	dipSoon, dipLate      = second, 8 * second // after a dip that changed the rate, and one that did not
+	heavyLoss             = 0.2                // at which the rate is never raised
 	leastDip              = 300 * millisecond
 
 	aloneAfter    = 3 * second // with no queue and no loss
@@ -66,7 +69,7 @@ type sharer struct {
 	dipping        bool
 	suspected      float64 // the share that the last dip found, if that was too large
 	suspectedRTT   int64   // and the round trip before it
-	lossBefore     float64
+	lossBefore     float64 // in the second before the dip
 	before, least  reading // the last before the dip, and the one of least delay in it
 }
 
@@ -123,6 +126,7 @@ func (c *controller) watchDip(now int64, v view) {
 		return
 	}
 	fall := float64(between(s.least.delayUS(), s.before.delayUS())) / float64(s.before.roundTrip)
+	fall /= 1 - math.Exp(-float64(s.dipEnds-s.dipAt)/float64(s.before.roundTrip)) // The dip ends before the fall does.
 	share, last := min(2*fall/(1+fall), 1), s.suspected
 	s.dipping, s.dipAt, s.suspected = false, now+dipLate, 0
 	switch {
@@ -134,7 +138,7 @@ func (c *controller) watchDip(now int64, v view) {
 	case last != 0 && s.before.roundTrip < s.suspectedRTT*2/3:
 		// A rival with a fair share would have filled the queue again by now.
 		s.goal = max(least(s.goal, c.ceiling)/(1+maxGain), MinRateBPS)
-	case s.least.queue < queueLimit/6 || s.lossBefore > toleratedLoss:
+	case s.least.queue < queueLimit/6 || s.lossBefore > min(lossBetween(s.before.report, v.report)+toleratedLoss, heavyLoss):
 		// The delay cannot fall in an empty buffer, nor in one that still overflows, so our share looks too small.
 	case share < leastShare && (c.ceiling == 0 || s.goal < c.ceiling):
 		s.goal *= 1 + maxGain
