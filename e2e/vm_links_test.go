@@ -58,7 +58,12 @@ func TestVMEthernet(t *testing.T) {
 	p := labtest.Pair(t)
 	labtest.Shape(t, p.Near, netlab.Eth, tunnelConfig(1514))
 	expectConstant(t, "Ethernet", wireAt(t, p.Far, idleThenBusy(t, p.Near, p.Far, netlab.Far6)), 1514, tunnelSlots())
+}
 
+func TestVMHookFitsTheKernel(t *testing.T) {
+	needGuest(t)
+	p := labtest.Pair(t)
+	labtest.Shape(t, p.Near, netlab.Eth, tunnelConfig(1514))
 	filters := script(t, p.Near, "tc filter show dev eth0 egress")
 	if lacksTCX := strings.HasPrefix(onMachine(t, "uname -r"), "6.1."); lacksTCX != (filters != "") {
 		t.Errorf("clsact is for kernels without tcx, and only those; the filters are %q", filters)

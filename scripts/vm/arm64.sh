@@ -2,10 +2,10 @@
 # Boots Debian's arm64 kernel under QEMU, and runs the arm64 package's commands through some of the kernel tests.
 # The guest is busybox and the tests. Emulation is in software, and the guest has neither a disk nor a network device.
 #
-#   RUN  the tests of e2e to run, as for go test -run. They must need no other program.
+#   RUN  the tests of e2e to run, as for go test -run. They must need no other program, and shape at a low rate.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
-run=${RUN:-'^Test(PaddingHolds|DummiesGo|OffloadedTCP|ChecksumsAre|TunnelShowsOne|RetimerHoldsOnly)'}
+run=${RUN:-'^Test(VMEthernet|TunnelShowsOne)'}
 
 cache=${XDG_CACHE_HOME:-$HOME/.cache}/pfshaper-vm/arm64
 work=$(mktemp -d)
