@@ -108,10 +108,12 @@ func startBrowser(t *testing.T, p netlab.Pair) *browser {
 func (b *browser) load(size int) time.Duration {
 	objects := (size - documentBytes) / objectBytes
 	var served atomic.Int64
+	var requested atomic.Pointer[time.Time]
 	site := serveOn(b.t, b.far, netlab.FarInner4, func(w http.ResponseWriter, r *http.Request) {
 		body, length := []byte("//"), objectBytes
 		w.Header().Set("Content-Type", "text/javascript")
 		if r.URL.Path == "/" {
+			requested.Store(new(time.Now()))
 			body, length = []byte("<!doctype html>"), documentBytes
 			for i := range objects {
 				body = fmt.Appendf(body, `<script async src="/%d.js"></script>`, i)
@@ -130,11 +132,13 @@ func (b *browser) load(size int) time.Duration {
 	case <-limit:
 		b.t.Fatal("Chromium did not ask for a page")
 	}
+	start := time.Now()
 	select {
 	case took := <-b.took:
 		if served.Load() != int64(size) {
 			b.t.Fatalf("Chromium fetched %d bytes of a page of %d", served.Load(), size)
 		}
+		b.t.Logf("%d bytes: the request arrived after %.2f s, and the page had loaded after %.2f s", size, requested.Load().Sub(start).Seconds(), took.Seconds())
 		for _, d := range b.daemons {
 			if bytes.Contains(labtest.Must(d.Status())(b.t).JSON, []byte(`"configured_rate_bps"`)) {
 				b.t.Fatal("a daemon has stepped its rate down, so load times mean nothing; run this on an idle machine")
@@ -180,7 +184,6 @@ func TestBrowserFromStandby(t *testing.T) {
 			}
 			slices.Sort(times)
 			medians = append(medians, times[len(times)/2])
-			t.Log(size, times)
 		}
 		return medians
 	}
