@@ -27,10 +27,16 @@ type governor struct {
 	policy engine.Policy
 	peers  []*peer
 	group  *group.Group // nil until install
-	input  group.Input
+	input  controls
 	rates  engine.Rates // that the engine has
 	online []bool       // for each peer, at the last step
 	fault  error        // why the engine or the gate has older rates than the group
+}
+
+// controls are what the supervisor tells the governor.
+type controls struct {
+	group.Input
+	extraLag time.Duration
 }
 
 func startGovernor(e dataPath, path kernelPath, now func() int64, urge func()) *governor {
@@ -67,7 +73,7 @@ func (g *governor) stop() {
 }
 
 // install changes the policy in the data path, and then calls attach for the gate. After an error the old one still runs.
-func (g *governor) install(p engine.Policy, peers []*peer, in group.Input, attach func() error) error {
+func (g *governor) install(p engine.Policy, peers []*peer, in controls, attach func() error) error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	members := make([]*group.Member, len(peers))
@@ -81,7 +87,7 @@ func (g *governor) install(p engine.Policy, peers []*peer, in group.Input, attac
 	if _, err := g.advance(next, peers, in); err != nil {
 		return err
 	}
-	rates := ratesOf(next)
+	rates := ratesOf(next, in)
 	if err := g.engine.Apply(p, rates); err != nil {
 		return err
 	}
@@ -101,7 +107,7 @@ func (g *governor) install(p engine.Policy, peers []*peer, in group.Input, attac
 }
 
 // set changes what holds for all ends, and returns once the rates that follow are in force.
-func (g *governor) set(in group.Input) {
+func (g *governor) set(in controls) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.input = in
@@ -116,9 +122,9 @@ func (g *governor) refreshGate() {
 }
 
 // advance steps a group, and passes its messages and probes to the peers' frames.
-func (g *governor) advance(gr *group.Group, peers []*peer, in group.Input) (changed bool, err error) {
+func (g *governor) advance(gr *group.Group, peers []*peer, in controls) (changed bool, err error) {
 	now := g.now()
-	changed, err = gr.Step(now, in, func(i int) group.Observation { return peers[i].observation(now) })
+	changed, err = gr.Step(now, in.Input, func(i int) group.Observation { return peers[i].observation(now) })
 	for i, p := range peers {
 		s := &gr.Status[i]
 		if s.Pair.Version > 1 {
@@ -134,8 +140,8 @@ func (g *governor) advance(gr *group.Group, peers []*peer, in group.Input) (chan
 func (g *governor) step() {
 	rested := g.allAtRest()
 	changed, err := g.advance(g.group, g.peers, g.input)
-	if err == nil && (changed || g.fault != nil) {
-		rates := ratesOf(g.group)
+	if err == nil && (changed || g.fault != nil || g.input.extraLag != g.rates.ExtraLag) {
+		rates := ratesOf(g.group, g.input)
 		if err = g.engine.SetRates(rates); err == nil {
 			g.rates, err = rates, g.setGate()
 		}
@@ -153,8 +159,8 @@ func (g *governor) step() {
 	}
 }
 
-func ratesOf(gr *group.Group) engine.Rates {
-	r := engine.Rates{RateBPS: gr.RateBPS, Shares: gr.Shares, Ends: make([]engine.Framing, len(gr.Status))}
+func ratesOf(gr *group.Group, in controls) engine.Rates {
+	r := engine.Rates{RateBPS: gr.RateBPS, Shares: gr.Shares, Ends: make([]engine.Framing, len(gr.Status)), ExtraLag: in.extraLag}
 	for i := range gr.Status {
 		s := &gr.Status[i]
 		r.Ends[i] = engine.Framing{Paired: s.Pair.Version > 1, FrameSize: s.FrameSize, Standby: s.Standby}

@@ -68,7 +68,7 @@ func (s *supervisor) superviseDataPath(sh *shaper, seen bool) {
 	if seen {
 		sh.observe(s.device)
 		if sample, ok := sh.monitor.sample(sh, s.device); ok && s.state.phase == shaping {
-			s.throttle.review(sample, sh.governor.sending())
+			s.throttle.review(sample, sh.governor.sending(), sh.running.plan.RetimeLag)
 		}
 		s.usage.count(s.device, s.wanted.plan, sh.governor.holdCost())
 	}
@@ -79,11 +79,11 @@ func (s *supervisor) superviseDataPath(sh *shaper, seen bool) {
 	sh.governor.set(s.ratesInput(s.settings))
 }
 
-func (s *supervisor) ratesInput(settings settings) group.Input {
-	return group.Input{
+func (s *supervisor) ratesInput(settings settings) controls {
+	return controls{group.Input{
 		LimitBPS: lowest(settings.loweredBPS, s.throttle.limitBPS), Halted: s.throttle.halted != nil,
 		HoldUntil: s.holdUntil, Spent: s.usage.spent(),
-	}
+	}, s.throttle.extraLag}
 }
 
 // lowest returns the lower of two limits, of which 0 means none.

@@ -122,13 +122,23 @@ func TestAnOverloadStepsDownAndALullDoesNotEndThat(t *testing.T) {
 	})
 }
 
-func TestASlowVPNStepsTheRateDown(t *testing.T) {
+func TestALateVPNGetsALongerLagAndThenALowerRate(t *testing.T) {
 	inWorld(t, policy.WireGuard, tunnelRate, []policy.Peer{alice}, func(t *testing.T, w *world) {
-		for range 25 { // a tenth of the slots find no ciphertext
-			w.do(func() { w.engine.policy.Ends[0].Lane.Empty.Add(11) })
-			time.Sleep(100 * time.Millisecond)
+		late := func() { // a tenth of the slots find no ciphertext
+			for range 22 {
+				w.do(func() { w.engine.policy.Ends[0].Lane.Empty.Add(11) })
+				time.Sleep(100 * time.Millisecond)
+			}
 		}
-		w.want(report.Shaping, "stepped down", "missed")
+		late()
+		if w.want(report.Shaping, "24 ms longer", "missed", "!stepped down"); w.engine.rates.ExtraLag != 24*time.Millisecond {
+			t.Errorf("the data path has %v more lag", w.engine.rates.ExtraLag)
+		}
+		late()
+		w.want(report.Shaping, "stepped down")
+		if w.reload(tunnelRate); w.engine.rates.ExtraLag != 0 {
+			t.Errorf("after a reload it has %v more lag", w.engine.rates.ExtraLag)
+		}
 	})
 }
 

@@ -21,6 +21,10 @@ const (
 	stepMargin, steepestStep = 0.75, 0.3
 	// leastFrames a second is the slowest stream that is tried. If that fails too, traffic is blocked.
 	leastFrames = 20
+	// A VPN that waits for a busy CPU is late at any rate. So where ciphertext is late, the first step lengthens the
+	// re-timer's lag instead, to patientLag, or to the time of patientFrames if that is less: more would overflow a TUN device.
+	patientLag    = 30 * time.Millisecond
+	patientFrames = 400
 	// throttleTime is how long a step holds. A lull in the traffic must not end it, or the rate would follow the traffic.
 	throttleTime = time.Hour
 )
@@ -29,6 +33,7 @@ const (
 // The zero value sets no limit.
 type throttle struct {
 	limitBPS  float64
+	extraLag  time.Duration
 	halted    error // set if no rate holds
 	steppedAt time.Time
 
@@ -50,8 +55,8 @@ func (t sample) shortfall() (share float64) {
 	return min(share, 1)
 }
 
-// review takes a sample of a stream that should have had a load.
-func (t *throttle) review(s sample, l load) {
+// review takes a sample of a stream that should have had a load, with the plan's lag.
+func (t *throttle) review(s sample, l load, lag time.Duration) {
 	share := s.shortfall()
 	if t.failures = t.failures << 1 & (1<<judgedSamples - 1); t.failures == 0 {
 		t.worst = 0
@@ -62,10 +67,14 @@ func (t *throttle) review(s sample, l load) {
 	if bits.OnesCount8(t.failures) < failedSamples || l.bps == 0 {
 		return
 	}
-	if l.framesPerSecond <= leastFrames*1.01 {
+	longer := min(patientLag, time.Duration(patientFrames/l.framesPerSecond*float64(time.Second)))
+	switch {
+	case s.late > s.missed && t.extraLag == 0 && longer >= 2*lag:
+		t.extraLag = longer - lag
+	case l.framesPerSecond <= leastFrames*1.01:
 		t.halted = fmt.Errorf("this host does not hold even %s, so gaps would show the traffic. Give pfshaperd more CPU time, "+
 			"then run 'pfshaper reload'; it also tries again after an hour", units.FormatRate(l.bps))
-	} else {
+	default:
 		t.limitBPS = l.bps * max(stepMargin*(1-t.worst), steepestStep, leastFrames/l.framesPerSecond)
 	}
 	t.steppedAt, t.failures = time.Now(), 0
@@ -77,12 +86,16 @@ func (t *throttle) expire() {
 	}
 }
 
-func (t *throttle) warnings(configuredBPS float64) []warning {
-	if t.limitBPS == 0 || t.halted != nil {
-		return nil
+func (t *throttle) warnings(configuredBPS float64) (all []warning) {
+	until := t.steppedAt.Add(throttleTime).Format("15:04")
+	if t.limitBPS > 0 && t.halted == nil {
+		all = plain(fmt.Sprintf("the rate has stepped down from %s to %s, since this host or its VPN could not hold more and the gaps would show the traffic. "+
+			"It goes back up at %s, or with 'pfshaper reload'; to avoid the steps, set rate no higher than this",
+			units.FormatRate(configuredBPS), units.FormatRate(t.limitBPS), until))
 	}
-	text := fmt.Sprintf("the rate has stepped down from %s to %s, since this host or its VPN could not hold more and the gaps would show the traffic. "+
-		"It goes back up at %s, or with 'pfshaper reload'; to avoid the steps, set rate no higher than this",
-		units.FormatRate(configuredBPS), units.FormatRate(t.limitBPS), t.steppedAt.Add(throttleTime).Format("15:04"))
-	return plain(text)
+	if t.extraLag > 0 {
+		all = append(all, warning{"lag", fmt.Sprintf("packets wait %s longer, beyond their deadlines, since the VPN was often late and the gaps would show the host's load. "+
+			"That ends at %s, or with 'pfshaper reload'; to avoid it, give the VPN a higher priority or raise retime_lag", units.FormatTime(t.extraLag), until)})
+	}
+	return all
 }

@@ -116,7 +116,7 @@ func (t tally) warnings(sh *shaper) (all []warning) {
 	if t.stretched > 0 {
 		whose = " for " + countPeers(t.stretched)
 	}
-	add(t.stretch > 1, "stretch", "the rate is too low for the deadlines%s, so they are stretched, up to %.3g times", whose, t.stretch)
+	add(t.stretch > 1, "stretch", "the rate is too low for the deadlines%s, so they are stretched, up to %.3g times; raise the rate or max_delay, unless the path is the limit", whose, t.stretch)
 	// Nobody is expected while paired ends are asleep, or on a gateway that shares between those who are online.
 	expected := t.online
 	if t.served > 0 && t.silent == 0 && !plan.ShareOnline {

@@ -165,6 +165,27 @@ func TestTheRetimerHidesTheTimeOfEncryption(t *testing.T) {
 	})
 }
 
+func TestALongerLagHidesAVPNThatWaitsForACPU(t *testing.T) {
+	simulate(t, true, func(t *testing.T, k *kernel) {
+		p := k.run(tunnelRate, gateway(1), nil)
+		k.locked(func() { k.encrypt = func() time.Duration { return 15*time.Millisecond - time.Duration(k.Now()%15e6) } })
+		lane := &p.Ends[0].Lane
+		lane.Enabled.Store(true)
+		if len(k.listen(time.Second)) == 1000 || lane.Empty.Load() == 0 {
+			t.Fatal("control: the plan's lag leaves no slot empty")
+		}
+		r := ratesFor(p, policy.Conditions{})
+		r.ExtraLag = 20 * time.Millisecond
+		k.check(k.SetRates(r))
+		time.Sleep(100 * time.Millisecond)
+		empty := lane.Empty.Load()
+		frames := k.watch(func() { k.offer(0, 500, 100, 2*time.Millisecond) })
+		if k.wantStream("with the longer lag", frames, 1420, 1000); lane.Empty.Load() != empty || k.Stats(0).Dropped != 0 {
+			t.Errorf("%d slots stayed empty, and %d packets were dropped", lane.Empty.Load()-empty, k.Stats(0).Dropped)
+		}
+	})
+}
+
 func TestAPeerWithoutASessionGetsATrickleUntilItIsHeard(t *testing.T) {
 	simulate(t, true, func(t *testing.T, k *kernel) {
 		p := k.run(tunnelRate+"retime = false", gateway(1), nil)

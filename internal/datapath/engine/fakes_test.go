@@ -233,7 +233,7 @@ func ratesFor(p Policy, c policy.Conditions, ends ...Framing) Rates {
 	if c.RateBPS == 0 {
 		c.RateBPS = p.Plan.RateBPS
 	}
-	return Rates{c.RateBPS, must(p.Plan.Shares(c)), ends}
+	return Rates{RateBPS: c.RateBPS, Shares: must(p.Plan.Shares(c)), Ends: ends}
 }
 
 func (k *kernel) run(config string, facts policy.Facts, listener Listener) Policy {

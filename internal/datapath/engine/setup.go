@@ -33,6 +33,8 @@ type Rates struct {
 	RateBPS float64
 	Shares  []policy.Share // for each flow
 	Ends    []Framing      // for each end; those that are missing have the zero value
+	// ExtraLag lengthens the plan's lag, for a VPN that is often late, and every deadline with it.
+	ExtraLag time.Duration
 }
 
 // Framing is the kind of frames that an end is sent.
@@ -160,7 +162,7 @@ func (e *Engine) prepare(p Policy, r Rates) (*update, error) {
 			u.removed = append(u.removed, peer)
 		}
 	}
-	u.table = timetable(p.Plan, r.RateBPS, sharing)
+	u.table = timetable(p.Plan, r, sharing)
 	return u, e.pool.Reserve(queues)
 }
 
@@ -183,7 +185,7 @@ func (e *Engine) flowFor(p Policy, r Rates, i int) (f flow, framing Framing) {
 	}
 	if deadline > 0 && plan.RetimeLag > 0 {
 		// The lag counts against the deadline. Where it leaves nothing, the plan has warned, and dropping would not help.
-		deadline = max(deadline, plan.RetimeLag+2*time.Millisecond)
+		deadline = max(deadline, plan.RetimeLag+2*time.Millisecond) + r.ExtraLag
 	}
 	f.config = stream.Config{
 		Private:      private,
@@ -218,8 +220,8 @@ type slotUse struct {
 
 // timetable lays out the slots. A share is a part of the rate in bytes, so a flow with smaller frames sends more of
 // them. A slot is then as long as the smallest frame, and a larger frame lasts several.
-func timetable(plan *policy.Plan, rateBPS float64, uses []slotUse) *slotclock.Timetable {
-	timing := slotclock.Timing{LagNS: int64(plan.RetimeLag), NoSpin: plan.PowerSave, OwnCPU: plan.ClockCPU >= 0, Standby: true}
+func timetable(plan *policy.Plan, r Rates, uses []slotUse) *slotclock.Timetable {
+	timing := slotclock.Timing{LagNS: int64(plan.RetimeLag + r.ExtraLag), NoSpin: plan.PowerSave, OwnCPU: plan.ClockCPU >= 0, Standby: true}
 	smallest := plan.FrameSize
 	for _, u := range uses {
 		smallest, timing.Standby = min(smallest, u.flow.config.FrameSize), timing.Standby && u.standby
@@ -227,7 +229,7 @@ func timetable(plan *policy.Plan, rateBPS float64, uses []slotUse) *slotclock.Ti
 			timing.DeadlineNS = min(cmp.Or(timing.DeadlineNS, deadline), deadline)
 		}
 	}
-	timing.SlotNS = 8e9 * float64(smallest) / rateBPS
+	timing.SlotNS = 8e9 * float64(smallest) / r.RateBPS
 	shares := make([]slotclock.Share, len(uses))
 	for i, u := range uses {
 		shares[i] = slotclock.Share{Flow: int(u.flow.config.ID), G: u.G, Tau: u.Tau, Psi: u.Psi}
