@@ -33,6 +33,7 @@ type Timetable struct {
 	gap         float64 // between the frames of a paced tick
 	decoyChance float64 // for each of them
 	spin        bool
+	standby     bool
 }
 
 // NewTimetable does all the allocation that a change of policy needs.
@@ -66,7 +67,7 @@ func NewTimetable(shares []Share, timing Timing) *Timetable {
 	t.idle = max(int64(min(8*interval, longestIdle)), 2*t.tick)
 	t.spread, t.catchUp = t.tick, catchUp
 	if timing.Standby && interval >= 1e9/pace.StandbyRate {
-		t.spin, t.idle, t.catchUp = false, standbyIdle, standbyCatchUp
+		t.standby, t.spin, t.idle, t.catchUp = true, false, standbyIdle, standbyCatchUp
 		t.spread = max(t.tick, int64(min(interval/2, standbySpread)))
 	}
 	return t
@@ -80,6 +81,10 @@ func (c *Clock) Adopt(t *Timetable) {
 	} else {
 		// A long slot is cut short, or a change to a faster rate would wait for its end.
 		at := min(float64(c.planned), float64(now+old.lag+old.idle+2*old.spread-c.origin)/old.slotNS)
+		if old.standby && !t.standby { // it plans far ahead, and a hold must not wait for that
+			c.pending = c.pending[:c.led]
+			at = min(at, float64(now+old.lag+2*old.tick-c.origin)/old.slotNS)
+		}
 		t.schedule.follow(old.schedule, at, old.slotNS/t.slotNS)
 		c.origin += int64(at * old.slotNS)
 	}

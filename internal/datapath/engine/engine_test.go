@@ -116,11 +116,16 @@ func TestStandbyKeepsABurstForTheHold(t *testing.T) {
 		p := k.run("rate = '3mbit'\npair = true\nretime = false", gateway(1), nil)
 		standby := policy.Conditions{Ends: []policy.EndCondition{{CapBPS: 64e3, FrameSize: 256}}}
 		k.check(k.SetRates(ratesFor(p, standby, Framing{Paired: true, FrameSize: 256, Standby: true})))
+		var adopted int64
 		frames := k.watch(func() {
 			k.offer(0, 40, 1400, 10*time.Millisecond)
 			k.check(k.SetRates(ratesFor(p, policy.Conditions{}, Framing{Paired: true})))
+			adopted = k.Now()
 			time.Sleep(time.Second)
 		})
+		if first := frames[slices.IndexFunc(frames, func(f sent) bool { return f.at > adopted })]; first.at-adopted > 7e6 {
+			t.Errorf("the hold's first frame left %d ns after the change", first.at-adopted)
+		}
 		wantInOrder(t, packetsIn(frames), 40)
 		if offered := p.Ends[0].Offered.Load(); offered != 40*1400 {
 			t.Errorf("%d bytes count as offered", offered)
