@@ -195,6 +195,7 @@ func TestAPeerWithoutASessionGetsATrickleUntilItIsHeard(t *testing.T) {
 	simulate(t, true, func(t *testing.T, k *kernel) {
 		p := k.run(tunnelRate+"retime = false", gateway(1), nil)
 		p.Ends[0].Sessionless.Store(true)
+		time.Sleep(time.Second)
 		idle, busy := k.listen(10*time.Second), k.watch(func() { k.offer(0, 100, 100, 100*time.Millisecond) })
 		if len(idle) != 2 || len(busy) != 2 {
 			t.Errorf("%d frames in 10 idle seconds and %d in 10 busy ones, want 2", len(idle), len(busy))
@@ -289,6 +290,49 @@ func TestTheReceiverUnpacksOnlyWhatAPeerMaySend(t *testing.T) {
 		if arrive(own, own); len(k.delivered) != 3 {
 			t.Errorf("%d were delivered, want 3", len(k.delivered))
 		}
+	})
+}
+
+func TestFastPairsUseBatchesBothWays(t *testing.T) {
+	simulate(t, true, func(t *testing.T, k *kernel) {
+		p := k.run("rate = '113600kbit'\npair = true", gateway(1), nil)
+		k.locked(func() { k.encrypt = func() time.Duration { return time.Millisecond } })
+		p.Ends[0].Lane.Enabled.Store(true)
+		k.check(k.SetRates(ratesFor(p, policy.Conditions{}, Framing{Paired: true})))
+		time.Sleep(100 * time.Millisecond)
+		k.locked(func() {
+			if len(k.batches) > 0 {
+				t.Fatal("a peer that has not said that it takes batches got one")
+			}
+		})
+
+		// This end's own frames say so, once their addresses are swapped.
+		echo := func(packet []byte) {
+			copy(packet[12:], frametest.Dst4.AsSlice())
+			if packet[9] == 1 {
+				cover.PutIPHeader(packet, frametest.Dst4, frametest.Src4, len(packet))
+			}
+			k.tapped <- packet
+			synctest.Wait()
+		}
+		echo(k.listen(time.Millisecond * 5)[0].frame)
+		frames := k.watch(func() {
+			for n := range 100 {
+				packet := frametest.Numbered(n, 1400)
+				copy(packet[12:], frametest.Dst4.AsSlice())
+				k.divert(0, 0, packet)
+			}
+			time.Sleep(200 * time.Millisecond)
+		})
+		var batches [][]byte
+		k.locked(func() { batches = k.batches })
+		if len(frames) < 1980 || len(frames) > 2020 || len(batches) == 0 || len(batches) > 210 {
+			t.Fatalf("%d frames left in %d batches, want 2000 in one a tick", len(frames), len(batches))
+		}
+		for _, batch := range batches {
+			echo(batch)
+		}
+		k.locked(func() { wantInOrder(t, k.delivered, 100) })
 	})
 }
 

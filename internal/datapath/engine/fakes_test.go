@@ -37,6 +37,7 @@ type kernel struct {
 	segments  [][]byte
 	wire      []sent // what left, with the helper's header taken off
 	delivered [][]byte
+	batches   [][]byte
 	// encrypt, if set, makes the tunnel hand each frame back as ciphertext for peer 0, after the time that it returns.
 	encrypt func() time.Duration
 	offers  []netip.Addr
@@ -56,6 +57,7 @@ func newKernel(t testing.TB, layer3 bool) *kernel {
 		tap: &tap{packets: k.tapped, closed: make(chan struct{})}, deliver: output.NewDeliverer(&socket{emit: k.fromHelper}, nil),
 		beat: k.heartbeat.Store, now: k.Now, enter: func() thread { return k },
 	}
+	p.out.Batcher, p.acceptsBatches = output.NewBatcher(k), true
 	if !layer3 {
 		p.out.Sender, p.out.Router, p.out.MTU = &socket{emit: k.onWire, refusing: &k.refusing}, nil, 1500
 	}
@@ -125,6 +127,14 @@ func (k *kernel) fromHelper(frame []byte, route afpacket.Route) {
 			time.AfterFunc(d, func() { k.divert(0, bpfobj.GatePfsTagFlagPFS_TAG_CIPHERTEXT, packet) })
 		}
 	}
+}
+
+// Send implements output.Offloader.
+func (k *kernel) Send(b []byte, _ afpacket.Offload) bool {
+	header, packet := b[afpacket.OffloadHeader:output.Headroom], b[output.Headroom:]
+	k.locked(func() { k.batches = append(k.batches, slices.Clone(packet)) })
+	cover.EachFrame(slices.Clone(packet), func(frame []byte) { k.fromHelper(slices.Concat(header, frame), afpacket.Route{}) })
+	return true
 }
 
 // watch returns what leaves while during runs.
