@@ -69,6 +69,7 @@ func TestAJoinThatIsNotCoveredIsUndone(t *testing.T) {
 		"no route":                             func(f *fake) { f.names[v.Server] = []netip.Addr{netip.MustParseAddr("127.0.0.1")} },
 		"what the server sends is not covered": func(f *fake) { f.sample.In = wire.Stream{nil, {92, 124}, nil, {92, 124}} },
 		"what this machine sends is not":       func(f *fake) { f.sample.Out[1] = f.sample.In[1] },
+		"blocked; this host is too slow":       func(f *fake) { f.overloaded, f.sample = true, wire.Sample{} },
 		"another VPN":                          func(f *fake) { f.kernel["rules"] = "32764:\tfrom all lookup main suppress_prefixlength 0\n" },
 		"subnet 10.137.72.0/22 is in use": func(f *fake) {
 			f.network.Routes = append(f.network.Routes, Route{netip.MustParsePrefix("10.137.73.0/24"), "eth0"})

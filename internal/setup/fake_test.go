@@ -40,6 +40,9 @@ type fake struct {
 	askedVia  []netip.Addr // the resolvers of the last lookup
 	serverAt  netip.Addr   // where a server answers
 	sample    wire.Sample
+
+	sampled    bool // the wire has been looked at
+	overloaded bool // the daemon blocks the tunnel from then on
 }
 
 var publicAddress = netip.MustParseAddr("203.0.113.7")
@@ -327,10 +330,14 @@ func (f *fake) Status(iface string) (*report.Report, error) {
 	if !f.has("daemon " + iface) {
 		return &report.Report{State: report.Off}, nil
 	}
+	if f.overloaded && f.sampled {
+		return &report.Report{State: report.Blocked, Live: &report.Live{}, Warnings: []string{"this host is too slow"}}, nil
+	}
 	return &report.Report{State: report.Shaping, Live: &report.Live{}, Peers: []report.Peer{{Paired: true}}}, nil
 }
 
 func (f *fake) Capture(ctx context.Context, _ string, _ netip.Addr, length time.Duration) (wire.Sample, error) {
+	f.sampled = true
 	return f.sample, f.Sleep(ctx, length)
 }
 

@@ -191,21 +191,21 @@ func (c *change) removeTraces(r *record) (err error) {
 	return errors.Join(err, c.remove(spendfile.Dir+"/"+r.Iface+".spend"))
 }
 
+// checkShaping returns an error with the daemon's own warnings unless it shapes the tunnel.
+func (m *Machine) checkShaping(r *record) error {
+	status, err := m.Status(r.Iface)
+	if err == nil && status.State != report.Shaping {
+		err = fmt.Errorf("pfshaperd does not shape %s: its state is %s", r.Iface, strings.Join(append([]string{status.State}, status.Warnings...), "; "))
+	}
+	return err
+}
+
 // awaitShaping waits for the daemon to take up the tunnel.
-func (c *change) awaitShaping(ctx context.Context, r *record) error {
-	var why string
-	if c.DryRun || c.await(ctx, startTime, func() bool {
-		status, err := c.Status(r.Iface)
-		if err != nil {
-			why = err.Error()
-			return false
-		}
-		why = fmt.Sprintf("its state is %s", strings.Join(append([]string{status.State}, status.Warnings...), "; "))
-		return status.State == report.Shaping
-	}) {
+func (c *change) awaitShaping(ctx context.Context, r *record) (err error) {
+	if c.DryRun || c.await(ctx, startTime, func() bool { err = c.checkShaping(r); return err == nil }) {
 		return nil
 	}
-	return fmt.Errorf("pfshaperd does not shape %s: %s\n%s", r.Iface, why, c.logTail(r, "pfshaperd@"+r.Iface))
+	return fmt.Errorf("%w\n%s", err, c.logTail(r, "pfshaperd@"+r.Iface))
 }
 
 // startRefresher starts what the firewall's unit would run.

@@ -45,12 +45,21 @@ func (m *Machine) verify(ctx context.Context, r *record, timeout time.Duration) 
 				proof += "\nThe two daemons have not paired, so the server keeps to its own rate; 'sudo pfshaper status' says why."
 			}
 			return proof, nil
-		case late && downErr != nil: // first, since this end changes its own stream when the server's is missing
-			return "", fmt.Errorf("what the server sends is not covered: %w. Run 'sudo pfshaper status' there", downErr)
 		case late:
-			return "", fmt.Errorf("what this machine sends is not covered: %w. 'sudo pfshaper doctor' may say why", upErr)
+			return "", m.blame(r, upErr, downErr)
 		case errors.Is(upErr, wire.ErrTooFew) || errors.Is(downErr, wire.ErrTooFew):
 			length = min(2*length, longestSample)
 		}
 	}
+}
+
+// blame names the end at fault. Each end changes its stream when the other's is missing, so both may look wrong.
+func (m *Machine) blame(r *record, upErr, downErr error) error {
+	if err := m.checkShaping(r); err != nil {
+		return err
+	}
+	if downErr != nil {
+		return fmt.Errorf("what the server sends is not covered: %w. Run 'sudo pfshaper status' there", downErr)
+	}
+	return fmt.Errorf("what this machine sends is not covered: %w. 'sudo pfshaper doctor' may say why", upErr)
 }
