@@ -71,6 +71,7 @@ test-tailscale: build ## (root) test against three real tailscaled, built from s
 test-kernels: ## test on Debian's 6.1 and 6.12 kernels under QEMU
 	ARCHES=amd64 FORMATS=deb $(MAKE) package
 	scripts/vm/run.sh
+	$(if $(RUN),,ICOUNT=1 RUN='^TestSetupAcrossReboots' scripts/vm/run.sh)
 
 test-arm64: ## test the arm64 package on Debian's arm64 kernel under QEMU
 	ARCHES=arm64 FORMATS=deb $(MAKE) package

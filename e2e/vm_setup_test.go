@@ -77,7 +77,8 @@ func (m *machine) powerOff(devices ...string) {
 }
 
 // The three commands under systemd and with the kernel's WireGuard, across a reboot of each end.
-func TestVMSetup(t *testing.T) {
+// It has a boot of its own, with ICOUNT=1: on an emulator that lags behind its clock, the daemons would block the tunnel.
+func TestSetupAcrossReboots(t *testing.T) {
 	needGuest(t)
 	k := newKitchen(t)
 	labtest.Check(t, k.nat.AddAddrs("lo", portal+"/32"))
@@ -97,7 +98,6 @@ func TestVMSetup(t *testing.T) {
 	rate, began := fmt.Sprintf("%.0fbit", tunnelSlots()*tunnelMTU*8), time.Now()
 	setup := fmt.Sprintf("pfshaper setup --address %s --rate %s", serverName, rate)
 	said := server.run("%s", setup)
-	t.Logf("setup took %v", time.Since(began).Round(time.Second))
 	laptop.write("etc/invite", server.run("pfshaper invite laptop"))
 	said += laptop.run("pfshaper join /etc/invite --cover always --timeout 1m")
 	t.Logf("in %v:\n%s", time.Since(began).Round(time.Second), said)

@@ -4,6 +4,7 @@
 #
 #   KERNELS  the series to boot (6.1 6.12)
 #   CPUS     the guest's CPUs (1); the tests of clock_cpu need 2
+#   ICOUNT   if set, the guest's clock counts instructions, 2 ns each, so that a slow or busy host does not show in it
 #   RUN      the tests to run, as for go test -run (the loader's, and those of e2e that guest.sh names)
 set -euo pipefail
 cd "$(dirname "$0")/../.."
@@ -43,7 +44,7 @@ for series in ${KERNELS:-6.1 6.12}; do
 	kernel=$(fetch "$series")
 	scripts/vm/image.sh "$kernel" "$work/tests" >"$work/initramfs"
 	echo "== ${kernel##*/}"
-	timeout --foreground 20m qemu-system-x86_64 -accel tcg -cpu qemu64,+rdrand -smp "${CPUS:-1}" -m 2048 \
+	timeout --foreground 20m qemu-system-x86_64 -accel tcg ${ICOUNT:+-icount shift=1,sleep=off} -cpu qemu64,+rdrand -smp "${CPUS:-1}" -m 2048 \
 		-nodefaults -nic none -display none -serial stdio -no-reboot \
 		-kernel "$kernel"/boot/vmlinuz-* -initrd "$work/initramfs" \
 		-append 'console=ttyS0 quiet loglevel=3 panic=-1 mitigations=off cryptomgr.notests tsc=reliable' </dev/null | tee "$work/console"
