@@ -122,6 +122,22 @@ func TestSetupInviteJoinLeave(t *testing.T) {
 	}
 	wantShut(t, k, "after join")
 
+	// A lease can be renewed behind the kill switch.
+	dhcp := labtest.Must(k.client.UDP(netlab.At("0.0.0.0", 68)))(t)
+	if renewals := labtest.Record(t, k.nat, netlab.Tap{Iface: netlab.Eth}, func() {
+		labtest.Must(dhcp.WriteToUDPAddrPort([]byte("renew"), netlab.At(natAddress, 67)))(t)
+	}).ToPort(67); len(renewals) != 1 {
+		t.Errorf("%d DHCP packets passed the kill switch, want 1", len(renewals))
+	}
+	// What is link-local to the server is for the server alone.
+	const onLink = "169.254.7.7"
+	labtest.Check(t, errors.Join(k.web.AddAddrs(netlab.Eth, onLink+"/24"), k.server.AddAddrs("eth1", "169.254.7.1/24"),
+		exchange(t, k.server, k.web, onLink, 80, tunnelPatience)))
+	if exchange(t, k.client, k.web, onLink, 80, 500*time.Millisecond) == nil {
+		t.Error("the laptop reaches a link-local neighbour of the server")
+	}
+	server.run("ip address delete 169.254.7.1/24 dev eth1")
+
 	setUp, joined := server.state(), laptop.state()
 	wantText(t, "the second runs", server.run("%s", setup)+laptop.run("%s", join), "Nothing needed to change")
 	if again := server.run(`pfshaper invite "Zoë's ../laptop"`); again != invitation {
