@@ -112,6 +112,10 @@ type Status struct {
 	MissedSlots uint64       `json:"missed_slots"`
 	Warnings    []string     `json:"warnings"`
 	Flows       []FlowStatus `json:"flows"`
+	Peers       []PeerStatus `json:"peers"`
+	RealBytesIn uint64       `json:"real_bytes_in"`
+	// ConfiguredRateBPS is set while the daemon has stepped down to RateBPS.
+	ConfiguredRateBPS float64 `json:"configured_rate_bps"`
 
 	Code int    `json:"-"` // the command's exit code
 	JSON []byte `json:"-"` // the whole output
@@ -128,6 +132,29 @@ type FlowStatus struct {
 	Real      uint64  `json:"real"`
 	Dummy     uint64  `json:"dummy"`
 	Dropped   uint64  `json:"dropped"`
+}
+
+// PeerStatus is one far end of a Status.
+type PeerStatus struct {
+	Paired     bool    `json:"paired"`
+	Level      string  `json:"level"`
+	LimitedBy  string  `json:"limited_by"`
+	RateOutBPS float64 `json:"rate_out_bps"`
+	FrameSize  int     `json:"frame_size"`
+}
+
+// SteppedDown reports whether the daemon could not hold its rate, and has lowered it or blocked the traffic.
+func (s Status) SteppedDown() bool { return s.ConfiguredRateBPS > 0 || s.State == "blocked" }
+
+// AwaitPaired waits until the device's one far end is paired and at a level: "always", "standby" or "hold".
+func (s Shaper) AwaitPaired(ctx context.Context, level string) error {
+	return Await(ctx, patience/2, func() error {
+		status, err := s.Status()
+		if err == nil && (len(status.Peers) != 1 || !status.Peers[0].Paired || status.Peers[0].Level != level) {
+			err = fmt.Errorf("%s is not paired at the level %s (peers: %+v, warnings: %q)", s.Iface, level, status.Peers, status.Warnings)
+		}
+		return err
+	})
 }
 
 // Status asks for the device's status, whether or not a daemon runs.

@@ -10,6 +10,8 @@ import (
 	"sync"
 	"syscall"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 // A Process is a program running on a host.
@@ -150,6 +152,9 @@ func (p *Process) Usage() (Usage, error) {
 		n, _ := strconv.ParseInt(fields[number-3], 10, 64)
 		return n
 	}
-	const userHZ = 100
-	return Usage{time.Duration(field(14)+field(15)) * time.Second / userHZ, field(24) * int64(os.Getpagesize()), len(files)}, nil
+	// The process's CPU clock, named as clock_getcpuclockid(3) does, counts nanoseconds. Its stat counts 10 ms.
+	const schedulerClock = 2
+	var cpu unix.Timespec
+	err = unix.ClockGettime(int32(^p.PID()<<3|schedulerClock), &cpu)
+	return Usage{time.Duration(cpu.Nano()), field(24) * int64(os.Getpagesize()), len(files)}, err
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"maps"
 	"os"
 
 	"github.com/pelletier/go-toml/v2"
@@ -25,6 +26,8 @@ type Config struct {
 	path, text string
 	hasRate    bool
 	forTunnel  bool
+	paired     bool
+	fixedRate  bool              // it says follow = false
 	ports      map[string]uint16 // of the flows with selectors
 }
 
@@ -48,7 +51,9 @@ func LoadConfig(path string) (Config, error) {
 		return Config{}, fmt.Errorf("%s: %w", units.Text(path), err)
 	}
 	c := Config{path: path, hasRate: file["rate"] != nil || file["budget"] != nil, ports: map[string]uint16{}}
-	c.forTunnel = file["pack"] == true || file["peers"] != nil
+	c.paired, c.fixedRate = file["pair"] == true, file["follow"] == false
+	c.forTunnel = c.paired || file["pack"] == true || file["peers"] != nil
+	delete(file, "data_cap") // the test's traffic is not spent on the user's plan
 	dropDummyAddresses(file)
 	flows, _ := file["flow"].([]any)
 	for i, entry := range flows {
@@ -67,6 +72,17 @@ func LoadConfig(path string) (Config, error) {
 	adapted, err := toml.Marshal(file)
 	c.text = string(adapted)
 	return c, err
+}
+
+// with returns the text with some top-level settings replaced.
+func (c Config) with(settings map[string]any) (string, error) {
+	file := map[string]any{}
+	if err := toml.Unmarshal([]byte(c.text), &file); err != nil {
+		return "", err
+	}
+	maps.Copy(file, settings)
+	text, err := toml.Marshal(file)
+	return string(text), err
 }
 
 func dropDummyAddresses(table map[string]any) {

@@ -51,6 +51,15 @@ weight = 2.5
 	}
 }
 
+func TestPairedFileIsFittedForStandby(t *testing.T) {
+	c := labtest.Must(LoadConfig(saved(t, "pair = true\nrate = '3mbit'\ncover = 'as-asked'\nstandby = '32kbit'\ndata_cap = '9GB/month'\n[[flow]]\nname = 'web'\n")))(t)
+	text := labtest.Must(c.with(map[string]any{"cover": "on-demand"}))(t)
+	got := labtest.Must(labtest.Must(policy.Parse("fitted", []byte(text)))(t).Plan(policy.Facts{}))(t).Pairing
+	if !c.paired || !c.forTunnel || got.Cover != policy.OnDemand || got.StandbyBPS != 32e3 || got.DataCapBytes != 0 {
+		t.Errorf("got %+v from\n%s", got, text)
+	}
+}
+
 func TestConfigInUTF16(t *testing.T) {
 	const text = "rate = '50mbit'\r\n[[flow]]\r\nname = 'calls'\r\nproto = 'tcp'\r\n"
 	want := labtest.Must(LoadConfig(saved(t, text)))(t)

@@ -17,16 +17,19 @@ import (
 // defaultRate is the daemon's on Ethernet. On a tunnel it has none, but here cover costs nothing.
 const defaultRate = "20mbit"
 
-// A rig is a sender, its daemon, and the far end at which the eavesdropper sits.
+// A rig is a sender, its daemon, the far end, and an eavesdropper.
 type rig struct {
 	Options
-	pair   netlab.Pair
-	daemon *netlab.Daemon
-	plan   netlab.Status
+	pair      netlab.Pair
+	tap       netlab.End // where the eavesdropper sees what arrives from the sender
+	daemon    *netlab.Daemon
+	farDaemon *netlab.Daemon // nil unless the ends are paired
+	plan      netlab.Status
 
 	conn            *net.UDPConn
 	targets         []target
 	framesPerSecond float64 // of all private flows
+	sentBytes       int     // of all the watermarks' packets
 }
 
 // A target is the way into one private flow.
@@ -37,7 +40,7 @@ type target struct {
 
 func newRig(ctx context.Context, lab *netlab.Lab, o Options) (r *rig, err error) {
 	r = &rig{Options: o}
-	if r.pair, err = lab.Pair(); err != nil {
+	if err := r.connect(lab); err != nil {
 		return nil, err
 	}
 	shaper, far := netlab.Shaper{Binaries: o.Binaries, Host: r.pair.Near, Iface: netlab.Eth, Config: o.Config.text}, netlab.Far4
@@ -47,6 +50,11 @@ func newRig(ctx context.Context, lab *netlab.Lab, o Options) (r *rig, err error)
 			return nil, err
 		}
 		shaper.Iface, far = tunnel.Near.Name, netlab.FarInner4
+		if o.Pair {
+			if shaper.Config, err = r.startFarDaemon(ctx, tunnel.Far.Name); err != nil {
+				return nil, err
+			}
+		}
 	}
 	if o.Rate != "" {
 		shaper.Args = []string{"--rate", o.Rate}
@@ -59,8 +67,14 @@ func newRig(ctx context.Context, lab *netlab.Lab, o Options) (r *rig, err error)
 	if r.daemon, err = shaper.Start(ctx); err != nil {
 		return nil, r.refusal(err)
 	}
+	if err := r.awaitPair(ctx); err != nil {
+		return nil, err
+	}
 	if r.plan, err = r.daemon.Status(); err != nil {
 		return nil, err
+	}
+	if o.Standby && len(r.plan.Peers) == 1 {
+		r.plan.FrameSize = r.plan.Peers[0].FrameSize
 	}
 	r.plan.SlotNS = float64(r.plan.FrameSize) * 8e9 / r.plan.RateBPS // unrounded, or the grid would drift
 	if err := r.aim(far); err != nil {
@@ -69,7 +83,7 @@ func newRig(ctx context.Context, lab *netlab.Lab, o Options) (r *rig, err error)
 	if r.conn, err = r.pair.Near.UDP(netlab.At("0.0.0.0", 0)); err != nil {
 		return nil, err
 	}
-	if o.Inline {
+	if o.Inline || o.Pair {
 		return r, nil
 	}
 	return r, dropAtIngress(r.pair.Far, netlab.Eth)
@@ -115,18 +129,26 @@ func (r *rig) aim(far string) error {
 	if len(r.targets) == 0 {
 		return cli.Usagef("%s has no private flow for this host, so there is nothing to hide and nothing to test", r.Config.name())
 	}
-	const leastPerSecond = 2 * float64(time.Second/Window)
-	if r.framesPerSecond < leastPerSecond {
-		return cli.Usagef("the private flows send %.0f frames a second, and the watermark needs %.0f; give a higher --rate", r.framesPerSecond, leastPerSecond)
+	if leastPerSecond := 2 / r.window().Seconds(); r.framesPerSecond < leastPerSecond {
+		remedy := "give a higher --rate"
+		if r.Standby {
+			remedy = "set standby higher"
+		} else if r.BottleneckBPS > 0 {
+			remedy = "give a higher --bottleneck"
+		}
+		return cli.Usagef("the private flows send %.0f frames a second, and the watermark needs %.0f; %s", r.framesPerSecond, leastPerSecond, remedy)
 	}
 	return nil
 }
 
 // A sample is the daemon's counters at one instant.
 type sample struct {
-	at           time.Time
-	cpu          time.Duration
-	real, missed uint64
+	at            time.Time
+	cpu           time.Duration
+	real, missed  uint64
+	steppedDownTo float64           // bit/s, or 0
+	peer          netlab.PeerStatus // if the ends are paired
+	arrivedBytes  uint64            // likewise: of the packets that the far end has unpacked
 }
 
 func (r *rig) sample() (sample, error) {
@@ -142,5 +164,16 @@ func (r *rig) sample() (sample, error) {
 	for _, flow := range status.Flows {
 		s.real += flow.Real
 	}
-	return s, nil
+	if status.SteppedDown() {
+		s.steppedDownTo = status.RateBPS
+	}
+	if !r.Pair {
+		return s, nil
+	}
+	if len(status.Peers) != 1 || !status.Peers[0].Paired {
+		return sample{}, fmt.Errorf("the ends did not stay paired during the test:\n%s", r.daemon.Log())
+	}
+	far, err := r.farDaemon.Status()
+	s.peer, s.arrivedBytes = status.Peers[0], far.RealBytesIn
+	return s, err
 }

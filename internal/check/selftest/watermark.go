@@ -15,20 +15,23 @@ import (
 )
 
 const (
-	active    = Window * 9 / 10 // the rest of a window lets the queue drain
-	occupancy = 0.7             // the share of the private slots that a 1 fills
-	loadBytes = 16 << 20        // that each busy core walks through, to push the daemon out of its caches
+	active    = 0.9      // the share of a window in which a 1 sends; the rest lets the queue drain
+	occupancy = 0.7      // the share of the private slots that a 1 fills
+	loadBytes = 16 << 20 // that each busy core walks through, to push the daemon out of its caches
+	// With no more payload than this, a 1 needs under half of what standby carries, and so begins no hold.
+	largestAtStandby = 60
 )
 
 // A watermark sends each 1 as a window of traffic, and each 0 as a window of silence.
 type watermark struct {
-	start time.Time
-	bits  []bool
-	loads [][]byte // the memory of each busy core
+	start  time.Time
+	window time.Duration
+	bits   []bool
+	loads  [][]byte // the memory of each busy core
 }
 
-func newWatermark(windows int, load bool) *watermark {
-	w := &watermark{bits: make([]bool, windows)}
+func newWatermark(window time.Duration, windows int, load bool) *watermark {
+	w := &watermark{window: window, bits: make([]bool, windows)}
 	for i := range w.bits {
 		w.bits[i] = rand.N(2) == 1
 	}
@@ -38,7 +41,7 @@ func newWatermark(windows int, load bool) *watermark {
 	return w
 }
 
-func (w *watermark) length() time.Duration { return time.Duration(len(w.bits)) * Window }
+func (w *watermark) length() time.Duration { return time.Duration(len(w.bits)) * w.window }
 
 // plant plays the watermark to its end, and returns the number of datagrams that send reported.
 func (w *watermark) plant(ctx context.Context, send func(until time.Time) int) (sent int) {
@@ -57,8 +60,8 @@ func (w *watermark) plant(ctx context.Context, send func(until time.Time) int) (
 
 func (w *watermark) duringOnes(ctx context.Context, work func(until time.Time)) {
 	for i, bit := range w.bits {
-		if from := w.start.Add(time.Duration(i) * Window); bit && netlab.Sleep(ctx, time.Until(from)) == nil {
-			work(from.Add(active))
+		if from := w.start.Add(time.Duration(i) * w.window); bit && netlab.Sleep(ctx, time.Until(from)) == nil {
+			work(from.Add(time.Duration(active * float64(w.window))))
 		}
 	}
 }
@@ -77,8 +80,13 @@ var payload [1 << 12]byte
 
 // send sends datagrams of one random size as a Poisson process, spread over the private flows by their shares.
 func (r *rig) send(until time.Time) (sent int) {
-	const headers = 14 + 20 + 8
-	data := payload[:1+rand.N(min(r.plan.FrameSize-headers, len(payload)))]
+	const ethernetHeader, ipAndUDPHeaders = 14, 20 + 8
+	largest := min(r.plan.FrameSize-ethernetHeader-ipAndUDPHeaders, len(payload))
+	if r.Standby {
+		largest = largestAtStandby
+	}
+	data := payload[:1+rand.N(largest)]
+	defer func() { r.sentBytes += sent * (ipAndUDPHeaders + len(data)) }()
 	for next := time.Now(); ; sent++ {
 		next = next.Add(time.Duration(rand.ExpFloat64() / (occupancy * r.framesPerSecond) * float64(time.Second)))
 		now := time.Now()

@@ -31,13 +31,19 @@ type Grid struct {
 	burstPhasors complex128 // the sum of the bursts' starts on the unit circle
 }
 
+// The ticks a second that are searched for.
+const lowHz, highHz = 300, 10_000
+
 // Calibrate learns the grid from idle frames, given the time of one slot.
 func Calibrate(idle []Frame, slotNS float64) Grid {
 	g := Grid{TickNS: slotNS, burstGap: slotNS / 10, long: math.Inf(1)}
 	if len(idle) < 10 {
 		return g
 	}
-	g.originNS, g.TickNS = idle[0].AtNS, findTick(idle, slotNS)
+	g.originNS = idle[0].AtNS
+	if slotNS < 1e9/lowHz { // in a slower stream each slot is a tick
+		g.TickNS = findTick(idle, slotNS)
+	}
 	var gaps, sizes []float64
 	for i, f := range idle[1:] {
 		gaps, sizes = append(gaps, float64(f.AtNS-idle[i].AtNS)), append(sizes, float64(f.Size))
@@ -60,7 +66,7 @@ func Calibrate(idle []Frame, slotNS float64) Grid {
 // findTick returns the period at which the frames are most regular: a coarse scan of the first
 // tenth of a second, then ever finer ones of ever more frames.
 func findTick(frames []Frame, slotNS float64) float64 {
-	const lowHz, highHz, mostFrames = 300, 10_000, 100_000
+	const mostFrames = 100_000
 	frames = frames[:min(len(frames), mostFrames)]
 	hz, reach := (lowHz+highHz)/2.0, (highHz-lowHz)/2.0
 	for seconds := 0.1; ; seconds *= 4 {
