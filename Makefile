@@ -53,8 +53,9 @@ test-pair: build ## simulate a pair on many paths and for 1000 hours; as root, a
 	env go test ./internal/study/pairsim -timeout 40m -v -all -hours 1000
 	env go test -tags soak -run TestPairSharesWithKernelTCP -v ./e2e
 
-bench: build ## (root) measure speed, CPU and send-time error
-	PFSHAPER_BIN='$(CURDIR)/bin' go run ./scripts/bench
+bench: build ## (root) measure speed, CPU and send-time error; BENCHFLAGS='--only crowd --runs 1' picks
+	PFSHAPER_BIN='$(CURDIR)/bin' go run ./scripts/bench $(BENCHFLAGS)
+	env go test -run '^$$' -bench AdoptShares ./internal/datapath/engine
 
 screenshot: build ## (root) take the picture of 'pfshaper ui' for the docs, in 100 s
 	env go run ./scripts/screenshot '$(CURDIR)/bin' docs/figures/ui.png

@@ -7,21 +7,12 @@ import (
 	"cmp"
 	"flag"
 	"fmt"
-	"io"
-	"log"
-	"net"
-	"net/http"
-	"net/http/httptest"
-	"os"
-	"os/exec"
 	"slices"
-	"strconv"
-	"sync/atomic"
-	"syscall"
 	"testing"
 	"time"
 
 	"pfshaper/internal/check/netlab"
+	"pfshaper/internal/check/netlab/browser"
 	"pfshaper/internal/check/netlab/labtest"
 	"pfshaper/internal/study/audit"
 	"pfshaper/internal/study/path"
@@ -36,123 +27,37 @@ var (
 
 var pageSizes = []int{300e3, 500e3, 800e3, 1200e3, 1600e3, 2000e3, 2500e3, 3000e3, 4000e3, 5000e3}
 
-const (
-	// A page is a document of documentBytes, and objects of objectBytes each.
-	documentBytes, objectBytes = 50_000, 50_000
+// objectBytes is the size of a page's document, and of each of its objects.
+const objectBytes = 50_000
 
-	// driverPage loads each address that it is given in a frame, and reports the milliseconds until its load event.
-	driverPage = `<!doctype html><body><script>
-(async () => {
-  for (let took = ""; ;) {
-    const address = await (await fetch("/next?took=" + took)).text();
-    const frame = document.createElement("iframe"), start = performance.now();
-    await new Promise(loaded => { frame.onload = loaded; frame.src = address; document.body.append(frame); });
-    took = performance.now() - start;
-    frame.remove();
-  }
-})();
-</script>`
-)
-
-// serveOn returns a server that will listen on a host's address once it is started.
-func serveOn(t *testing.T, h *netlab.Host, address string, handler http.HandlerFunc) *httptest.Server {
-	s := &httptest.Server{Config: &http.Server{Handler: handler}, EnableHTTP2: true}
-	labtest.Check(t, h.Do(func() (err error) {
-		s.Listener, err = net.Listen("tcp", net.JoinHostPort(address, "0"))
-		return err
-	}))
-	return s
-}
-
-// A browser is Chromium on the near host. The test steers it over that host's loopback, and so outside the tunnel.
-type browser struct {
+// A reader loads pages from the far host in Chromium on the near one.
+type reader struct {
+	*browser.Browser
 	t       *testing.T
 	far     *netlab.Host
-	address chan string
-	took    chan time.Duration
 	daemons []*netlab.Daemon // that carry its traffic
 }
 
-func startBrowser(t *testing.T, p netlab.Pair) *browser {
-	b := &browser{t: t, far: p.Far, address: make(chan string), took: make(chan time.Duration, 1)}
-	driver := serveOn(t, p.Near, "127.0.0.1", func(w http.ResponseWriter, r *http.Request) {
-		if r.URL.Path != "/next" {
-			fmt.Fprint(w, driverPage)
-			return
-		}
-		if ms, err := strconv.ParseFloat(r.FormValue("took"), 64); err == nil {
-			b.took <- time.Duration(ms * 1e6)
-		}
-		select {
-		case address := <-b.address:
-			fmt.Fprint(w, address)
-		case <-t.Context().Done():
-		}
-	})
-	driver.Start()
-	t.Cleanup(driver.Close)
-	args := []string{
-		"--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking", "--disable-component-update",
-		"--disable-sync", "--no-proxy-server", "--ignore-certificate-errors", "--remote-debugging-port=0", "--user-data-dir=" + t.TempDir(),
-		"--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE " + netlab.FarInner4,
-	}
-	if os.Geteuid() == 0 {
-		args = append(args, "--no-sandbox")
-	}
-	process := labtest.Must(p.Near.Start(exec.Command(labtest.Program(t, "chromium"), append(args, driver.URL)...)))(t)
-	t.Cleanup(func() { process.Stop(syscall.SIGTERM) })
-	return b
+func startBrowser(t *testing.T, p netlab.Pair) *reader {
+	labtest.Program(t, "chromium")
+	b := labtest.Must(browser.Start(p.Near, netlab.FarInner4))(t)
+	t.Cleanup(b.Close)
+	return &reader{Browser: b, t: t, far: p.Far}
 }
 
-// load serves a page over TLS and HTTP/2 on a new port, so that nothing is cached or reused, and returns its load time.
-func (b *browser) load(size int) time.Duration {
-	objects := (size - documentBytes) / objectBytes
-	var served atomic.Int64
-	var requested atomic.Pointer[time.Time]
-	site := serveOn(b.t, b.far, netlab.FarInner4, func(w http.ResponseWriter, r *http.Request) {
-		body, length := []byte("//"), objectBytes
-		w.Header().Set("Content-Type", "text/javascript")
-		if r.URL.Path == "/" {
-			requested.Store(new(time.Now()))
-			body, length = []byte("<!doctype html>"), documentBytes
-			for i := range objects {
-				body = fmt.Appendf(body, `<script async src="/%d.js"></script>`, i)
-			}
-			w.Header().Set("Content-Type", "text/html")
+func (b *reader) load(size int) time.Duration {
+	took := labtest.Must(b.Load(b.t.Context(), b.far, size, size/objectBytes-1))(b.t)
+	b.t.Logf("%d bytes: the request arrived after %.2f s, and the page had loaded after %.2f s", size, b.Requested.Seconds(), took.Seconds())
+	for _, d := range b.daemons {
+		if labtest.Must(d.Status())(b.t).SteppedDown() {
+			b.t.Fatal("a daemon has stepped its rate down, so load times mean nothing; run this on an idle machine")
 		}
-		n, _ := w.Write(append(body, bytes.Repeat([]byte(" "), length-len(body))...))
-		served.Add(int64(n))
-	})
-	site.Config.ErrorLog = log.New(io.Discard, "", 0) // Chromium abandons its spare connections
-	site.StartTLS()
-	defer site.Close()
-	limit := time.After(2 * time.Minute)
-	select {
-	case b.address <- site.URL:
-	case <-limit:
-		b.t.Fatal("Chromium did not ask for a page")
 	}
-	start := time.Now()
-	select {
-	case took := <-b.took:
-		if served.Load() != int64(size) {
-			b.t.Fatalf("Chromium fetched %d bytes of a page of %d", served.Load(), size)
-		}
-		b.t.Logf("%d bytes: the request arrived after %.2f s, and the page had loaded after %.2f s", size, requested.Load().Sub(start).Seconds(), took.Seconds())
-		for _, d := range b.daemons {
-			if bytes.Contains(labtest.Must(d.Status())(b.t).JSON, []byte(`"configured_rate_bps"`)) {
-				b.t.Fatal("a daemon has stepped its rate down, so load times mean nothing; run this on an idle machine")
-			}
-		}
-		return took
-	case <-limit:
-		b.t.Fatalf("a page of %d bytes did not load", size)
-		return 0
-	}
+	return took
 }
 
 // startJourney starts a laptop at 3 Mbit/s up and 25 down, its server, and a round trip of 40 ms.
-func startJourney(t *testing.T, cover string) (*netlab.Path, *browser) {
+func startJourney(t *testing.T, cover string) (*netlab.Path, *reader) {
 	oneWay := path.Config{Delay: 20 * time.Millisecond}
 	p := labtest.Must(labtest.New(t).Path(oneWay, oneWay))(t)
 	tunnel := labtest.Tunnel(t, p.Pair)
@@ -174,7 +79,7 @@ func startJourney(t *testing.T, cover string) (*netlab.Path, *browser) {
 func TestBrowserFromStandby(t *testing.T) {
 	sizes := pageSizes[:*browserPages]
 	// loadAll returns each page's median load time. It begins a load at every interval, or later.
-	loadAll := func(t *testing.T, b *browser, interval time.Duration) (medians []time.Duration) {
+	loadAll := func(t *testing.T, b *reader, interval time.Duration) (medians []time.Duration) {
 		for _, size := range sizes {
 			var times []time.Duration
 			for range *browserRounds {

@@ -55,6 +55,11 @@ lockdown = true
 `, rateText(c.UpBPS), rateText(c.DownBPS), c.Cover, dataCap, maxDelay)
 }
 
+// ShaperFiles returns the daemon's files as setup and join write them for a client's rates, for measurements.
+func ShaperFiles(upBPS, downBPS float64, cover policy.Cover) (forServer, forClient string) {
+	return (&server{RateBPS: downBPS, RateInBPS: upBPS}).shaperFile(), (&client{UpBPS: upBPS, DownBPS: downBPS, Cover: cover}).shaperFile()
+}
+
 func rateText(bps float64) string {
 	if bps >= 1e6 {
 		return strconv.FormatFloat(bps/1e6, 'f', -1, 64) + "mbit"

@@ -28,6 +28,8 @@ type part struct {
 var parts = []part{
 	{"link", (*rig).link}, {"dummies", (*rig).dummies}, {"flows", (*rig).flows}, {"connections", (*rig).connections},
 	{"wireguard", (*rig).wireGuard}, {"cost", (*rig).cost}, {"reload", (*rig).reload}, {"clock", (*rig).clock},
+	{"paired", (*rig).paired}, {"distance", (*rig).distance}, {"ping", (*rig).ping}, {"page", (*rig).page},
+	{"standby", (*rig).standby}, {"shares", (*rig).shares}, {"crowd", (*rig).crowd},
 }
 
 func main() {
@@ -46,6 +48,7 @@ func run(ctx context.Context, s cli.Streams) error {
 	flags := pflag.NewFlagSet("bench", pflag.ContinueOnError)
 	runs := flags.Int("runs", 5, "take the median of this many runs")
 	only := flags.StringSlice("only", names, "the parts to run")
+	limit := flags.Float64("paired-limit", 0, "keep the part 'paired' and its baseline under this many `Mbit/s`")
 	child := flags.String("clock-child", "", "")
 	_ = flags.MarkHidden("clock-child")
 	if err := cli.Parse(flags, "Usage: bench [FLAGS]\n\nPFSHAPER_BIN names the folder that holds pfshaperd and pfshaper.", os.Args[1:], s); err != nil {
@@ -69,7 +72,7 @@ func run(ctx context.Context, s cli.Streams) error {
 				continue
 			}
 			fmt.Fprintf(s.Err, "run %d of %d: %s\n", i+1, *runs, p.name)
-			if err := inRig(ctx, binaries, &all, p.measure); err != nil {
+			if err := (rig{results: &all, ctx: ctx, binaries: binaries, pairedLimit: *limit * mbit}).on((*netlab.Lab).Pair, p.measure); err != nil {
 				return errors.Join(fmt.Errorf("%s: %w", p.name, err), all.write(s.Out)) // what was measured so far
 			}
 		}

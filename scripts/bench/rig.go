@@ -18,7 +18,8 @@ import (
 
 const (
 	firstPort = 10000
-	// A schedule holds if this share of its frames arrives, idle and busy, while TCP fills leastFill of it.
+	// A schedule holds if this share of its frames arrives, idle and busy, while TCP fills leastFill of it,
+	// and the daemon does not step down.
 	leastSent = 0.98
 	leastFill = 0.8
 	// Slow start is left out of a transfer's goodput.
@@ -26,22 +27,56 @@ const (
 	transferTime = 1500 * time.Millisecond
 )
 
-// A rig is two hosts on a veth pair, and where its figures go.
+// A rig is two hosts, on a veth pair unless a part builds another link, and where its figures go.
 type rig struct {
 	netlab.Pair
 	*results
-	ctx      context.Context
-	binaries netlab.Binaries
+	ctx         context.Context
+	binaries    netlab.Binaries
+	pairedLimit float64 // bit/s, or 0 for none
+	pairWith    string  // if set, a trial pairs its daemon with one on this device of the far host
 }
 
-func inRig(ctx context.Context, binaries netlab.Binaries, all *results, measure func(*rig) error) error {
+// on measures on a copy of the rig with new hosts, and removes them afterwards.
+func (r rig) on(build func(*netlab.Lab) (netlab.Pair, error), measure func(*rig) error) (err error) {
 	var lab netlab.Lab
 	defer lab.Close()
-	pair, err := lab.Pair()
-	if err != nil {
+	if r.Pair, err = build(&lab); err != nil {
 		return err
 	}
-	return measure(&rig{pair, all, ctx, binaries})
+	return measure(&r)
+}
+
+func (r *rig) start(h *netlab.Host, iface, config string) (*netlab.Daemon, error) {
+	return netlab.Shaper{Binaries: r.binaries, Host: h, Iface: iface, Config: config}.Start(r.ctx)
+}
+
+// steppedDown reports whether any of the daemons has lowered its rate because it could not hold it.
+func steppedDown(daemons ...*netlab.Daemon) (bool, error) {
+	for _, d := range daemons {
+		if status, err := d.Status(); err != nil || status.SteppedDown() {
+			return true, err
+		}
+	}
+	return false, nil
+}
+
+// markSteps marks the figures that measure adds if a daemon has stepped down by its end. They then get rows of their
+// own, and stay out of the medians of the runs that held.
+func (r *rig) markSteps(measure func(add func(name string, value float64)) error, daemons ...*netlab.Daemon) error {
+	var held results
+	if err := measure(held.add); err != nil {
+		return err
+	}
+	stepped, err := steppedDown(daemons...)
+	for _, name := range held.names {
+		value := held.values[name][0]
+		if stepped {
+			name += " (STEPPED DOWN)"
+		}
+		r.add(name, value)
+	}
+	return err
 }
 
 // rateSetting is the line of configuration for a rate in bit/s.
@@ -49,7 +84,7 @@ func rateSetting(rate float64) string { return fmt.Sprintf("rate = \"%.0fkbit\"\
 
 // shaped runs f while a daemon shapes a device of the near host.
 func (r *rig) shaped(iface, config string, f func(*netlab.Daemon) error) error {
-	d, err := netlab.Shaper{Binaries: r.binaries, Host: r.Near, Iface: iface, Config: config}.Start(r.ctx)
+	d, err := r.start(r.Near, iface, config)
 	if err != nil {
 		return err
 	}
@@ -93,6 +128,11 @@ func cubic(fd int) error {
 
 // transfer returns a load's goodput in bit/s, and the frame rate meanwhile.
 func (r *rig) transfer(l load) (goodput, frames float64, err error) {
+	return r.transferFor(l, rampTime, transferTime)
+}
+
+// transferFor is transfer with other times.
+func (r *rig) transferFor(l load, ramp, span time.Duration) (goodput, frames float64, err error) {
 	conns := make([]netlab.Conn, l.connections)
 	var running sync.WaitGroup
 	var received atomic.Int64
@@ -130,9 +170,9 @@ func (r *rig) transfer(l load) (goodput, frames float64, err error) {
 			}
 		})
 	}
-	time.Sleep(rampTime)
+	time.Sleep(ramp)
 	before, from := received.Load(), time.Now()
-	frames, err = r.frameRate(transferTime)
+	frames, err = r.frameRate(span)
 	return 8 * float64(received.Load()-before) / time.Since(from).Seconds(), frames, err
 }
 
@@ -142,17 +182,37 @@ type trial struct {
 	cores         float64 // the daemon's CPU under the load
 	resident      float64 // bytes
 	sent          float64 // the share of the slots, under the load
-	held          bool
+	held, stepped bool
 }
 
 func (r *rig) try(iface, flows string, rate float64, l load) (t trial, err error) {
 	t.rate = rate
+	var daemons []*netlab.Daemon
+	if r.pairWith != "" {
+		// The far end has a tenth of the rate, for the acknowledgements.
+		far, err := r.start(r.Far, r.pairWith, rateSetting(max(rate/10, 3*mbit))+flows)
+		if err != nil {
+			return t, err
+		}
+		defer far.Stop(syscall.SIGTERM)
+		daemons = append(daemons, far)
+	}
 	err = r.shaped(iface, rateSetting(rate)+flows, func(d *netlab.Daemon) error {
+		if r.pairWith != "" {
+			if err := d.AwaitPaired(r.ctx, "always"); err != nil {
+				if t.stepped, _ = steppedDown(append(daemons, d)...); t.stepped {
+					return nil
+				}
+				return err
+			}
+			time.Sleep(time.Second) // for the frames to reach their full size
+		}
 		status, err := d.Status()
 		if err != nil {
 			return err
 		}
-		want := leastSent * 1e9 / status.SlotNS
+		slots := rate / 8 / float64(status.FrameSize) // a second, at the rate asked for, whatever the daemon has made of it
+		want := leastSent * slots
 		if idle, err := r.frameRate(500 * time.Millisecond); err != nil || idle < want {
 			return err
 		}
@@ -161,8 +221,11 @@ func (r *rig) try(iface, flows string, rate float64, l load) (t trial, err error
 			t.goodput, busy, err = r.transfer(l)
 			return err
 		})
-		t.sent = busy * status.SlotNS / 1e9
-		t.held = busy >= want && t.goodput >= leastFill*rate
+		t.sent = busy / slots
+		if err == nil {
+			t.stepped, err = steppedDown(append(daemons, d)...)
+		}
+		t.held = busy >= want && t.goodput >= leastFill*rate && !t.stepped
 		return err
 	})
 	return t, err

@@ -33,13 +33,7 @@ func (r *rig) link() error {
 		plain, _, err = r.transfer(oneConnection)
 	}
 	if err == nil {
-		err = r.Near.OnLink(netlab.Eth, func(link netlink.Link) error {
-			const rate, burst = 2 * linkSpeed / 8, 48 << 10
-			return r.Near.Netlink.QdiscAdd(&netlink.Tbf{
-				QdiscAttrs: netlink.QdiscAttrs{LinkIndex: link.Attrs().Index, Parent: netlink.HANDLE_ROOT},
-				Rate:       rate, Buffer: netlink.Xmittime(rate, burst), Limit: rate / 50,
-			})
-		})
+		err = r.tbf(r.Near.Netlink.QdiscAdd, 2*linkSpeed)
 	}
 	if err == nil {
 		tbf, _, err = r.transfer(oneConnection)
@@ -50,6 +44,18 @@ func (r *rig) link() error {
 	r.add("pfshaper over unshaped (target 0.85)", best.goodput/plain)
 	r.add("pfshaper over tbf", best.goodput/tbf)
 	return err
+}
+
+// tbf adds or deletes a token bucket on the near host's link.
+func (r *rig) tbf(change func(netlink.Qdisc) error, bps float64) error {
+	return r.Near.OnLink(netlab.Eth, func(link netlink.Link) error {
+		const burst = 48 << 10
+		rate := uint64(bps / 8)
+		return change(&netlink.Tbf{
+			QdiscAttrs: netlink.QdiscAttrs{LinkIndex: link.Attrs().Index, Parent: netlink.HANDLE_ROOT},
+			Rate:       rate, Buffer: netlink.Xmittime(rate, burst), Limit: uint32(rate / 50),
+		})
+	})
 }
 
 func (r *rig) addTop(name string, t trial) {
@@ -90,12 +96,14 @@ func (r *rig) dummies() error {
 		return err
 	}
 	rate := min(bare*8*frameSize, linkSpeed)
-	return r.shaped(netlab.Eth, rateSetting(rate), func(*netlab.Daemon) error {
-		shaped, err := r.frameRate(time.Second)
+	return r.shaped(netlab.Eth, rateSetting(rate), func(d *netlab.Daemon) error {
 		r.add("bare AF_XDP: thousand frames/s", bare/1e3)
-		r.add("dummies alone: thousand frames/s", shaped/1e3)
-		r.add("dummies over bare AF_XDP (target 0.9)", shaped/bare)
-		return err
+		return r.markSteps(func(add func(string, float64)) error {
+			shaped, err := r.frameRate(800 * time.Millisecond) // an overloaded daemon steps down after 2 s
+			add("dummies alone: thousand frames/s", shaped/1e3)
+			add("dummies over bare AF_XDP (target 0.9)", shaped/bare)
+			return err
+		}, d)
 	})
 }
 
@@ -140,6 +148,9 @@ func (r *rig) connections() error {
 			return err
 		}
 		name := fmt.Sprintf("1000 connections at %.0fmbit: ", rate/mbit)
+		if t.stepped {
+			name += "(STEPPED DOWN) "
+		}
 		r.add(name+"% of the slots sent", 100*t.sent)
 		r.add(name+"goodput, Mbit/s", t.goodput/mbit)
 		r.add(name+"% of a core", 100*t.cores)
@@ -168,11 +179,39 @@ func (r *rig) wireGuard() error {
 	if err != nil {
 		return err
 	}
-	return r.shaped(tunnel.Near.Name, rateSetting(plain*0.7), func(*netlab.Daemon) error {
-		goodput, _, err := r.transfer(inside)
-		r.add("in wireguard-go at 0.7 of unshaped, held or not: goodput, Mbit/s", goodput/mbit)
-		return err
+	return r.shaped(tunnel.Near.Name, rateSetting(plain*0.7), func(d *netlab.Daemon) error {
+		return r.markSteps(func(add func(string, float64)) error {
+			goodput, _, err := r.transfer(inside)
+			add("in wireguard-go at 0.7 of unshaped, held or not: goodput, Mbit/s", goodput/mbit)
+			return err
+		}, d)
 	})
+}
+
+// paired sets the top goodput with both ends shaped and paired against unshaped wireguard-go.
+func (r *rig) paired() error {
+	tunnel, err := r.Tunnel(r.ctx)
+	if err == nil && r.pairedLimit > 0 {
+		err = r.tbf(r.Near.Netlink.QdiscAdd, r.pairedLimit)
+	}
+	if err != nil {
+		return err
+	}
+	inside := load{netlab.FarInner4, firstPort, 1}
+	plain, _, err := r.transfer(inside)
+	high := 1.2 * plain
+	if err == nil && r.pairedLimit > 0 {
+		high, err = r.pairedLimit, r.tbf(r.Near.Netlink.QdiscDel, r.pairedLimit)
+	}
+	if err != nil {
+		return err
+	}
+	r.pairWith = tunnel.Far.Name
+	best, err := r.top(tunnel.Near.Name, "pair = true\nfollow = false\n", plain/10, high, inside)
+	r.add("wireguard-go unshaped, beside paired ends: goodput, Mbit/s", plain/mbit)
+	r.addTop("paired in wireguard-go", best)
+	r.add("paired over unshaped wireguard-go (target 0.7)", best.goodput/plain)
+	return err
 }
 
 // cost measures the daemon at everyday rates.
@@ -185,10 +224,12 @@ func (r *rig) cost() error {
 				return err
 			}
 			busy, resident, err := usage(d, func() error { _, _, err := r.transfer(oneConnection); return err })
-			r.add(rate+": % of a core, idle", 100*idle)
-			r.add(rate+": % of a core, under greedy TCP", 100*busy)
-			r.add(rate+": resident, MiB", resident/mib)
-			return err
+			return r.markSteps(func(add func(string, float64)) error {
+				add(rate+": % of a core, idle", 100*idle)
+				add(rate+": % of a core, under greedy TCP", 100*busy)
+				add(rate+": resident, MiB", resident/mib)
+				return err
+			}, d)
 		}); err != nil {
 			return err
 		}
