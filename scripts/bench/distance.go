@@ -56,7 +56,24 @@ func (r *rig) overPath(roundTrip time.Duration, s setting, measure func(r *rig, 
 		if err != nil {
 			return err
 		}
-		return r.markSteps(func(add func(string, float64)) error { return measure(r, add) }, daemons...)
+		return r.markSteps(func(add func(string, float64)) error {
+			if err := measure(r, add); err != nil || s.level == "" {
+				return err
+			}
+			// This path is wide, so a rate that follows it has been misled, and that explains the other figures.
+			for i, end := range []string{"laptop", "server"} {
+				status, err := daemons[i].Status()
+				if err != nil {
+					return err
+				}
+				for _, p := range status.Peers {
+					if p.LimitedBy == "path" {
+						add(fmt.Sprintf("at %d ms, %s: the %s ended HELD BACK by its path, Mbit/s", roundTrip.Milliseconds(), s.name, end), p.RateOutBPS/mbit)
+					}
+				}
+			}
+			return nil
+		}, daemons...)
 	})
 }
 

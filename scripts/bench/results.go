@@ -30,7 +30,7 @@ func (r *results) write(out io.Writer) error {
 	fmt.Fprintln(w, "FIGURE\tMEDIAN\tLEAST\tMOST")
 	for _, name := range r.names {
 		v := r.values[name]
-		fmt.Fprintf(w, "%s\t%.4g\t%.4g\t%.4g\n", name, quantile(v, 0.5), slices.Min(v), slices.Max(v))
+		fmt.Fprintf(w, "%s\t%.5g\t%.5g\t%.5g\n", name, quantile(v, 0.5), slices.Min(v), slices.Max(v))
 	}
 	return w.Flush()
 }
