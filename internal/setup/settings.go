@@ -12,7 +12,8 @@ import (
 
 // The settings that setup and join choose. The two functions below write them into the daemon's file.
 const (
-	maxDelay = "20ms"
+	// maxDelay leaves a download room to fill the rate on a long path. A call beside it does not wait: sparse connections go first.
+	maxDelay = "100ms"
 
 	defaultUpBPS   = 3e6
 	defaultDownBPS = 25e6
