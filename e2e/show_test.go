@@ -85,7 +85,11 @@ func TestSelftest(t *testing.T) {
 	s := newSite(t)
 	config := filepath.Join(t.TempDir(), "mine.toml")
 	s.check(os.WriteFile(config, []byte("\ufeffrate = '8mbit'\r\n[[flow]]\r\nname = 'vpn'\r\ndst = '203.0.113.7'\r\nproto = 'tcp'\r\n[[flow]]\r\nname = 'rest'\r\nmode = 'bypass'\r\n"), 0o600))
-	for _, args := range [][]string{{"--config", config, "--load", "on"}, {"--rate", "8mbit", "--tunnel", "--far-end", "inline", "--load", "off"}} {
+	for _, args := range [][]string{
+		{"--config", config, "--load", "on"},
+		{"--rate", "8mbit", "--tunnel", "--far-end", "inline", "--load", "off"},
+		{"--rate", "8mbit", "--bottleneck", "3mbit", "--load", "off"},
+	} {
 		type result struct {
 			Bits                int
 			Accuracy, Delivered float64
