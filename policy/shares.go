@@ -39,6 +39,9 @@ const (
 	rigidLimit    = 1 - 1e-6 // elsewhere, so only when they cannot be kept at all
 )
 
+// roomSlots is half a slot of waiting, the slot that a packet spans, and two for the queue.
+const roomSlots = 3.5
+
 // Shares divides the rate between the plan's flows, in their order, under some conditions. It changes nothing about
 // which flow a packet belongs to, and blocks no flow for want of rate: deadlines stretch instead. What an end cannot
 // use goes to the others. It is a pure function.
@@ -104,7 +107,31 @@ func (p *Plan) Shares(c Conditions) ([]Share, error) {
 		}
 		asPlanned = false
 	}
+	if p.Pairing.Enabled {
+		p.leaveRoom(shares, endOf, rate, condition)
+	}
 	return shares, nil
+}
+
+// leaveRoom stretches the deadlines of each paired end whose most patient flow would have no room for a queue.
+// The maths knows neither the re-timer's lag nor that a full packet spans two frames, and TCP would all but stop.
+func (p *Plan) leaveRoom(shares []Share, endOf []int, rateBPS float64, condition func(flow int) EndCondition) {
+	patient := map[int]int{} // by end
+	for i, s := range shares {
+		if best, known := patient[endOf[i]]; endOf[i] != NoEnd && s.G > 0 && s.MaxDelay > 0 && (!known || s.MaxDelay > shares[best].MaxDelay) {
+			patient[endOf[i]] = i
+		}
+	}
+	stretch := make(map[int]float64, len(patient))
+	for end, i := range patient {
+		interval := 8e9 * float64(cmp.Or(condition(i).FrameSize, p.FrameSize)) / (shares[i].Share * rateBPS)
+		stretch[end] = min(float64(p.RetimeLag)+roomSlots*interval, 1e17) / float64(shares[i].MaxDelay)
+	}
+	for i := range shares {
+		if k := stretch[endOf[i]]; k > 1 {
+			shares[i].MaxDelay = time.Duration(k * float64(shares[i].MaxDelay))
+		}
+	}
 }
 
 // elastic reports whether the file expects rates to move, so that no peer is blocked for want of rate.

@@ -63,6 +63,15 @@ func TestDeadlinesStretchInProportion(t *testing.T) {
 	}
 }
 
+func TestAPairedEndsDeadlineLeavesRoomForAQueue(t *testing.T) {
+	for rate, want := range map[string]time.Duration{"3mbit": 20 * time.Millisecond, "2mbit": 24880 * time.Microsecond} {
+		plan := mustPlan(t, `pair = true | rate = "`+rate+`"`, gateway(1))
+		if got := mustShare(t, plan, Conditions{})[0].MaxDelay; (got - want).Abs() > time.Microsecond {
+			t.Errorf("at %s the deadline is %v, want %v", rate, got, want)
+		}
+	}
+}
+
 func TestSharesHoldEveryLimitAndWasteNothing(t *testing.T) {
 	plan := mustPlan(t, `rate = "50mbit" | pair = true | +calls | proto = "udp" | max_delay = "5ms" | max_rate = "2mbit"`, gateway(12))
 	_, endOf := plan.FarEnds()
