@@ -105,6 +105,7 @@ func (p *peer) report(s *group.Status, now int64) report.Peer {
 func (sh *shaper) addCounts(r *report.Report, v *view) {
 	plan, health, t := sh.running.plan, sh.engine.Health(), sh.tally(v)
 	r.Slots, r.Missed, r.Sender, r.RealTime = health.Slots, health.Missed+sh.monitor.late, health.Sender, health.RealTime
+	r.Late = sh.monitor.late
 	r.Retimer, r.Inbound = sh.retiming.describe(plan), t.describe(t.shaped, "shaped", "not shaped")
 	if plan.Pack {
 		r.Packing = t.describe(t.unpacking, "on", "off: one packet a slot")

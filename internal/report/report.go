@@ -104,6 +104,7 @@ type FlowLive struct {
 type Live struct {
 	Slots    uint64 `json:"slots"`
 	Missed   uint64 `json:"missed_slots"`
+	Late     uint64 `json:"late_slots"` // of those, the ones that the clock met and the VPN did not
 	PID      int    `json:"pid"`
 	Hook     string `json:"hook"`
 	Sender   string `json:"sender"`

@@ -103,7 +103,9 @@ func (g *gateway) during(name string, span time.Duration, add func(string, float
 	})
 	after, statusErr := g.daemon.Status()
 	add(name+": slots", float64(after.Slots-before.Slots))
-	add(name+": slots missed", float64(after.MissedSlots-before.MissedSlots))
+	late := after.LateSlots - before.LateSlots
+	add(name+": slots that the clock missed", float64(after.MissedSlots-before.MissedSlots-late))
+	add(name+": slots for which wireguard-go was late", float64(late))
 	add(name+": % of a core", 100*cores)
 	add(name+": most resident, MiB", float64(resident)/mib)
 	return errors.Join(err, statusErr)

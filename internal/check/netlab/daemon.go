@@ -110,6 +110,7 @@ type Status struct {
 	BytesPerDay float64      `json:"bytes_per_day"`
 	Slots       uint64       `json:"slots"`
 	MissedSlots uint64       `json:"missed_slots"`
+	LateSlots   uint64       `json:"late_slots"`
 	Warnings    []string     `json:"warnings"`
 	Flows       []FlowStatus `json:"flows"`
 	Peers       []PeerStatus `json:"peers"`
