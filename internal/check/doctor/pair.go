@@ -79,6 +79,9 @@ func judgePair(status *report.Report, p *report.Peer) []Check {
 	}
 
 	down := passed("path downlink", "%s arrives, and %s is lost", units.FormatRate(p.RateInBPS), lossIn)
+	if p.RateInBPS == 0 {
+		down = passed("path downlink", "not measured yet").but(Skipped, "", "run this again in a few seconds")
+	}
 	if shortfall := status.Shortfall(); shortfall != "" {
 		down.Found += "\n" + shortfall
 	}

@@ -203,16 +203,17 @@ func TestPairBlamesTheNarrowDirection(t *testing.T) {
 	ignoreEchoes(t, p.Near)
 	ignoreEchoes(t, p.Far)
 	const config = "pair = true\nfollow = false\nrate = \"4mbit\""
-	labtest.Shape(t, p.Far, tunnel.Far.Name, config)
-	near := labtest.Shape(t, p.Near, tunnel.Near.Name, config)
-	labtest.Eventually(t, time.Minute, func() error {
-		var status report.Report
-		result := labtest.Must(near.Control("status", "--json"))(t)
-		if err := json.Unmarshal([]byte(result.Out), &status); err != nil || len(status.Peers) != 1 || status.Peers[0].Loss < 0.3 {
-			return fmt.Errorf("the pair has not yet seen the loss: %s", result.Out)
-		}
-		return nil
-	})
+	for _, d := range []*netlab.Daemon{labtest.Shape(t, p.Far, tunnel.Far.Name, config), labtest.Shape(t, p.Near, tunnel.Near.Name, config)} {
+		labtest.Eventually(t, time.Minute, func() error {
+			var status report.Report
+			result := labtest.Must(d.Control("status", "--json"))(t)
+			err := json.Unmarshal([]byte(result.Out), &status)
+			if err != nil || len(status.Peers) != 1 || status.Peers[0].RateInBPS == 0 || max(status.Peers[0].Loss, status.Peers[0].LossIn) < 0.3 {
+				return fmt.Errorf("an end has not yet seen the loss: %s", result.Out)
+			}
+			return nil
+		})
+	}
 	path, checks := diagnose(t, p.Far, "--iface", tunnel.Far.Name, "--path", netlab.Near4)
 	wantCheck(t, checks, "path", OK, "is paired")
 	wantCheck(t, checks, "path uplink", OK, "")

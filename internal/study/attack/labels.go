@@ -32,7 +32,7 @@ func label(all []*trace.Trace) (kept []*trace.Trace, l labels, warnings []string
 			unnamed = append(unnamed, units.Text(t.Name))
 			continue
 		case counts[t.Label] == 1:
-			single = append(single, units.Text(t.Name))
+			single = append(single, fmt.Sprintf("%s (the only visit to %s)", units.Text(t.Name), units.Quote(t.Label)))
 			continue
 		}
 		if _, known := index[t.Label]; !known {
@@ -49,7 +49,7 @@ func label(all []*trace.Trace) (kept []*trace.Trace, l labels, warnings []string
 		warnings = append(warnings, fmt.Sprintf("skipped %s: the name is not PAGE-VISIT; --label takes a pattern for other file names", some(unnamed, 5)))
 	}
 	if single != nil {
-		warnings = append(warnings, fmt.Sprintf("skipped %s: the only visit to its page; if the pages are wrong, give --label", some(single, 5)))
+		warnings = append(warnings, fmt.Sprintf("skipped %s; if the pages are wrong, give --label", some(single, 5)))
 	}
 	if len(kept) > maxTraces {
 		return nil, l, nil, fmt.Errorf("%d traces are more than the %d that can be compared pair by pair; use fewer pages or visits", len(kept), maxTraces)
