@@ -46,7 +46,7 @@ type setback struct {
 type setbackKind uint8
 
 const (
-	noSetback setbackKind = iota
+	_ setbackKind = iota // none
 	// outdated: an older plan runs, which still covers all that it lets out.
 	outdated
 	// unsafe: the data path runs, but what it lets out might not be covered. The heartbeat is withheld.
