@@ -41,7 +41,8 @@ func (p *Path) SetShares(rates []FlowRate) error {
 		f := &flows[i]
 		f.G, f.Tau, f.ByteNsQ10 = r.G, r.Tau, byteTime(r.AdmitBPS)
 		// A bucket holds a time. What was charged at a lower rate would shut the flow for long at the new one.
-		if f.ByteNsQ10 < (*g.flows)[i].ByteNsQ10 {
+		// After a small rise that does no harm, and on a gateway emptying them all would take milliseconds at each change.
+		if 2*f.ByteNsQ10 < (*g.flows)[i].ByteNsQ10 {
 			for b := range f.ConnMask + 2 {
 				stale = append(stale, f.FirstBucket+b)
 			}

@@ -170,6 +170,24 @@ func TestTheRetimerHidesTheTimeOfEncryption(t *testing.T) {
 	})
 }
 
+func TestChangesOfRateLeaveNoRetimedSlotEmpty(t *testing.T) {
+	simulate(t, true, func(t *testing.T, k *kernel) {
+		p := k.run("rate = '50mbit'", gateway(1), nil)
+		k.locked(func() { k.encrypt = func() time.Duration { return 4 * time.Millisecond } })
+		lane := &p.Ends[0].Lane
+		lane.Enabled.Store(true)
+		time.Sleep(100 * time.Millisecond)
+		empty := lane.Empty.Load()
+		for n := range 50 {
+			k.check(k.SetRates(ratesFor(p, policy.Conditions{Ends: []policy.EndCondition{{CapBPS: []float64{4e6, 5e6, 45e6}[n%3]}}})))
+			time.Sleep(100 * time.Millisecond)
+		}
+		if lane.Empty.Load() != empty || k.Health().Missed != 0 {
+			t.Errorf("%d slots stayed empty, and %d were missed", lane.Empty.Load()-empty, k.Health().Missed)
+		}
+	})
+}
+
 func TestALongerLagHidesAVPNThatWaitsForACPU(t *testing.T) {
 	simulate(t, true, func(t *testing.T, k *kernel) {
 		p := k.run(tunnelRate, gateway(1), nil)
