@@ -174,13 +174,13 @@ func TestCoverOnDemandHoldsBothWays(t *testing.T) {
 	levels("pfshaper hold", full, 100, 300)
 }
 
-// At this rate the frames go through the tunnel as UDP, in batches.
+// At 13,000 a second the frames go through the tunnel as UDP, in batches.
 func TestPairedBatchesCarryTCPAndShowOneSize(t *testing.T) {
 	if inGuest {
 		t.Skip("an emulated CPU does not hold the rate")
 	}
 	w := newWGTunnel(t, netlab.Far4, true, true)
-	const config = pairedBase + "follow = false\nrate = '56800kbit'\n"
+	const config = pairedBase + "follow = false\nrate = '43264kbit'\nframe_size = 416\n"
 	labtest.Shape(t, w.Far, w.far.name, pairedBase+"follow = false\nrate = '3408kbit'\n")
 	labtest.Shape(t, w.Near, w.near.name, config)
 	labtest.Eventually(t, tunnelPatience, func() error {
@@ -195,7 +195,7 @@ func TestPairedBatchesCarryTCPAndShowOneSize(t *testing.T) {
 			labtest.Must(netlab.Transfer(labtest.Context(t, tunnelPatience), w.Near, w.Far, netlab.At(far, 5000), 3<<20))(t)
 		}
 	})
-	if sizes := withoutHandshakes(frames).Sizes(); len(sizes) != 1 || sizes[wgFrameSize(netlab.Far4)] == 0 {
+	if sizes := withoutHandshakes(frames).Sizes(); len(sizes) != 1 || sizes[416+74] == 0 {
 		t.Errorf("frames by size are %v", sizes)
 	}
 	if unanswered := script(t, w.Far, "awk '/^Udp: [0-9]/ { print $3 }' /proc/net/snmp"); unanswered != "0\n" {

@@ -313,7 +313,7 @@ func TestTheReceiverUnpacksOnlyWhatAPeerMaySend(t *testing.T) {
 
 func TestFastPairsUseBatchesBothWays(t *testing.T) {
 	simulate(t, true, func(t *testing.T, k *kernel) {
-		p := k.run("rate = '113600kbit'\npair = true", gateway(1), nil)
+		p := k.run("rate = '227200kbit'\npair = true", gateway(1), nil)
 		k.locked(func() { k.encrypt = func() time.Duration { return time.Millisecond } })
 		p.Ends[0].Lane.Enabled.Store(true)
 		k.check(k.SetRates(ratesFor(p, policy.Conditions{}, Framing{Paired: true})))
@@ -344,8 +344,8 @@ func TestFastPairsUseBatchesBothWays(t *testing.T) {
 		})
 		var batches [][]byte
 		k.locked(func() { batches = k.batches })
-		if len(frames) < 1980 || len(frames) > 2020 || len(batches) == 0 || len(batches) > 210 {
-			t.Fatalf("%d frames left in %d batches, want 2000 in one a tick", len(frames), len(batches))
+		if len(frames) < 3960 || len(frames) > 4040 || len(batches) == 0 || len(batches) > 210 {
+			t.Fatalf("%d frames left in %d batches, want 4000 in one a tick", len(frames), len(batches))
 		}
 		for _, batch := range batches {
 			echo(batch)

@@ -47,8 +47,9 @@ type Framing struct {
 // standbyDeadline is long enough for a hold to begin on any usable path.
 const standbyDeadline = 2 * time.Second
 
-// batchIntervalNS is the longest time between a flow's slots at which a tick has enough of them for a batch.
-const batchIntervalNS = 250e3
+// batchIntervalNS is the longest time between a flow's slots at which they go into the tunnel in batches.
+// Where frames still leave spaced, the VPN's work on a batch shows in a tick's first gap when the host is busy.
+const batchIntervalNS = 1e9 / pace.SpacedRate
 
 const anyCPU = -1
 
