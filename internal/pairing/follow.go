@@ -147,7 +147,7 @@ func (c *controller) standingBy(now int64, v view) bool {
 }
 
 // target returns what would be sent now, standby aside.
-func (c *controller) target() float64 { return least(c.rate, c.ceiling) }
+func (c *controller) target() float64 { return Least(c.rate, c.ceiling) }
 
 func (c *controller) set(now int64, rate float64) { c.rate, c.changedAt = max(rate, MinRateBPS), now }
 

@@ -262,7 +262,7 @@ func (p *Pair) Step(now int64, in Input) Decision {
 	d.FrameSize, d.Probe = p.size.step(now, p.patience(now, in), p.out.rtt, d.Presence >= Away)
 	p.limit(now, in, &d)
 
-	m := message{session: p.session, echo: p.peer.session, askBPS: in.AskBPS, shareBPS: least(in.ShareBPS, p.offerBPS)}
+	m := message{session: p.session, echo: p.peer.session, askBPS: in.AskBPS, shareBPS: Least(in.ShareBPS, p.offerBPS)}
 	m.report, m.largest = p.in.step(now)
 	d.Message = m.put(&p.buffer)
 	d.Session, d.PeerShareBPS = p.peer.session, p.peer.shareBPS
@@ -289,7 +289,7 @@ func (p *Pair) limit(now int64, in Input, d *Decision) {
 		p.control = controller{} // It may come back over any path.
 	}
 	ask := p.peer.askBPS
-	path := p.control.step(in.SendingBPS, least(in.ShareBPS, ask), d.FrameSize)
+	path := p.control.step(in.SendingBPS, Least(in.ShareBPS, ask), d.FrameSize)
 
 	// The peer may ask for no more than we offer, so the offer leaves the controller room to find a wider path.
 	// It moves in large steps, since each makes the peer divide its rate_in again.
@@ -299,7 +299,7 @@ func (p *Pair) limit(now int64, in Input, d *Decision) {
 	if p.config.Follow && d.Presence == Here && p.size.unheard(now) {
 		path = MinRateBPS // A circuit breaker: the peer is there, and nothing of ours reaches it.
 	}
-	d.CapBPS = least(ask, path)
+	d.CapBPS = Least(ask, path)
 	switch {
 	case d.CapBPS == 0 || in.ShareBPS > 0 && in.ShareBPS < d.CapBPS:
 		d.LimitedBy = Share
@@ -313,7 +313,7 @@ func (p *Pair) limit(now int64, in Input, d *Decision) {
 // patience returns how long the peer may take to confirm a frame, on a path that works.
 func (p *Pair) patience(now int64, in Input) int64 {
 	ours := frameTime(p.config.FrameSize, in.SendingBPS)
-	theirs := max(p.in.interval, frameTime(p.config.FrameSize, least(in.AskBPS, p.peer.shareBPS)))
+	theirs := max(p.in.interval, frameTime(p.config.FrameSize, Least(in.AskBPS, p.peer.shareBPS)))
 	// However slowly the peer sends, its last message said what it had heard by then.
 	return 1200*millisecond + min(p.out.rtt+4*ours+min(4*theirs, now-p.peerAt), 6*second)
 }
@@ -326,8 +326,8 @@ func frameTime(size int, bps float64) int64 {
 	return int64(min(8e9*float64(size)/bps, 10e9))
 }
 
-// least returns the lesser of two rates, of which 0 means no limit.
-func least(a, b float64) float64 {
+// Least returns the lesser of two rates, of which 0 means no limit.
+func Least(a, b float64) float64 {
 	if a > 0 && b > 0 {
 		return min(a, b)
 	}

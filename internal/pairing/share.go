@@ -134,10 +134,10 @@ func (c *controller) watchDip(now int64, v view) {
 		// The rival may have backed off just then, so ask again.
 		s.suspected, s.suspectedRTT, s.dipAt = share, s.before.roundTrip, now+2*dipSoon
 	case share > mostShare:
-		s.goal = max(least(s.goal, c.ceiling)*0.5/min(share, last), MinRateBPS)
+		s.goal = max(Least(s.goal, c.ceiling)*0.5/min(share, last), MinRateBPS)
 	case last != 0 && s.before.roundTrip < s.suspectedRTT*2/3:
 		// A rival with a fair share would have filled the queue again by now.
-		s.goal = max(least(s.goal, c.ceiling)/(1+maxGain), MinRateBPS)
+		s.goal = max(Least(s.goal, c.ceiling)/(1+maxGain), MinRateBPS)
 	case s.least.queue < queueLimit/6 || s.lossBefore > min(lossBetween(s.before.report, v.report)+toleratedLoss, heavyLoss):
 		// The delay cannot fall in an empty buffer, nor in one that still overflows, so our share looks too small.
 	case share < leastShare && (c.ceiling == 0 || s.goal < c.ceiling):
