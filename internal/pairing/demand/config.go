@@ -85,15 +85,3 @@ func boundHold(d time.Duration) time.Duration {
 }
 
 func boundStandby(bps float64) float64 { return min(max(bps, MinStandbyBPS), MaxStandbyBPS) }
-
-// hastyPause returns the pause between two runs of holds under which the first was ended too hastily.
-func hastyPause(hold time.Duration) time.Duration { return hold / 6 }
-
-// renewalWindow returns how near to the end of a hold either end must have been busy for the hold to be renewed.
-// It is short, which is cheap, unless the last run was ended too hastily. So a call with pauses drops out at most once.
-func renewalWindow(hold time.Duration, hasty bool) time.Duration {
-	if hasty {
-		return hold / 2
-	}
-	return max(hold/10, busyLasts)
-}

@@ -72,13 +72,13 @@ type Machine struct {
 	heardPrev int64   // when the last message came that did not name peer's hold
 	waitEnds  int64   // when an on-demand end stops waiting for an unknown peer
 	busy      int64   // when this end was last busy
+	spell     spell   // of both ends together; only the leader keeps it
 
 	holding bool
 	ends    int64 // of the present or the last hold
 	serial  uint8 // of the present or the last hold; for a follower, only if seen
 	seen    bool  // the follower has joined or refused the hold that serial names
 	refused bool
-	hasty   bool  // the leader's last run ended in what proved to be a short pause
 	starts  int64 // the grid point at which the leader will shift, or never
 
 	out [MessageSize]byte
@@ -104,7 +104,7 @@ func (m *Machine) Reset(now int64) {
 
 func (m *Machine) forget(now int64) {
 	m.known, m.peer, m.heard, m.heardPrev = false, message{}, never, never
-	m.waitEnds = now + int64(firstWord)
+	m.waitEnds, m.spell = now+int64(firstWord), newSpell(never)
 	m.leaveHold()
 }
 
@@ -169,13 +169,17 @@ func (m *Machine) terms() Decision {
 // lead begins, renews and ends holds. It returns the next instant at which the level may change, or 0.
 func (m *Machine) lead(now int64, in Input, hold time.Duration) (next int64) {
 	m.seen, m.refused = false, false
+	m.spell.add(m.busy, hold)
+	if m.peer.sinceBusy != longAgo {
+		m.spell.add(m.heard-int64(m.peer.sinceBusy), hold)
+	}
 	spent := in.Spent || m.peer.spent
 	if m.holding && m.peer.refused && m.peer.serial == m.serial {
 		// The follower's cap ran out just as this hold began, and it pays for both directions.
 		m.ends = min(m.ends, m.gridAfter(now))
 	}
 	if m.holding && now >= m.ends {
-		m.holding = !spent && m.wanted(m.ends, in, renewalWindow(hold, m.hasty)) && now < m.ends+int64(hold)
+		m.holding = !spent && m.wanted(m.ends, in, m.spell.lookBack(m.ends, hold)) && now < m.ends+int64(hold)
 		if m.holding {
 			m.ends += int64(hold)
 			m.serial++
@@ -187,7 +191,6 @@ func (m *Machine) lead(now int64, in Input, hold time.Duration) (next int64) {
 	case spent:
 		m.starts = never
 	case m.starts != never && now >= m.starts:
-		m.hasty = now-m.ends < int64(hastyPause(hold))
 		m.holding, m.starts, m.ends = true, never, m.gridAfter(now)-int64(Grid)+int64(hold)
 		m.serial++
 		return m.ends
@@ -200,9 +203,8 @@ func (m *Machine) lead(now int64, in Input, hold time.Duration) (next int64) {
 
 // wanted reports whether either end was busy within the window before at, or has a manual hold that lasts beyond at.
 func (m *Machine) wanted(at int64, in Input, window time.Duration) bool {
-	busy := max(m.busy, m.heard-int64(m.peer.sinceBusy))
 	kept := in.HoldUntil != 0 && in.HoldUntil > at || m.peer.keep > 0 && m.heard+int64(m.peer.keep) > at
-	return kept || busy > at-int64(window)
+	return kept || m.spell.last > at-int64(window)
 }
 
 // gridAfter returns the first grid point that is later than now.
@@ -247,7 +249,8 @@ func (m *Machine) report(now int64, in Input, d Decision) []byte {
 	if m.holding {
 		own.remaining = time.Duration(m.ends - now)
 	}
-	if since := time.Duration(now - m.busy); d.Agreed && since <= renewalWindow(d.Hold, true) {
+	// The leader remembers what it has heard, so this need not reach as far as a renewal looks back.
+	if since := time.Duration(now - m.busy); d.Agreed && since <= d.Hold/2 {
 		own.sinceBusy = since
 	}
 	if in.HoldUntil != 0 {

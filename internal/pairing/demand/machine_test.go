@@ -42,7 +42,7 @@ func TestEveryHoldLooksTheSame(t *testing.T) {
 		follower := p.other(leader)
 		const holds = 10
 		for range holds {
-			p.run(hastyPause(laptop.Hold) + time.Duration(p.random.IntN(1000))*ms)
+			p.run(time.Duration(p.random.IntN(1000)) * ms)
 			asked := p.now
 			p.busy(p.hosts()[p.random.IntN(2)], time.Duration(25+p.random.IntN(5000))*ms)
 			p.run(9 * second)
@@ -85,6 +85,48 @@ func TestTrafficWithPausesDropsOutAtMostOnce(t *testing.T) {
 		if len(p.b.spans) > 2 {
 			t.Errorf("seed %d: %v", seed, p.b.spans)
 		}
+	}
+}
+
+func TestHowFarARenewalLooksBack(t *testing.T) {
+	for name, c := range map[string]struct {
+		busy  [][2]time.Duration // from and to, in seconds
+		holds time.Duration
+	}{
+		"a page with a pause":                 {[][2]time.Duration{{0, 4}, {9, 14}}, 1},
+		"an unbroken transfer":                {[][2]time.Duration{{0, 26}}, 1},
+		"bursts, the last 8 s before the end": {[][2]time.Duration{{0, 1}, {21, 22}}, 2},
+		"bursts, the last 10 s before it":     {[][2]time.Duration{{0, 1}, {19, 20}}, 1},
+		"bursts too far apart for one spell":  {[][2]time.Duration{{0, 1}, {26, 26}}, 1},
+		"a buffer that is filled":             {[][2]time.Duration{{0, 11}, {15, 16}, {37, 38}}, 3},
+		"and a pause of over 24 s":            {[][2]time.Duration{{0, 11}, {15, 16}, {34, 35}}, 2},
+		"and is not filled again":             {[][2]time.Duration{{0, 11}, {15, 16}, {37, 38}, {58, 59}, {78, 79}}, 3},
+		"too short a burst to fill a buffer":  {[][2]time.Duration{{0, 9}, {15, 16}}, 1},
+	} {
+		t.Run(name, func(t *testing.T) {
+			// The follower alone is busy, then the leader alone, and then they take turns.
+			for _, ends := range [][2]int{{0, 0}, {1, 1}, {0, 1}} {
+				p := newPair(Config{Mode: OnDemand, StandbyBPS: 64e3, Hold: DefaultHold}, server, 1)
+				began := p.now
+				for i, b := range c.busy {
+					p.run(began + b[0]*second - p.now)
+					p.busy(p.hosts()[ends[i%2]], (b[1]-b[0])*second+50*ms)
+				}
+				p.run(2 * DefaultHold)
+				wantHolds(t, p, c.holds*DefaultHold)
+			}
+		})
+	}
+}
+
+func TestAShorterHoldStillSpansThePausesOfACall(t *testing.T) {
+	p := newPair(Config{Mode: OnDemand, StandbyBPS: 64e3, Hold: 20 * second}, server, 1)
+	for range 30 {
+		p.busy(p.a, 300*ms)
+		p.run(8 * second)
+	}
+	if len(p.b.spans) > 2 {
+		t.Error(p.b.spans)
 	}
 }
 

@@ -5,11 +5,15 @@ import (
 	"testing"
 	"time"
 
+	"pfshaper/internal/pairing/demand"
 	"pfshaper/internal/study/trace"
 	"pfshaper/internal/study/trace/tracetest"
 )
 
-var alternatives = flag.Bool("alternatives", false, "measure other kinds of hold, for docs/on-demand.md")
+var (
+	alternatives = flag.Bool("alternatives", false, "measure other kinds of hold, for docs/on-demand.md")
+	starts       = flag.Int("starts", 180, "from how many points each call and video is replayed")
+)
 
 func load(t *testing.T, name string) []*trace.Trace {
 	traces, _, err := trace.LoadDir(tracetest.Data(t, name), trace.Options{})
@@ -87,18 +91,52 @@ func looped(packets []trace.Packet, from time.Duration) (out []trace.Packet) {
 	return out
 }
 
+// openedLikeAPage reports whether a run is one hold whose second half is silent but for a few small packets.
+// That is all that a page load shows, and a page load must cause no second hold.
+func openedLikeAPage(run Run, packets []trace.Packet) bool {
+	var late int
+	for _, p := range packets {
+		if run.Start+defaults.Hold/2 <= p.Time && p.Time < run.End {
+			late += p.Size
+		}
+	}
+	return run.End-run.Start == defaults.Hold && float64(late) < demand.StandbyGoodput(defaults.StandbyBPS)
+}
+
 func TestCallsAndVideoDoNotFlap(t *testing.T) {
-	// These two excerpts fall silent for many seconds: one while it rings and after it hangs
-	// up, and one with a full buffer. A hold may end in such a pause.
-	mostRuns := map[string]int{"videocall-whatsapp.tsv": 2, "video-netflix.tsv": 3}
 	for _, stream := range load(t, "streams") {
-		for part := range time.Duration(12) {
-			r := replay(t, defaults, looped(stream.Packets, trace.Duration(stream.Packets)*part/12)...)
-			if part == 0 {
-				t.Logf("%s: %d holds in %d runs, and a byte waits %.0f ms", stream.Name, defaults.Count(r), len(r.Down), 1e3*r.Waited/r.Bytes)
+		t.Run(stream.Name, func(t *testing.T) {
+			t.Parallel()
+			var broken int
+			var longest time.Duration
+			for part := range time.Duration(*starts) {
+				from := trace.Duration(stream.Packets) * part / time.Duration(*starts)
+				packets := looped(stream.Packets, from)
+				r := replay(t, defaults, packets...)
+				if part == 0 {
+					t.Logf("%d holds in %d runs, and a byte waits %.0f ms", defaults.Count(r), len(r.Down), 1e3*r.Waited/r.Bytes)
+				}
+				runs := r.Down
+				if len(runs) > 1 && openedLikeAPage(runs[0], packets) {
+					broken, longest, runs = broken+1, max(longest, runs[1].Start-runs[0].End), runs[1:]
+				}
+				if len(runs) > 1 || r.Waited/r.Bytes > 0.1 {
+					t.Errorf("from %v: runs %v, and a byte waits %.2f s", from, r.Down, r.Waited/r.Bytes)
+				}
 			}
-			if len(r.Down) > max(mostRuns[stream.Name], 1) || r.Waited/r.Bytes > 0.1 {
-				t.Errorf("%s from part %d: runs %v, and a byte waits %.2f s", stream.Name, part, r.Down, r.Waited/r.Bytes)
+			t.Logf("%d of %d starts open like a page and drop out once, for up to %v", broken, *starts, longest)
+		})
+	}
+}
+
+func TestAPageLoadCausesOneHold(t *testing.T) {
+	pages := load(t, "web")
+	for _, hold := range []time.Duration{20 * second, defaults.Hold} {
+		s := defaults
+		s.Hold = hold
+		for _, page := range pages {
+			if r := replay(t, s, page.Packets...); s.Count(r) != 1 {
+				t.Errorf("%s, with holds of %v: %v", page.Name, hold, r.Down)
 			}
 		}
 	}

@@ -90,8 +90,7 @@ type end struct {
 	busy     bool
 	holding  bool
 	next     time.Duration // when the machine wants its next step
-	settled  time.Duration // until then a hold goes on whatever happens, so steps are left out to save time
-	unseen   time.Duration // the last of those steps at which the gauge was busy, or 0
+	settled  time.Duration // until then a hold goes on whatever happens, so the ends step only to note who is busy
 	said     [demand.MessageSize]byte
 	inFlight []letter // from the other end, in order
 	runs     []Run
@@ -146,15 +145,9 @@ func (e *end) step(now time.Duration, other *end, standbyBPS float64) {
 	if now%tick == 0 {
 		e.busy = e.gauge.Busy(int64(now), uint64(min(e.arrived, e.sent+window)), standbyBPS)
 	}
-	if now < e.settled {
-		if e.busy {
-			e.unseen = now
-		}
+	settled := now < e.settled
+	if settled && !e.busy && (len(e.inFlight) == 0 || e.inFlight[0].arrives > now) {
 		return
-	}
-	if e.unseen != 0 {
-		e.machine.Step(int64(e.unseen), demand.Input{Busy: true})
-		e.unseen = 0
 	}
 	for ; len(e.inFlight) > 0 && e.inFlight[0].arrives <= now; e.inFlight = e.inFlight[1:] {
 		e.machine.Hear(int64(e.inFlight[0].arrives), e.inFlight[0].message[:])
@@ -166,7 +159,7 @@ func (e *end) step(now time.Duration, other *end, standbyBPS float64) {
 	if e.next = time.Duration(d.Next); d.Next == 0 {
 		e.next = never
 	}
-	if !bytes.Equal(d.Message, e.said[:]) {
+	if (e.busy || !settled) && !bytes.Equal(d.Message, e.said[:]) {
 		copy(e.said[:], d.Message)
 		other.inFlight = append(other.inFlight, letter{now + messageDelay, e.said})
 	}
@@ -184,7 +177,7 @@ func (e *end) nextEvent(now time.Duration) time.Duration {
 		next = min(next, e.settled)
 	}
 	if len(e.inFlight) > 0 {
-		next = min(next, max(e.inFlight[0].arrives, e.settled))
+		next = min(next, e.inFlight[0].arrives)
 	}
 	if e.busy || e.sent < e.arrived {
 		next = min(next, now.Truncate(tick)+tick)
