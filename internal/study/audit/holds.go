@@ -22,6 +22,7 @@ type Holds struct {
 	StandbySize int     `json:"standby_size"`
 	StandbyBPS  float64 `json:"standby_bps"`
 	HoldSeconds float64 `json:"hold_seconds"` // the longest time of which every whole run is a multiple, or 0
+	Grid        Grid    `json:"grid"`
 	Runs        []Full  `json:"runs"`
 }
 
@@ -34,6 +35,7 @@ type Full struct {
 	Cut     bool     `json:"cut"`                        // the capture lacks its start or its end
 	Lag     *float64 `json:"back_lag_seconds,omitempty"` // how much later the way back shifted
 
+	fromStandby bool // its start is a shift from standby
 	stretch
 }
 
@@ -44,7 +46,10 @@ func findHolds(s *stream) *Holds {
 	var longest float64
 	for i, s := range all {
 		if !s.standby() {
-			h.Runs = append(h.Runs, Full{Start: s.first, Seconds: s.seconds(), Size: s.size, RateBPS: s.bps(), Cut: i == 0 || i == len(all)-1, stretch: s})
+			h.Runs = append(h.Runs, Full{
+				Start: s.first, Seconds: s.seconds(), Size: s.size, RateBPS: s.bps(), Cut: i == 0 || i == len(all)-1,
+				fromStandby: i > 0 && all[i-1].standby(), stretch: s,
+			})
 		} else if s.seconds() > longest {
 			longest, h.StandbySize, h.StandbyBPS = s.seconds(), s.size, s.bps()
 		}
@@ -53,7 +58,9 @@ func findHolds(s *stream) *Holds {
 }
 
 // slack is how far apart two instants or lengths may be and still count as the same.
-func (h *Holds) slack() float64 { return shiftSlack + 8*float64(h.StandbySize)/h.StandbyBPS }
+func (h *Holds) slack() float64 { return shiftSlack + h.standbyGap() }
+
+func (h *Holds) standbyGap() float64 { return 8 * float64(h.StandbySize) / h.StandbyBPS }
 
 // judgeHolds checks that the holds are alike in all that could tell their contents apart.
 func (v *Stream) judgeHolds() {
@@ -97,6 +104,11 @@ func (v *Stream) judgeHolds() {
 		v.note("Nothing comes back in this capture, so the order in which the two directions shift is not checked.")
 	} else if fault := h.matchWayBack(s.back); fault != "" {
 		differ("%s", fault)
+	}
+	if note := h.judgeGrid(); h.Grid == OffGrid {
+		differ("%s", note)
+	} else if note != "" {
+		v.note("%s", note)
 	}
 	if len(s.levels.closed) == maxStretches {
 		v.note("Only the first %d runs are judged.", len(h.Runs))
@@ -171,4 +183,5 @@ func (h *Holds) describe(row func(label, text string)) {
 	if more := len(h.Runs) - maxListed; more > 0 {
 		row(label, fmt.Sprintf("and %d more; --json lists all", more))
 	}
+	row("grid", h.Grid.describe())
 }
