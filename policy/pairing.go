@@ -6,6 +6,7 @@ import (
 	"strings"
 	"time"
 
+	"pfshaper/internal/pace"
 	"pfshaper/internal/units"
 )
 
@@ -20,11 +21,11 @@ const (
 )
 
 const (
-	defaultStandbyBPS = 64e3
-	leastStandbyBPS   = 8e3 // four small frames a second, so that a hold is heard of in time
-	mostStandbyBPS    = 2e6
+	defaultStandbyBPS = pace.DefaultStandbyBPS
+	leastStandbyBPS   = pace.MinStandbyBPS
+	mostStandbyBPS    = pace.MaxStandbyBPS
 	leastHold         = 2 * time.Second
-	minPairedFrame    = 256
+	minPairedFrame    = pace.MinPairedFrame
 	defaultHold       = 30 * time.Second
 )
 

@@ -3,6 +3,7 @@ package setup
 import (
 	"fmt"
 
+	"pfshaper/internal/pace"
 	"pfshaper/internal/units"
 	"pfshaper/policy"
 )
@@ -10,8 +11,8 @@ import (
 // These follow the daemon's defaults, and serve only to estimate a bill.
 const (
 	wireGuardOverhead = 60 // bytes on each frame, over IPv4
-	standbyBPS        = 64e3
-	standbyFrame      = 256
+	standbyBPS        = pace.DefaultStandbyBPS
+	standbyFrame      = pace.MinPairedFrame
 )
 
 func bytesPerDay(bps float64, frameSize int) float64 {

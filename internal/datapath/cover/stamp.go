@@ -1,6 +1,10 @@
 package cover
 
-import "sync/atomic"
+import (
+	"sync/atomic"
+
+	"pfshaper/internal/pace"
+)
 
 // What version 2 puts between the cover header and the packed data, by offset from the start of the cover header.
 const (
@@ -11,7 +15,7 @@ const (
 	// MaxMessage is the longest message that a frame carries.
 	MaxMessage = 8*messageWords - 1
 	// MinPairedFrame holds the longest header of version 2, and enough data that a packet spans fewer frames than a receiver's window.
-	MinPairedFrame = 256
+	MinPairedFrame = pace.MinPairedFrame
 
 	messageWords   = 8
 	messageEveryNS = 20e6

@@ -1,6 +1,10 @@
 package demand
 
-import "time"
+import (
+	"time"
+
+	"pfshaper/internal/pace"
+)
 
 // A Mode is what one end's file says about cover.
 type Mode uint8
@@ -30,20 +34,20 @@ func (l Level) String() string { return [...]string{"always", "standby", "hold"}
 
 const (
 	// StandbyFrame is the size of a frame at standby, in bytes.
-	StandbyFrame = 256
+	StandbyFrame = pace.MinPairedFrame
 	// Grid is the step of the instants at which a hold can begin and end.
 	Grid = 100 * time.Millisecond
 
 	// DefaultHold and DefaultStandbyBPS stand for a file that names neither.
 	DefaultHold       = 30 * time.Second
-	DefaultStandbyBPS = 64e3
+	DefaultStandbyBPS = pace.DefaultStandbyBPS
 
 	// MinHold and MaxHold bound a hold, whoever asks. The least also bounds how often a peer can make rates change.
 	MinHold = 2 * time.Second
 	MaxHold = time.Hour
-	// MinStandbyBPS and MaxStandbyBPS bound the standby rate, whoever asks. The least is four frames a second.
-	MinStandbyBPS = 8e3
-	MaxStandbyBPS = 2e6
+	// MinStandbyBPS and MaxStandbyBPS bound the standby rate, whoever asks.
+	MinStandbyBPS = pace.MinStandbyBPS
+	MaxStandbyBPS = pace.MaxStandbyBPS
 )
 
 // Config is one end's settings. Values out of bounds are taken as the nearest bound, and a hold is rounded up to the grid.
