@@ -58,12 +58,22 @@ type onDemandFlags struct {
 	holdFlags
 	asked bool
 	days  string
+
+	warnings []string // about the configurations
 }
 
 func (f *onDemandFlags) add(flags *pflag.FlagSet) {
 	flags.BoolVar(&f.asked, "on-demand", false, "simulate cover on demand, as --days and a configuration with that cover imply")
 	flags.StringVar(&f.days, "days", "", daysUsage)
 	f.holdFlags.add(flags)
+}
+
+// noteCap warns if the plan of a configuration has a data cap, which the replay does not keep.
+func (f *onDemandFlags) noteCap(path string, plan *policy.Plan) {
+	if p := plan.Pairing; p.DataCapBytes > 0 {
+		f.warnings = append(f.warnings, fmt.Sprintf("the data_cap of %s, %s a %s, is not applied: these figures are for a pair that never reaches it, and the daemon would stay at standby once it is spent",
+			units.Text(path), units.FormatBytes(p.DataCapBytes), p.DataCapPeriod))
+	}
 }
 
 // planFile plans a configuration, or the defaults if path is "", for the simulated device.
@@ -99,12 +109,14 @@ func (f *simulateFlags) onDemandSettings() (*holds.Settings, error) {
 		return nil, err
 	}
 	s := holds.Settings{UpBPS: near.RateBPS, DownBPS: near.Pairing.RateInBPS, StandbyBPS: near.Pairing.StandbyBPS, Hold: near.Pairing.Hold}
+	f.onDemand.noteCap(f.config, near)
 	if f.farConfig != "" {
 		far, err := f.planFile(f.farConfig, policy.Overrides{})
 		if err != nil || !byFlag && cmp.Or(far.Pairing.Cover, policy.Always) == policy.Always {
 			return nil, err
 		}
 		s.DownBPS = min(cmp.Or(s.DownBPS, far.RateBPS), far.RateBPS)
+		f.onDemand.noteCap(f.farConfig, far)
 	}
 	for name := range strings.FieldsSeq("max-delay one-end mtu flow slot g tau block cover bernoulli poisson size duration") {
 		if f.Changed(name) {
@@ -138,7 +150,7 @@ func (f *simulateFlags) simulateOnDemand(ctx context.Context, s cli.Streams, set
 	if err != nil {
 		return err
 	}
-	report.Warnings = append(report.Warnings, in.warnings...)
+	report.Warnings = append(append(report.Warnings, f.onDemand.warnings...), in.warnings...)
 	return printStudy(s, report, report.Warnings, f.asJSON)
 }
 

@@ -35,7 +35,8 @@ func TestStudyingCoverOnDemand(t *testing.T) {
 		Day    struct {
 			Mean float64 `json:"mean_bytes"`
 		}
-		Days []struct{ Visits, Holds int }
+		Days     []struct{ Visits, Holds int }
+		Warnings []string
 	}
 	var advised, simulated figures
 	run("advise pages --data-cap 60GB/month --days days.txt --out advice --plot advice.svg", &advised)
@@ -43,6 +44,9 @@ func TestStudyingCoverOnDemand(t *testing.T) {
 	if advised.RateIn != simulated.RateIn || advised.Day != simulated.Day || advised.Day.Mean > 60e9/31 || advised.Day.Mean < 0.97*60e9/31 ||
 		fmt.Sprint(simulated.Days) != "[{3 2} {1 1} {3 3}]" {
 		t.Errorf("advised %+v, and simulated %+v", advised, simulated)
+	}
+	if w := simulated.Warnings; len(w) != 1 || !strings.Contains(w[0], "client.toml, 60 GB a month, is not applied") {
+		t.Errorf("only the client's file has a data cap, and the warnings are %q", w)
 	}
 	for _, c := range []struct {
 		line string
