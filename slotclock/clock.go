@@ -159,6 +159,7 @@ func (c *Clock) lead(now int64) (next int64) {
 		c.led++
 	}
 	if c.led > from {
+		c.source.Receive(now) // or what came during the last sleep would wait for another slot
 		c.source.Lead(c.pending[from:c.led])
 	}
 	if c.led == len(c.pending) {

@@ -73,6 +73,9 @@ func NewTimetable(shares []Share, timing Timing) *Timetable {
 	return t
 }
 
+// Standby reports whether the timetable is so slow, and its dither so wide, that the clock may wake late.
+func (t *Timetable) Standby() bool { return t.standby }
+
 // Adopt changes to a new timetable after the slots that already have their instants, a few milliseconds' worth.
 func (c *Clock) Adopt(t *Timetable) {
 	now := c.timer.Now()

@@ -31,12 +31,13 @@ import (
 
 // A world fakes the host and the kernel under a supervisor. It runs in a synctest bubble, which fakes the time.
 type world struct {
-	t       tester
-	start   time.Time
-	signals chan os.Signal
-	changed chan struct{}
-	calls   chan call
-	exited  chan error
+	t            tester
+	start        time.Time
+	signals      chan os.Signal
+	changed      chan struct{}
+	rulesChanged chan struct{}
+	calls        chan call
+	exited       chan error
 
 	mu      sync.Mutex
 	link    policy.Link
@@ -64,6 +65,7 @@ type world struct {
 	awake     int
 	loads     int
 	lookups   int
+	looks     int
 	spendDir  string
 	log       strings.Builder
 }
@@ -90,7 +92,8 @@ func peerAt(n int, allowed string) policy.Peer {
 func newWorld(t tester, link policy.Link, config string, peers ...policy.Peer) *world {
 	return &world{
 		t: t, start: time.Now(), signals: make(chan os.Signal, 1), changed: make(chan struct{}, 1), calls: make(chan call), exited: make(chan error, 1),
-		link: link, index: 2, mtu: 1420, peers: peers, config: config, failing: map[string]bool{}, dead: map[string]bool{}, cgroups: map[string]uint64{},
+		rulesChanged: make(chan struct{}, 1),
+		link:         link, index: 2, mtu: 1420, peers: peers, config: config, failing: map[string]bool{}, dead: map[string]bool{}, cgroups: map[string]uint64{},
 	}
 }
 
@@ -200,6 +203,10 @@ func (w *world) system() system {
 	unguard := func(string) error { return w.try("guard", func() { w.lockdown = false }) }
 	return system{
 		now: w.now, loadConfig: w.loadConfig, gather: w.gather, detach: detach, unguard: unguard, notify: func(string) {},
+		newAlarm: func() (alarm, error) { return w.newAlarm(), w.try("alarm", func() {}) },
+		watchRules: func(int, time.Duration) (<-chan struct{}, func(), error) {
+			return w.rulesChanged, func() {}, w.try("watch", func() {})
+		},
 		basics:     func(string, []string) policy.Facts { return policy.Facts{Host: "here"} },
 		cgroupRoot: func() string { return "/" },
 		cgroupID: func(_, path string) (id uint64, ok bool) {
@@ -255,6 +262,7 @@ func (w *world) loadConfig(path, _ string) (*policy.Config, bool, error) {
 func (w *world) gather(iface, _ string, _ []string) (d host.Device, err error) {
 	err = w.try("gather", func() {
 		w.engine.advance()
+		w.looks++
 		d = host.Device{Index: w.index, Up: !w.down, Counters: w.counters, Facts: policy.Facts{Iface: iface, Link: w.link, MTU: w.mtu}}
 		if w.link.Layer3() {
 			d.Facts.Addrs, d.Facts.Remote = []netip.Prefix{netip.MustParsePrefix("10.0.0.1/32")}, []netip.Addr{netip.MustParseAddr("10.0.0.2")}
@@ -272,6 +280,35 @@ func (w *world) gather(iface, _ string, _ []string) (d host.Device, err error) {
 	}
 	return d, err
 }
+
+type fakeAlarm struct {
+	w      *world
+	timer  *time.Timer
+	closed chan struct{}
+}
+
+func (w *world) newAlarm() *fakeAlarm {
+	a := &fakeAlarm{w, time.NewTimer(time.Hour), make(chan struct{})}
+	a.Set(0)
+	return a
+}
+
+func (a *fakeAlarm) Set(at int64) {
+	if a.timer.Stop(); at != 0 {
+		a.timer.Reset(time.Duration(at - a.w.now()))
+	}
+}
+
+func (a *fakeAlarm) Wait() bool {
+	select {
+	case <-a.timer.C:
+		return true
+	case <-a.closed:
+		return false
+	}
+}
+
+func (a *fakeAlarm) Close() { close(a.closed) }
 
 type fakePath struct {
 	w         *world

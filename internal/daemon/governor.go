@@ -21,16 +21,19 @@ type governor struct {
 	now    func() int64
 	urge   func() // asks the supervisor for a look at the host
 
-	wake, stopping, stopped chan struct{}
+	alarm   alarm // for the next step
+	stopped chan struct{}
 
-	mu     sync.Mutex // for all that follows
-	policy engine.Policy
-	peers  []*peer
-	group  *group.Group // nil until install
-	input  controls
-	rates  engine.Rates // that the engine has
-	online []bool       // for each peer, at the last step
-	fault  error        // why the engine or the gate has older rates than the group
+	mu       sync.Mutex // for all that follows
+	stopping bool
+	policy   engine.Policy
+	peers    []*peer
+	group    *group.Group // nil until install
+	input    controls
+	rates    engine.Rates // that the engine has
+	atRest   bool         // as allAtRest said of those
+	online   []bool       // for each peer, at the last step
+	fault    error        // why the engine or the gate has older rates than the group
 }
 
 // controls are what the supervisor tells the governor.
@@ -39,36 +42,30 @@ type controls struct {
 	extraLag time.Duration
 }
 
-func startGovernor(e dataPath, path kernelPath, now func() int64, urge func()) *governor {
-	g := &governor{engine: e, path: path, now: now, urge: urge, wake: make(chan struct{}, 1), stopping: make(chan struct{}), stopped: make(chan struct{})}
+// startGovernor takes over the alarm.
+func startGovernor(e dataPath, path kernelPath, a alarm, now func() int64, urge func()) *governor {
+	g := &governor{engine: e, path: path, now: now, urge: urge, alarm: a, stopped: make(chan struct{})}
 	go g.run()
 	return g
 }
 
 func (g *governor) run() {
 	defer close(g.stopped)
-	timer := time.NewTimer(0)
-	defer timer.Stop()
-	for {
-		select {
-		case <-g.stopping:
-			return
-		case <-g.wake:
-		case <-timer.C:
-		}
+	for g.alarm.Wait() {
 		g.mu.Lock()
-		if g.group != nil {
+		if !g.stopping {
 			g.step()
-			if now := g.now(); g.group.Next(now) != 0 {
-				timer.Reset(time.Duration(g.group.Next(now) - now))
-			}
+			g.alarm.Set(g.group.Next(g.now()))
 		}
 		g.mu.Unlock()
 	}
 }
 
 func (g *governor) stop() {
-	close(g.stopping)
+	g.mu.Lock()
+	g.stopping = true
+	g.mu.Unlock()
+	g.alarm.Close()
 	<-g.stopped
 }
 
@@ -98,11 +95,8 @@ func (g *governor) install(p engine.Policy, peers []*peer, in controls, attach f
 		return err
 	}
 	g.policy, g.peers, g.group, g.input, g.rates, g.online = p, peers, next, in, rates, make([]bool, len(peers))
-	g.fault = g.setGate()
-	select {
-	case g.wake <- struct{}{}:
-	default:
-	}
+	g.atRest, g.fault = g.allAtRest(), g.setGate()
+	g.alarm.Set(g.now())
 	return nil
 }
 
@@ -138,18 +132,18 @@ func (g *governor) advance(gr *group.Group, peers []*peer, in controls) (changed
 }
 
 func (g *governor) step() {
-	rested := g.allAtRest()
+	rested := g.atRest
 	changed, err := g.advance(g.group, g.peers, g.input)
 	if err == nil && (changed || g.fault != nil || g.input.extraLag != g.rates.ExtraLag) {
 		rates := ratesOf(g.group, g.input)
 		if err = g.engine.SetRates(rates); err == nil {
-			g.rates, err = rates, g.setGate()
+			g.rates, g.atRest, err = rates, g.allAtRest(), g.setGate()
 		}
 	}
 	g.fault = err
 
 	// The supervisor must find a newcomer's endpoint for the re-timer, and keep the CPUs awake once standby ends.
-	urgent := rested != g.allAtRest()
+	urgent := rested != g.atRest
 	for i, p := range g.peers {
 		online := g.group.Status[i].Online
 		urgent, g.online[i] = urgent || online && !g.online[i] && p.Sessionless.Load(), online
@@ -191,7 +185,7 @@ func (g *governor) allAtRest() bool {
 func (g *governor) resting() bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	return g.allAtRest() && engine.SavesPower(g.load().framesPerSecond)
+	return g.atRest && engine.SavesPower(g.load().framesPerSecond)
 }
 
 // A load is what this host's flows are sent at.
@@ -205,13 +199,13 @@ func (g *governor) sending() load {
 }
 
 func (g *governor) load() (l load) {
-	plan := g.policy.Plan
+	plan, now := g.policy.Plan, g.now()
 	for i, share := range g.rates.Shares {
-		size := plan.FrameSize
+		size, used := plan.FrameSize, !plan.Flows[i].Elsewhere
 		if end := g.policy.EndOf[i]; end != policy.NoEnd {
-			size = g.rates.Ends[end].FrameSize
+			size, used = g.rates.Ends[end].FrameSize, used && !g.peers[end].Dormant(now)
 		}
-		if bps := share.Share * g.rates.RateBPS; !plan.Flows[i].Elsewhere {
+		if bps := share.Share * g.rates.RateBPS; used {
 			l = load{l.bps + bps, l.framesPerSecond + bps/8/float64(size)}
 		}
 	}

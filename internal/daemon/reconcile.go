@@ -26,8 +26,13 @@ func (s *supervisor) tick() {
 	period := min(reconcilePeriod+time.Duration(len(s.wanted.plan.Peers))*time.Millisecond, 4*reconcilePeriod)
 	if time.Since(s.reconciled) >= period-checkPeriod/2 {
 		s.reconcile()
-		return
+	} else {
+		s.patrol()
 	}
+}
+
+// patrol checks the gate's place and the lockdown rule.
+func (s *supervisor) patrol() {
 	if sh := s.shaper; sh != nil {
 		sh.keepGateFirst(s.Log, s.device.Up)
 		s.nextHop.follow(s.sys, sh.device, false)
@@ -57,7 +62,9 @@ func (s *supervisor) reconcile() {
 		s.lockdown.fault = s.keepLockdown()
 	}
 	s.enter()
-	s.services.follow(s.sys, s.wanted.plan, s.state.phase == shaping && !s.shaper.governor.resting())
+	resting := s.state.phase == shaping && s.shaper.governor.resting()
+	s.services.follow(s.sys, s.wanted.plan, s.state.phase == shaping && !resting)
+	s.followLull(resting)
 	s.publish()
 	s.reconciled = time.Now()
 	s.reconcileTook = s.reconciled.Sub(began)

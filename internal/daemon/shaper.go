@@ -66,10 +66,7 @@ func (s *supervisor) newShaper(gateOnly bool) (_ *shaper, err error) {
 				}
 			}
 		}
-		var started dataPath
-		if started, err = sh.path.startEngine(o); err == nil {
-			sh.engine, sh.governor = started, startGovernor(started, sh.path, s.sys.now, s.urge)
-		}
+		err = sh.startDataPath(o, s.urge)
 	}
 	if err == nil {
 		sh.standIn(device.Up)
@@ -80,6 +77,20 @@ func (s *supervisor) newShaper(gateOnly bool) (_ *shaper, err error) {
 		return nil, err
 	}
 	return sh, nil
+}
+
+func (sh *shaper) startDataPath(o engine.Options, urge func()) error {
+	a, err := sh.sys.newAlarm()
+	if err != nil {
+		return err
+	}
+	started, err := sh.path.startEngine(o)
+	if err != nil {
+		a.Close()
+		return err
+	}
+	sh.engine, sh.governor = started, startGovernor(started, sh.path, a, sh.sys.now, urge)
+	return nil
 }
 
 func sameDevice(a, b host.Device) bool {

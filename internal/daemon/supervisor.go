@@ -47,6 +47,7 @@ type supervisor struct {
 	state     state
 	throttle  throttle
 
+	lull     lull
 	lockdown lockdown
 	nextHop  nextHop
 	services services
@@ -76,6 +77,7 @@ func (s *supervisor) run(e events) error {
 	defer s.notifier.close()
 	defer s.usage.close()
 	defer s.services.close()
+	defer s.lull.end()
 	if err := s.start(); err != nil {
 		return err
 	}
@@ -120,7 +122,11 @@ func (s *supervisor) loop(e events) error {
 			soon = time.After(spacing - time.Since(s.reconciled))
 		}
 	}
-	for {
+	for period := checkPeriod; ; {
+		if next := s.tickPeriod(); next != period {
+			period = next
+			ticker.Reset(period)
+		}
 		select {
 		case sig := <-e.signals:
 			switch {
@@ -147,6 +153,8 @@ func (s *supervisor) loop(e events) error {
 		case <-soon:
 			soon = nil
 			s.reconcile()
+		case <-s.lull.rulesChanged:
+			s.patrol()
 		case <-ticker.C:
 			s.tick()
 			s.notifier.pet(s.shaper == nil || s.shaper.clockRuns())

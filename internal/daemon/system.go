@@ -22,7 +22,9 @@ import (
 
 // A system is all that the supervisor knows of the world outside it. Tests give it a fake one.
 type system struct {
-	now func() int64 // CLOCK_MONOTONIC, which the gate reads too
+	now        func() int64 // CLOCK_MONOTONIC, which the gate reads too
+	newAlarm   func() (alarm, error)
+	watchRules func(ifindex int, period time.Duration) (changed <-chan struct{}, stop func(), err error)
 
 	loadConfig func(path, iface string) (config *policy.Config, fromFile bool, err error)
 	gather     func(iface, hostName string, users []string) (host.Device, error)
@@ -45,6 +47,13 @@ type system struct {
 	serveMetrics func(addr string, activity bool, read func() *report.Report) (io.Closer, error)
 	openAccount  func(path string, c spend.Cap, now time.Time) *spendfile.Account
 	notify       func(message string) // tells the service manager
+}
+
+// An alarm is an rt.Alarm.
+type alarm interface {
+	Set(at int64)
+	Wait() bool
+	Close()
 }
 
 // A kernelPath is a loader.Path, with the engines that can run on it.
@@ -86,11 +95,12 @@ func linux() system {
 		now: rt.Now, loadConfig: host.LoadConfig, gather: host.Gather, basics: host.Basics,
 		cgroupRoot: host.CgroupRoot, cgroupID: host.CgroupID, ifindex: host.Ifindex, nextHop: host.NextHop, routeTo: host.RouteTo,
 		inspect: loader.Inspect, guard: loader.Guard, unguard: loader.Unguard, detach: loader.Detach, unload: loader.Unload, hook: loader.Hook,
-		serveMetrics: metrics.Serve, openAccount: spendfile.Open, dummyDestination: host.DummyDestination,
+		serveMetrics: metrics.Serve, openAccount: spendfile.Open, dummyDestination: host.DummyDestination, watchRules: host.WatchRules,
 		openPath: func(d loader.Device) (kernelPath, error) {
 			path, err := loader.Open(d)
 			return linuxPath{path}, err
 		},
+		newAlarm:  func() (alarm, error) { return rt.NewAlarm() },
 		stayAwake: func() (io.Closer, error) { return rt.StayAwake() },
 		notify:    func(message string) { _, _ = systemd.SdNotify(false, message) }, // the daemon works the same without systemd
 	}

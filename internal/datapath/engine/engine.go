@@ -17,6 +17,7 @@ import (
 	"pfshaper/internal/datapath/queue"
 	"pfshaper/internal/datapath/retimer"
 	"pfshaper/internal/datapath/stream"
+	"pfshaper/internal/linux/rt"
 	"pfshaper/loader"
 	"pfshaper/slotclock"
 )
@@ -37,6 +38,7 @@ type Options struct {
 // A thread is what the clock runs on. RealTime may be called from any goroutine.
 type thread interface {
 	slotclock.Timer
+	Doze(alarm *rt.Alarm, work func())
 	Pin(cpu int) error
 	RealTime() bool
 }
@@ -104,10 +106,24 @@ func (e *Engine) run(ready chan<- struct{}) {
 	rand.Read(seed[:])
 	e.clock = slotclock.NewClock(e.thread, &e.ticker, &e.ticker, seed)
 	close(ready)
-	for !e.stopping.Load() {
-		if u := e.updates.Load(); u != nil && e.updates.CompareAndSwap(u, nil) {
-			u.done <- e.adopt(u)
+	for standby := false; !e.stopping.Load(); {
+		if u := e.updates.Swap(nil); u != nil {
+			err := e.adopt(u)
+			if u.done <- err; err == nil {
+				standby = u.table.Standby()
+			}
 		}
+		if standby {
+			e.thread.Doze(e.ports.alarm, e.serve)
+		} else {
+			e.serve()
+		}
+	}
+}
+
+// serve runs the clock until it must adopt an update, or stop.
+func (e *Engine) serve() {
+	for more := true; more; more = e.updates.Load() == nil && !e.stopping.Load() {
 		e.beat()
 		e.clock.Step()
 	}

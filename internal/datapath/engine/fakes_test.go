@@ -16,6 +16,7 @@ import (
 	"pfshaper/internal/datapath/output"
 	"pfshaper/internal/linux/afpacket"
 	"pfshaper/internal/linux/bpfobj"
+	"pfshaper/internal/linux/rt"
 	"pfshaper/loader"
 	"pfshaper/policy"
 )
@@ -83,6 +84,8 @@ func (k *kernel) Sleep(until int64) { k.Spin(until + k.stall.Swap(0)) }
 func (k *kernel) Spin(until int64)  { time.Sleep(time.Duration(until - k.Now())) }
 func (k *kernel) Rest(int64)        { time.Sleep(time.Microsecond) }
 func (k *kernel) RealTime() bool    { return true }
+
+func (k *kernel) Doze(_ *rt.Alarm, work func()) { work() }
 
 func (k *kernel) Pin(cpu int) error {
 	if cpu > 1 {

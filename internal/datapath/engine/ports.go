@@ -43,6 +43,7 @@ type ports struct {
 	beat    func(untilNS int64)
 	now     func() int64
 	enter   func() thread // called by the goroutine that will be the clock's
+	alarm   *rt.Alarm     // for the clock at standby
 	closers []func()
 }
 
@@ -65,7 +66,11 @@ func openPorts(path *loader.Path, o Options) (_ *ports, err error) {
 		out:  output.Device{Sender: helper, Helper: helper, Layer3: o.Layer3, MTU: o.MTU, HelperIndex: index},
 		beat: path.Beat, now: rt.Now, enter: func() thread { return rt.Enter() }, closers: []func(){helper.Close},
 	}
-	if err = p.openIntake(path, helper); err == nil && o.Layer3 {
+	if p.alarm, err = rt.NewAlarm(); err == nil {
+		p.closers = append(p.closers, p.alarm.Close)
+		err = p.openIntake(path, helper)
+	}
+	if err == nil && o.Layer3 {
 		err = p.openTunnel(path, o)
 	} else if err == nil {
 		err = p.openLink(o)
@@ -125,7 +130,7 @@ func (p *ports) openTunnel(path *loader.Path, o Options) error {
 	p.deliver = output.NewDeliverer(single, merged)
 	tap, err := path.Tap()
 	if err == nil {
-		p.tap, p.closers = tap, append(p.closers, func() { tap.Close() })
+		p.tap, p.closers = rt.NewQuietReader(tap), append(p.closers, func() { tap.Close() })
 	}
 	return err
 }

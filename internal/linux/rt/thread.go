@@ -5,8 +5,8 @@ package rt
 import (
 	"fmt"
 	"runtime"
+	"sync"
 	"sync/atomic"
-	"syscall"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -17,19 +17,15 @@ const (
 	yieldAfter = 7.5e6
 	yieldBy    = 8.5e6
 	yieldTime  = 100e3
-
-	// A clock that sleeps for over longSleep is on standby, and counts as that for dozeTime.
-	longSleep = 10e6
-	dozeTime  = 50e6
 )
 
-// A Thread is a slotclock.Timer. Only the goroutine that called Enter may use it, except for RealTime.
+// A Thread is a slotclock.Timer. Only the goroutine that called Enter may use it, except for RealTime and in Doze.
 type Thread struct {
-	tid       int
-	yielded   int64
-	dozeUntil int64
-	duty      duty
-	unpinned  *unix.CPUSet // the CPUs that the thread had before Pin, while it is pinned
+	tid      int
+	yielded  int64
+	alarm    *Alarm // on which it sleeps, while it dozes
+	duty     duty
+	unpinned *unix.CPUSet // the CPUs that the thread had before Pin, while it is pinned
 }
 
 // Enter locks the calling goroutine to its thread for good, and makes the process real-time if it may.
@@ -79,34 +75,30 @@ func (t *Thread) Pin(cpu int) error {
 // Now returns the time on CLOCK_MONOTONIC.
 func (t *Thread) Now() int64 { return Now() }
 
-// Sleep does not tell Go's scheduler, so the thread keeps its right to run and needs no other thread to wake.
-// On standby it does: holding on to that right would keep the runtime's own threads waking hundreds of times a second.
-func (t *Thread) Sleep(until int64) {
-	ts := unix.NsecToTimespec(until)
-	from := Now()
-	if until-from > longSleep {
-		t.dozeUntil = until + dozeTime
-	}
-	for sleepOnce(&ts, from < t.dozeUntil) == unix.EINTR {
-		runtime.Gosched() // the signal may be the collector's, which stops every other thread until we answer
-	}
-	t.duty.slept += until - from
+// Doze runs work in the thread's place, on a goroutine that any thread may run, and has it sleep on an alarm. Its
+// wake-ups are then less exact and far cheaper. work may not call Pin.
+func (t *Thread) Doze(alarm *Alarm, work func()) {
+	t.alarm = alarm
+	var done sync.WaitGroup
+	done.Go(work)
+	done.Wait()
+	t.alarm, t.yielded = nil, Now()
 }
 
-//go:linkname exitsyscall runtime.exitsyscall
-func exitsyscall()
-
-//go:nosplit
-//go:norace
-func sleepOnce(until *unix.Timespec, doze bool) syscall.Errno {
-	if doze {
-		entersyscallblock()
+// Sleep does not tell Go's scheduler, so the thread keeps its right to run and needs no other thread to wake.
+func (t *Thread) Sleep(until int64) {
+	t.duty.slept += until - Now()
+	if t.alarm != nil {
+		t.alarm.Set(until)
+		t.alarm.Wait()
+		return
 	}
-	_, _, errno := syscall.RawSyscall6(unix.SYS_CLOCK_NANOSLEEP, unix.CLOCK_MONOTONIC, unix.TIMER_ABSTIME, uintptr(unsafe.Pointer(until)), 0, 0, 0)
-	if doze {
-		exitsyscall()
+	for ts := unix.NsecToTimespec(until); ; {
+		if _, _, errno := unix.RawSyscall6(unix.SYS_CLOCK_NANOSLEEP, unix.CLOCK_MONOTONIC, unix.TIMER_ABSTIME, uintptr(unsafe.Pointer(&ts)), 0, 0, 0); errno != unix.EINTR {
+			return
+		}
+		runtime.Gosched() // the signal may be the collector's, which stops every other thread until we answer
 	}
-	return errno
 }
 
 // Spin waits without giving up the CPU.
@@ -118,9 +110,7 @@ func (t *Thread) Spin(until int64) {
 // Rest yields to Go's scheduler if that is due, and tells the guard when the thread has stopped sleeping or sleeps again.
 func (t *Thread) Rest(until int64) {
 	now := Now()
-	if now < t.dozeUntil {
-		t.yielded = now
-	} else if now-t.yielded > yieldBy || until-t.yielded > yieldAfter && until-now > yieldTime {
+	if t.alarm == nil && (now-t.yielded > yieldBy || until-t.yielded > yieldAfter && until-now > yieldTime) {
 		runtime.Gosched()
 		t.yielded = now
 	}
