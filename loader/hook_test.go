@@ -14,6 +14,7 @@ import (
 
 	"pfshaper/internal/check/netlab"
 	"pfshaper/internal/check/netlab/labtest"
+	"pfshaper/internal/linux/host"
 	"pfshaper/internal/linux/rundir"
 	"pfshaper/policy"
 )
@@ -69,6 +70,26 @@ func TestTheGateReturnsToTheFrontAndLeavesOthersAlone(t *testing.T) {
 		labtest.Check(t, Unload(netlab.Eth))
 		if got := r.names(t); !slices.Equal(got, []string{"intruder"}) {
 			t.Errorf("after Unload the hook holds %q", got)
+		}
+	})
+}
+
+func TestTheWatchSeesAnIntruderAndTheFirewall(t *testing.T) {
+	onBothHooks(t, func(t *testing.T, r rig) {
+		r.attach(t)
+		labtest.Check(t, Guard(netlab.Eth, 0))
+		watch := labtest.Must(host.NewRuleWatch(r.device.Index))(t)
+		defer watch.Close()
+		for what, change := range map[string]func(){
+			"an intruder":    func() { r.intrude(t) },
+			"a removed rule": func() { labtest.Check(t, Unguard(netlab.Eth)) },
+		} {
+			if watch.Changed() {
+				t.Errorf("a change was seen before %s", what)
+			}
+			if change(); !watch.Changed() {
+				t.Errorf("%s was not seen", what)
+			}
 		}
 	})
 }

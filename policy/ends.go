@@ -21,34 +21,41 @@ var everywhere = []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0"), netip.MustPa
 // FarEnds returns a tunnel's far ends and, for each flow, the index of the one end that it talks to, or NoEnd.
 // A device that is no tunnel has none.
 func (p *Plan) FarEnds() (ends []FarEnd, endOf []int) {
-	endOf = make([]int, len(p.Flows))
-	for i := range endOf {
-		endOf[i] = NoEnd
+	if p.showsPeers() {
+		for i, peer := range p.Peers[:p.countPeerEnds()] {
+			ends = append(ends, FarEnd{peer.PublicKey, label(peer, i), peer.AllowedIPs})
+		}
+		return ends, p.endOfFlows()
 	}
-	switch {
-	case p.Link == WireGuard || p.Link == NoLink:
-		ends = p.peerEnds(endOf)
-	case p.Link.Layer3():
+	endOf = slices.Repeat([]int{NoEnd}, len(p.Flows))
+	if p.Link.Layer3() {
 		ends = p.dummyEnds(endOf)
 	}
 	return ends, endOf
 }
 
-// peerEnds has an end for each WireGuard peer, as far as a plan has room for them.
-func (p *Plan) peerEnds(endOf []int) (ends []FarEnd) {
-	for i, peer := range p.Peers[:min(len(p.Peers), 2*MaxFlows)] {
-		ends = append(ends, FarEnd{peer.PublicKey, label(peer, i), peer.AllowedIPs})
+func (p *Plan) showsPeers() bool { return p.Link == WireGuard || p.Link == NoLink }
+
+// countPeerEnds counts an end for each WireGuard peer, as far as a plan has room for them.
+func (p *Plan) countPeerEnds() int { return min(len(p.Peers), 2*MaxFlows) }
+
+// endOfFlows is the second result of FarEnds. It does not name a gateway's peers, which is most of that one's work.
+func (p *Plan) endOfFlows() []int {
+	if !p.showsPeers() {
+		_, endOf := p.FarEnds()
+		return endOf
 	}
-	for i, f := range p.Flows {
-		switch peers := f.Match.Peers; {
+	endOf, ends := slices.Repeat([]int{NoEnd}, len(p.Flows)), p.countPeerEnds()
+	for i := range p.Flows {
+		switch f := &p.Flows[i]; {
 		case f.Elsewhere:
-		case len(peers) == 1 && peers[0] < len(ends):
-			endOf[i] = peers[0]
-		case len(peers) == 0 && len(ends) == 1:
+		case len(f.Match.Peers) == 1 && f.Match.Peers[0] < ends:
+			endOf[i] = f.Match.Peers[0]
+		case len(f.Match.Peers) == 0 && ends == 1:
 			endOf[i] = 0
 		}
 	}
-	return ends
+	return endOf
 }
 
 // dummyEnds serves the tunnels that do not show their peers. There a flow's far end is the one that its dummies lead to.

@@ -47,7 +47,7 @@ const roomSlots = 3.5
 // use goes to the others. It is a pure function.
 func (p *Plan) Shares(c Conditions) ([]Share, error) {
 	rate := cmp.Or(c.RateBPS, p.RateBPS)
-	_, endOf := p.FarEnds()
+	endOf := p.endOfFlows()
 	condition := func(flow int) (e EndCondition) {
 		if end := endOf[flow]; end != NoEnd && end < len(c.Ends) {
 			e = c.Ends[end]

@@ -9,14 +9,15 @@ import (
 
 // A bench is a clock's whole world: time that passes only when something takes it.
 type bench struct {
-	now       int64
-	wake      func() int64 // how late a sleep ends
-	work      func() int64 // how long traffic keeps Receive busy
-	sent      []Slot       // with At as it happened
-	led       []int64      // how long before its instant each slot was led
-	skipped   int
-	spun      int64
-	forgetful bool
+	now               int64
+	wake              func() int64 // how late a sleep ends
+	work              func() int64 // how long traffic keeps Receive busy
+	sent              []Slot       // with At as it happened
+	led               []int64      // how long before its instant each slot was led
+	skipped           int
+	spun              int64
+	received, stalest int64 // when Receive last ran, and the longest from that to a Lead
+	forgetful         bool
 }
 
 func (b *bench) Now() int64  { return b.now }
@@ -39,9 +40,11 @@ func (b *bench) Receive(until int64) {
 	if b.now++; b.work != nil {
 		b.now = max(b.now, min(b.now+b.work(), until))
 	}
+	b.received = b.now
 }
 
 func (b *bench) Lead(slots []Slot) {
+	b.stalest = max(b.stalest, b.now-b.received)
 	for _, s := range slots {
 		if !b.forgetful {
 			b.led = append(b.led, s.At-b.now)
@@ -98,6 +101,15 @@ func TestEveryFlowGetsItsSlotsAtEveryRate(t *testing.T) {
 		}
 		if slots, missed := c.Counts(); int(slots) != len(b.sent) || missed != 0 {
 			t.Errorf("slot %v: counted %d slots and %d missed, but %d were sent", slot, slots, missed, len(b.sent))
+		}
+	}
+}
+
+func TestASlotIsLedWithAllThatHasArrived(t *testing.T) {
+	for _, slot := range slotLengths[:4] {
+		b := &bench{}
+		if b.run(b.start(whole, Timing{SlotNS: slot, LagNS: 4e6}), int64(500*slot)); b.stalest > 0 || len(b.led) < 100 {
+			t.Errorf("slot %v: %d were led, one of them %d ns after the last look at what had arrived", slot, len(b.led), b.stalest)
 		}
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"pfshaper/internal/datapath/engine"
@@ -21,19 +22,19 @@ type governor struct {
 	now    func() int64
 	urge   func() // asks the supervisor for a look at the host
 
-	alarm   alarm // for the next step
+	alarm   alarm        // for the next step
+	soonest atomic.Int64 // to which time that may be brought forward, or 0
 	stopped chan struct{}
 
-	mu       sync.Mutex // for all that follows
-	stopping bool
-	policy   engine.Policy
-	peers    []*peer
-	group    *group.Group // nil until install
-	input    controls
-	rates    engine.Rates // that the engine has
-	atRest   bool         // as allAtRest said of those
-	online   []bool       // for each peer, at the last step
-	fault    error        // why the engine or the gate has older rates than the group
+	mu     sync.Mutex // for all that follows
+	policy engine.Policy
+	peers  []*peer
+	group  *group.Group // nil until install
+	input  controls
+	rates  engine.Rates // that the engine has
+	atRest bool         // as allAtRest said of those
+	online []bool       // for each peer, at the last step
+	fault  error        // why the engine or the gate has older rates than the group
 }
 
 // controls are what the supervisor tells the governor.
@@ -53,18 +54,24 @@ func (g *governor) run() {
 	defer close(g.stopped)
 	for g.alarm.Wait() {
 		g.mu.Lock()
-		if !g.stopping {
-			g.step()
-			g.alarm.Set(g.group.Next(g.now()))
+		g.step()
+		soonest, latest := g.group.Next(g.now())
+		if g.alarm.Set(latest); soonest == latest {
+			soonest = 0
 		}
+		g.soonest.Store(soonest)
 		g.mu.Unlock()
 	}
 }
 
+// hurry brings the next step forward, if the group allows that. Any goroutine may call it.
+func (g *governor) hurry() {
+	if at := g.soonest.Swap(0); at != 0 {
+		g.alarm.Set(at)
+	}
+}
+
 func (g *governor) stop() {
-	g.mu.Lock()
-	g.stopping = true
-	g.mu.Unlock()
 	g.alarm.Close()
 	<-g.stopped
 }

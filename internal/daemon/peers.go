@@ -19,6 +19,7 @@ type peer struct {
 	key          string
 	*engine.Peer               // its lane, its unpacker and its counters
 	member       *group.Member // its pairing and its level, which the governor steps
+	hurry        func()        // tells the governor that it has news
 	heardAt      atomic.Int64  // when WireGuard had last received something from it, at the earliest
 
 	// The rest belongs to the supervisor.
@@ -41,7 +42,9 @@ type role struct {
 
 // Hear implements engine.Listener.
 func (p *peer) Hear(now int64, h cover.Header, size int) {
-	p.member.Hear(now, pairing.Frame{Version: h.Version, Offers: h.Offers, Seq: h.Count, SentUS: h.SentUS, Size: size, Message: h.Message})
+	if p.member.Hear(now, pairing.Frame{Version: h.Version, Offers: h.Offers, Seq: h.Count, SentUS: h.SentUS, Size: size, Message: h.Message}) {
+		p.hurry()
+	}
 }
 
 // observation is for the governor, and reads only atomic fields.
@@ -64,7 +67,7 @@ type draftPeers struct {
 	policy engine.Policy
 }
 
-func (old *peers) draft(plan *policy.Plan, flowIDs []uint16, device host.Device) draftPeers {
+func (old *peers) draft(plan *policy.Plan, flowIDs []uint16, device host.Device, hurry func()) draftPeers {
 	ends, endOf := plan.FarEnds()
 	keys := make([]string, len(ends))
 	for i, end := range ends {
@@ -77,7 +80,7 @@ func (old *peers) draft(plan *policy.Plan, flowIDs []uint16, device host.Device)
 	for i, end := range ends {
 		p := old.byKey[end.Key]
 		if p == nil {
-			p = &peer{key: end.Key, member: group.NewMember(rand.Uint64())}
+			p = &peer{key: end.Key, member: group.NewMember(rand.Uint64()), hurry: hurry}
 			p.Peer = engine.NewPeer(d.ids.list[i], p)
 			p.Sessionless.Store(device.WireGuard != nil && !device.WireGuard.Sessions[end.Key].Live)
 		}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"pfshaper/internal/linux/host"
+	"pfshaper/internal/pairing"
 	"pfshaper/internal/pairing/group"
 )
 
@@ -46,11 +47,8 @@ func (s *supervisor) patrol() {
 // reconcile looks at the host, and makes what runs fit it. Whatever fails is tried again the next time.
 func (s *supervisor) reconcile() {
 	began := time.Now()
-	var seen bool
-	s.setback, seen = s.followDevice()
-	if sh := s.shaper; s.setback.kind < unsafe && sh != nil && sh.running.plan != nil && sh.running.plan.Uncovered() {
-		s.setback = setback{unsafe, cmp.Or(s.setback.cause, errUncovered)}
-	}
+	found, seen := s.followDevice()
+	s.setback = s.requireCover(found)
 	if sh := s.shaper; sh != nil {
 		sh.keepGateFirst(s.Log, s.device.Up)
 		s.nextHop.follow(s.sys, s.device, true)
@@ -68,6 +66,14 @@ func (s *supervisor) reconcile() {
 	s.publish()
 	s.reconciled = time.Now()
 	s.reconcileTook = s.reconciled.Sub(began)
+}
+
+// requireCover makes any lesser setback unsafe while the plan that runs covers nothing.
+func (s *supervisor) requireCover(b setback) setback {
+	if sh := s.shaper; b.kind < unsafe && sh != nil && sh.running.plan != nil && sh.running.plan.Uncovered() {
+		return setback{unsafe, cmp.Or(b.cause, errUncovered)}
+	}
+	return b
 }
 
 // superviseDataPath gives a running data path what it needs to know, and checks that it holds its rate.
@@ -88,13 +94,10 @@ func (s *supervisor) superviseDataPath(sh *shaper, seen bool) {
 
 func (s *supervisor) ratesInput(settings settings) controls {
 	return controls{group.Input{
-		LimitBPS: lowest(settings.loweredBPS, s.throttle.limitBPS), Halted: s.throttle.halted != nil,
+		LimitBPS: pairing.Least(settings.loweredBPS, s.throttle.limitBPS), Halted: s.throttle.halted != nil,
 		HoldUntil: s.holdUntil, Spent: s.usage.spent(),
 	}, s.throttle.extraLag}
 }
-
-// lowest returns the lower of two limits, of which 0 means none.
-func lowest(a, b float64) float64 { return min(cmp.Or(a, b), cmp.Or(b, a)) }
 
 // followDevice brings the plan and the shaper in line with the device. It reports whether that could be seen whole.
 func (s *supervisor) followDevice() (_ setback, seen bool) {

@@ -8,6 +8,7 @@ import (
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 
 	"pfshaper/internal/cli"
+	"pfshaper/internal/pairing"
 	"pfshaper/internal/units"
 	"pfshaper/policy"
 )
@@ -114,5 +115,5 @@ func (s *supervisor) change(next settings, err error) error {
 
 // configuredBPS is the rate that the user has asked for.
 func (s *supervisor) configuredBPS() float64 {
-	return lowest(s.wanted.plan.RateBPS, s.settings.loweredBPS)
+	return pairing.Least(s.wanted.plan.RateBPS, s.settings.loweredBPS)
 }

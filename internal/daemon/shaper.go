@@ -126,7 +126,7 @@ func (s *supervisor) apply(sh *shaper, next planned, settings settings) error {
 	if sh.governor == nil {
 		err = g.attach()
 	} else {
-		table := sh.peers.draft(next.plan, ids.list, s.device)
+		table := sh.peers.draft(next.plan, ids.list, s.device, sh.governor.hurry)
 		if err = sh.governor.install(table.policy, table.list, s.ratesInput(settings), g.attach); err == nil {
 			sh.peers.commit(table)
 		}

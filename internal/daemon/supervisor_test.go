@@ -142,6 +142,22 @@ func TestALateVPNGetsALongerLagAndThenALowerRate(t *testing.T) {
 	})
 }
 
+func TestAbsentPeersDoNotCountAsLoad(t *testing.T) {
+	peers := crowd(100)
+	inWorld(t, policy.WireGuard, "rate = '400mbit'", peers, func(t *testing.T, w *world) {
+		w.change(func() {
+			for _, p := range peers[1:] {
+				w.dead[p.PublicKey] = true
+			}
+		})
+		for range 22 {
+			w.do(func() { w.engine.policy.Ends[0].Lane.Empty.Add(11) })
+			time.Sleep(100 * time.Millisecond)
+		}
+		w.want(report.Shaping, "ms longer", "!stepped down") // at the frames of all hundred, no longer lag would fit the tunnel
+	})
+}
+
 func TestATunnelThatDropsTheDummiesIsBlocked(t *testing.T) {
 	inWorld(t, policy.Tunnel, tunnelRate, nil, func(t *testing.T, w *world) {
 		w.change(func() { w.vpnDrops = true })

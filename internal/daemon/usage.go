@@ -9,6 +9,7 @@ import (
 
 	"pfshaper/internal/daemon/spendfile"
 	"pfshaper/internal/linux/host"
+	"pfshaper/internal/pairing"
 	"pfshaper/internal/pairing/demand"
 	"pfshaper/internal/pairing/group"
 	"pfshaper/internal/pairing/spend"
@@ -117,8 +118,8 @@ func costOfHolds(plan *policy.Plan, ends []group.Status) (c holdCost) {
 		if !s.Online && len(ends) > 1 {
 			continue
 		}
-		out := lowest(s.ShareBPS, s.Pair.CapBPS)
-		in := cmp.Or(lowest(s.AskBPS, s.Pair.PeerShareBPS), out)
+		out := pairing.Least(s.ShareBPS, s.Pair.CapBPS)
+		in := cmp.Or(pairing.Least(s.AskBPS, s.Pair.PeerShareBPS), out)
 		hold := cmp.Or(s.Level.Hold, plan.Pairing.Hold).Seconds()
 		c.bytesPerHold = max(c.bytesPerHold, (out+in)/8*hold*(1+overhead/float64(plan.FrameSize)))
 		c.standbyBytesPerSecond += (s.Level.StandbyBPS + s.Level.PeerStandbyBPS) / 8 * (1 + overhead/demand.StandbyFrame)

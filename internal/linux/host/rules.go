@@ -11,43 +11,66 @@ import (
 	"pfshaper/internal/linux/rt"
 )
 
-// WatchRules signals, until stop is called, that the programs on a device's egress, some traffic filter or the firewall
-// may have changed. It looks once in each period, since tcx sends no events, and a look costs three system calls.
-func WatchRules(ifindex int, period time.Duration) (changed <-chan struct{}, stop func(), err error) {
+// A RuleWatch tells whether the programs on a device's egress, some traffic filter or the firewall may have changed.
+// It must be asked, since tcx sends no events. That costs three system calls.
+type RuleWatch struct {
+	ifindex  int
+	programs [8]uint32
+	sockets  []int
+}
+
+// NewRuleWatch starts to watch a device.
+func NewRuleWatch(ifindex int) (*RuleWatch, error) {
 	filters, err := subscribe(unix.NETLINK_ROUTE, unix.RTNLGRP_TC)
 	if err != nil {
-		return nil, nil, fmt.Errorf("watch the traffic filters: %w", err)
+		return nil, fmt.Errorf("watch the traffic filters: %w", err)
 	}
-	sockets := []int{filters}
-	closeSockets := func() {
-		for _, fd := range sockets {
-			unix.Close(fd)
-		}
+	w := &RuleWatch{ifindex, firstPrograms(ifindex), []int{filters}}
+	switch firewall, err := subscribe(unix.NETLINK_NETFILTER, unix.NFNLGRP_NFTABLES); {
+	case err == nil:
+		w.sockets = append(w.sockets, firewall)
+	case !errors.Is(err, unix.EPROTONOSUPPORT): // which means that there is no firewall to watch
+		w.Close()
+		return nil, fmt.Errorf("watch the firewall: %w", err)
 	}
-	firewall, err := subscribe(unix.NETLINK_NETFILTER, unix.NFNLGRP_NFTABLES)
-	if err == nil {
-		sockets = append(sockets, firewall)
-	} else if !errors.Is(err, unix.EPROTONOSUPPORT) { // which means that there is no firewall to watch
-		closeSockets()
-		return nil, nil, fmt.Errorf("watch the firewall: %w", err)
+	return w, nil
+}
+
+// Changed reports whether anything may have changed since the last call.
+func (w *RuleWatch) Changed() bool {
+	before := w.programs
+	w.programs = firstPrograms(w.ifindex)
+	changed := w.programs != before
+	for _, fd := range w.sockets {
+		changed = drain(fd) || changed
+	}
+	return changed
+}
+
+// Close ends the watch.
+func (w *RuleWatch) Close() {
+	for _, fd := range w.sockets {
+		unix.Close(fd)
+	}
+}
+
+// WatchRules asks a RuleWatch once in each period, and signals each change, until stop is called.
+func WatchRules(ifindex int, period time.Duration) (changed <-chan struct{}, stop func(), err error) {
+	w, err := NewRuleWatch(ifindex)
+	if err != nil {
+		return nil, nil, err
 	}
 	alarm, err := rt.NewAlarm()
 	if err != nil {
-		closeSockets()
+		w.Close()
 		return nil, nil, err
 	}
-	signal, programs := make(chan struct{}, 1), firstPrograms(ifindex)
 	alarm.Repeat(period)
+	signal := make(chan struct{}, 1)
 	go func() {
-		defer closeSockets()
+		defer w.Close()
 		for alarm.Wait() {
-			before := programs
-			programs = firstPrograms(ifindex)
-			stirred := programs != before
-			for _, fd := range sockets {
-				stirred = drain(fd) || stirred
-			}
-			if stirred {
+			if w.Changed() {
 				poke(signal)
 			}
 		}

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"runtime"
+	"sync"
 	"syscall"
 	"time"
 	"unsafe"
@@ -63,9 +64,10 @@ func (r *QuietReader) Read(b []byte) (int, error) {
 // Close closes the file, and ends a Read that waits.
 func (r *QuietReader) Close() error { return r.file.Close() }
 
-// An Alarm is a timer on CLOCK_MONOTONIC, exact to the microsecond. Set may not be called after Close.
+// An Alarm is a timer on CLOCK_MONOTONIC, exact to the microsecond.
 type Alarm struct {
-	fd     int
+	mu     sync.Mutex // keeps Close from freeing fd during a call
+	fd     int        // -1 once it is closed
 	reader *QuietReader
 	count  [8]byte
 }
@@ -87,6 +89,8 @@ func (a *Alarm) Repeat(period time.Duration) { a.set(Now()+int64(period), period
 
 func (a *Alarm) set(at int64, period time.Duration) {
 	spec := unix.ItimerSpec{Value: unix.NsecToTimespec(at), Interval: unix.NsecToTimespec(int64(period))}
+	a.mu.Lock()
+	defer a.mu.Unlock()
 	unix.RawSyscall6(unix.SYS_TIMERFD_SETTIME, uintptr(a.fd), unix.TFD_TIMER_ABSTIME, uintptr(unsafe.Pointer(&spec)), 0, 0, 0)
 }
 
@@ -97,4 +101,9 @@ func (a *Alarm) Wait() bool {
 }
 
 // Close frees the alarm.
-func (a *Alarm) Close() { a.reader.Close() }
+func (a *Alarm) Close() {
+	a.mu.Lock()
+	a.fd = -1
+	a.mu.Unlock()
+	a.reader.Close()
+}

@@ -6,10 +6,10 @@
 package group
 
 import (
-	"cmp"
 	"slices"
 	"time"
 
+	"pfshaper/internal/pairing"
 	"pfshaper/policy"
 )
 
@@ -17,7 +17,7 @@ const (
 	// awayInterval is the time between the frames to a paired end that is silent.
 	awayInterval = time.Second
 
-	// How often a group must be stepped while it has a pair, and while it waits for one or for a peer to come.
+	// How often a group must be stepped while it has a pair at its full rate, and while it waits for one or for a peer to come.
 	pairedPeriod  = 25 * time.Millisecond
 	waitingPeriod = 100 * time.Millisecond
 )
@@ -88,7 +88,7 @@ func (g *Group) Step(now int64, in Input, observe func(end int) Observation) (ch
 		g.conditions[i] = m.step(now, g.plan, in, observe(i), s)
 		changed = changed || version != s.Pair.Version || standby != s.Standby
 	}
-	rate := min(cmp.Or(in.LimitBPS, g.plan.RateBPS), g.plan.RateBPS)
+	rate := pairing.Least(in.LimitBPS, g.plan.RateBPS)
 	if g.Shares != nil && rate == g.RateBPS && in.Halted == g.halted && slices.Equal(g.conditions, g.solvedFor) {
 		return changed, nil
 	}
@@ -142,22 +142,23 @@ func (g *Group) sumUp() {
 	}
 }
 
-// Next returns when Step must run again, or 0 if only a change of its input or of the plan calls for that.
-func (g *Group) Next(now int64) int64 {
+// Next returns when Step must run again: at latest, or from soonest on once a member has heard news. The two differ
+// only while no pair is at its full rate. Both are 0 if only a change of the input or of the plan calls for a step.
+func (g *Group) Next(now int64) (soonest, latest int64) {
 	if !g.plan.Pairing.Enabled && !g.plan.ShareOnline {
-		return 0
+		return 0, 0
 	}
-	next := now + int64(waitingPeriod)
+	soonest, latest = now+int64(pairedPeriod), now+int64(waitingPeriod)
 	for i := range g.Status {
 		s := &g.Status[i]
-		if s.Pair.Version > 1 && !s.Silent() {
-			next = min(next, now+int64(pairedPeriod))
+		if s.Pair.Version > 1 && !s.Standby {
+			latest = min(latest, soonest)
 		}
 		if s.Level.Next > now {
-			next = min(next, s.Level.Next)
+			latest = min(latest, s.Level.Next)
 		}
 	}
-	return next
+	return min(soonest, latest), latest
 }
 
 // AdmitBPS returns the rate from which the gate's flood limit for a flow is worked out. For an end on standby that is

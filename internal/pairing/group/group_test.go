@@ -213,3 +213,25 @@ func TestSharesFollowAThousandPeers(t *testing.T) {
 		}
 	}
 }
+
+func TestStandbyIsSteppedSeldomUntilThereIsNews(t *testing.T) {
+	s := newStar(t, "rate = '30mbit'\ncover = 'as-asked'", 1)
+	s.start(0, "rate = '3mbit'\ncover = 'on-demand'")
+	laptop := s.laptops[0]
+	hear := func() bool {
+		laptop.counts[0]++
+		return s.gateway.members[0].Hear(s.now, pairing.Frame{Version: 2, Seq: laptop.counts[0], SentUS: uint32(s.now / 1e3), Message: laptop.Status[0].Message})
+	}
+	s.run(3 * time.Second)
+	if soonest, latest := s.gateway.Next(s.now); soonest != s.now+stepNS || latest != s.now+int64(waitingPeriod) || hear() {
+		t.Errorf("an idle pair has news, or is stepped in %d to %d ns", soonest-s.now, latest-s.now)
+	}
+	laptop.offered[0] += 50_000
+	if s.step(laptop, func(int) bool { return true }); !hear() {
+		t.Error("that the laptop is busy is no news")
+	}
+	s.run(time.Second)
+	if soonest, latest := s.gateway.Next(s.now); soonest != latest || latest > s.now+stepNS {
+		t.Errorf("in a hold the next step is in %d to %d ns", soonest-s.now, latest-s.now)
+	}
+}

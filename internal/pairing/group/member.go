@@ -1,6 +1,7 @@
 package group
 
 import (
+	"bytes"
 	"cmp"
 	"sync"
 	"time"
@@ -69,13 +70,15 @@ type Member struct {
 	gauge     demand.Gauge
 	session   uint32 // of the peer that level has heard, or 0
 	message   []byte
+	heard     []byte // the last message that level was given
 }
 
 // NewMember returns the state of a far end of which nothing is known. The seed must be random.
 func NewMember(seed uint64) *Member { return &Member{seed: seed} }
 
 // Hear takes in a cover frame. Its message is a length byte, that many bytes for pairing, and the rest for the level.
-func (m *Member) Hear(now int64, f pairing.Frame) {
+// It reports whether the peer says anything new of its level, for which the group should be stepped soon.
+func (m *Member) Hear(now int64, f pairing.Frame) (news bool) {
 	var forLevel []byte
 	if whole := f.Message; len(whole) > 0 && int(whole[0]) < len(whole) {
 		f.Message, forLevel = whole[1:1+int(whole[0])], whole[1+int(whole[0]):]
@@ -86,7 +89,9 @@ func (m *Member) Hear(now int64, f pairing.Frame) {
 	defer m.mu.Unlock()
 	if m.pair != nil && m.pair.Hear(now, f) {
 		m.level.Hear(now, forLevel)
+		news, m.heard = !bytes.Equal(forLevel, m.heard), append(m.heard[:0], forLevel...)
 	}
+	return news
 }
 
 var modes = map[policy.Cover]demand.Mode{policy.OnDemand: demand.OnDemand, policy.AsAsked: demand.AsAsked}
@@ -138,7 +143,7 @@ func (m *Member) step(now int64, plan *policy.Plan, in Input, o Observation, s *
 		s.Standby, c.FrameSize = true, pairing.MinFrame
 		c.CapBPS = 8 * pairing.MinFrame * float64(time.Second) / float64(awayInterval)
 	case s.Standby:
-		c.CapBPS = min(cmp.Or(c.CapBPS, s.Level.StandbyBPS), s.Level.StandbyBPS)
+		c.CapBPS = pairing.Least(c.CapBPS, s.Level.StandbyBPS)
 		if s.Pair.Version > 1 {
 			c.FrameSize = demand.StandbyFrame
 		}

@@ -1,0 +1,56 @@
+package rt
+
+import (
+	"errors"
+	"os"
+	"testing"
+	"time"
+)
+
+func TestAnAlarmRingsNoEarlierThanItWasLastSet(t *testing.T) {
+	a, err := NewAlarm()
+	if err != nil {
+		t.Fatal(err)
+	}
+	a.Set(1) // long ago
+	at := Now() + 20e6
+	if a.Set(at); !a.Wait() || Now() < at-1e6 {
+		t.Errorf("it rang %d ns early", at-Now())
+	}
+	a.Set(Now() + int64(time.Hour))
+	time.AfterFunc(time.Millisecond, func() { a.Set(1) })
+	if !a.Wait() {
+		t.Error("it did not ring when another goroutine brought it forward")
+	}
+	if allocations := testing.AllocsPerRun(20, func() { a.Set(Now() + 100e3); a.Wait() }); allocations > 0 {
+		t.Errorf("a sleep allocates %v times", allocations)
+	}
+	time.AfterFunc(10*time.Millisecond, a.Close)
+	if a.Wait() {
+		t.Error("it rang again without being set")
+	}
+}
+
+func TestAQuietReaderLosesNothingAndEndsAtClose(t *testing.T) {
+	from, to, err := os.Pipe()
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer to.Close()
+	r := NewQuietReader(from)
+	go func() {
+		for i := range byte(3 * busyReads) {
+			to.Write([]byte{i})
+		}
+	}()
+	b := make([]byte, 1)
+	for i := range byte(3 * busyReads) {
+		if n, err := r.Read(b); n != 1 || err != nil || b[0] != i {
+			t.Fatalf("read %d gave %d bytes, %v, %v", i, n, b, err)
+		}
+	}
+	time.AfterFunc(time.Millisecond, func() { r.Close() })
+	if _, err := r.Read(b); !errors.Is(err, os.ErrClosed) {
+		t.Errorf("after Close: %v", err)
+	}
+}
