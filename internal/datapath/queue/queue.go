@@ -25,10 +25,12 @@ const (
 // On a long path TCP's window rises slowly after each loss: its queue is empty for seconds, and then long for a while.
 // It fills the rate only if the one pays for the other. So for savingNS after a drop, credit beyond creditDeadlines goes
 // into savings. Those are spent only on a queue that has grown gently, so no packet waits much longer for them.
+// Each drop forfeits a part, so that a flood, which does not answer to drops, soon has none.
 const (
-	savingsDeadlines = 400
-	savingNS         = 20e9
-	gentleDeadlines  = 2 // by how much a packet may then exceed the deadline
+	savingNS        = 20e9
+	gentleDeadlines = 2 // by how much a packet may then exceed the deadline
+	forfeitedPart   = 8
+	mostSavings     = math.MaxInt64 / 2
 )
 
 // Dropping takes time, and time spent just before a frame leaves shows on the link. So Pop drops at most MaxDrops
@@ -84,7 +86,7 @@ func New(pool *Pool, c Config) *Queue {
 // Configure changes the queue's settings and keeps its packets. Unless the flow was already overloaded, they are
 // not dropped for a rate or a deadline that was not in force when they came.
 func (q *Queue) Configure(c Config) {
-	c.DeadlineNS = min(max(c.DeadlineNS, 0), math.MaxInt64/(8*savingsDeadlines))
+	c.DeadlineNS = min(max(c.DeadlineNS, 0), math.MaxInt64/(8*creditDeadlines))
 	old, limits := q.config, c.limits()
 	tighter := limits.cost < q.limits.cost || c.IntervalNS > old.IntervalNS || c.Shared != old.Shared ||
 		c.DeadlineNS != 0 && (old.DeadlineNS == 0 || c.DeadlineNS < old.DeadlineNS)
@@ -96,7 +98,6 @@ func (q *Queue) Configure(c Config) {
 	} else {
 		q.debt = int64(float64(q.debt) / float64(old.DeadlineNS) * float64(c.DeadlineNS))
 	}
-	q.savings = min(q.savings, savingsDeadlines*c.DeadlineNS)
 	q.config, q.limits = c, limits
 }
 
@@ -192,7 +193,7 @@ func (q *Queue) Pop(departNS int64) (Packet, bool) {
 		head := q.pool.cell(c.head)
 		excess, late := q.judge(c, departNS)
 		if late && q.drops < MaxDrops {
-			q.drops, q.savingUntil = q.drops+1, departNS+savingNS
+			q.drops, q.savings, q.savingUntil = q.drops+1, q.savings-q.savings/forfeitedPart, departNS+savingNS
 			q.drop(r)
 			continue
 		}
@@ -258,7 +259,7 @@ func (q *Queue) Charge(ns int64) {
 	case q.departNS >= q.savingUntil:
 		q.savings = 0
 	case q.debt < -limit:
-		q.savings = min(q.savings-limit-q.debt, savingsDeadlines*q.config.DeadlineNS)
+		q.savings = min(q.savings-limit-q.debt, mostSavings)
 	case q.debt > 0:
 		spent := min(q.debt, q.savings)
 		q.debt, q.savings = q.debt-spent, q.savings-spent

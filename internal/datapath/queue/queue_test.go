@@ -385,6 +385,27 @@ func (b *bench) reno(seconds int) (filled float64) {
 	return float64(b.sent) / float64(slots)
 }
 
+func TestAFloodSoonLosesTheSavings(t *testing.T) {
+	b := newBench(t, millisecondSlots)
+	offer := func(slots, perSlot int) {
+		b.sent, b.delay = 0, 0
+		for range slots {
+			b.push(1, perSlot)
+			b.slot()
+		}
+	}
+	offer(500, 2)
+	b.drain()
+	offer(15_000, 1)
+	if b.savings < 10_000*b.config.DeadlineNS {
+		t.Fatalf("15 s without a queue have saved only %d deadlines", b.savings/b.config.DeadlineNS)
+	}
+	offer(250, 2)
+	if offer(1000, 2); b.meanOverDeadline() > 1.01 {
+		t.Errorf("a quarter of a second into a flood, the mean is %.2f deadlines", b.meanOverDeadline())
+	}
+}
+
 func TestTCPFillsALongPathWithinTheDeadline(t *testing.T) {
 	b := newBench(t, Config{FrameSize: 1514, IntervalNS: 5.68e6, DeadlineNS: 14 * ms})
 	if filled := b.reno(120); filled < 0.93 || b.meanOverDeadline() > 1.01 {
