@@ -30,13 +30,14 @@ func PutBatchHeader(b []byte, src, dst netip.Addr, size, count int) {
 	be.PutUint16(b[26:], fold(pseudo))
 }
 
-func isBatch(p []byte) bool {
+// IsBatch reports whether a packet is a batch of frames, or one frame of a batch.
+func IsBatch(p []byte) bool {
 	return len(p) >= IPv4Header && p[0] == 0x45 && p[8] == 0 && p[9] == protoUDP && be.Uint16(p[22:]) == batchPort
 }
 
 // EachFrame calls f with each frame of a batch, or once with any other packet. It overwrites the packet as it goes.
 func EachFrame(packet []byte, f func(frame []byte)) {
-	if !isBatch(packet) || be.Uint16(packet[20:]) < MinPairedFrame {
+	if !IsBatch(packet) || be.Uint16(packet[20:]) < MinPairedFrame {
 		f(packet)
 		return
 	}

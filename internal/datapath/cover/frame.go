@@ -84,7 +84,7 @@ func Body(packet []byte) (body []byte, ok bool) {
 	switch p := packet; {
 	case len(p) >= IPv4Header && p[0] == 0x45 && p[9] == protoICMP && p[20] == 0 && be.Uint16(p[10:]) == checksum(p[:20])^spoil:
 		start, end = IPv4Header, int(be.Uint16(p[2:]))
-	case isBatch(p):
+	case IsBatch(p):
 		start, end = IPv4Header, int(be.Uint16(p[2:]))
 	case len(p) >= IPv6Header && p[0]>>4 == 6 && p[6] == 0 && p[40] == noNextHeader && p[41] == 0 && p[42] == discardOption:
 		start, end = IPv6Header, 40+int(be.Uint16(p[4:]))

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"os"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -193,18 +192,28 @@ func (s *socket) Send(n int) int {
 type tap struct {
 	packets chan []byte
 	closed  chan struct{}
+	next    []byte
 }
 
-func (t *tap) Read(b []byte) (int, error) {
+func (t *tap) Wait() bool {
 	select {
-	case p := <-t.packets:
-		return copy(b, p), nil
+	case t.next = <-t.packets:
+		return true
 	case <-t.closed:
-		return 0, os.ErrClosed
+		return false
 	}
 }
 
-func (t *tap) Close() error { close(t.closed); return nil }
+func (t *tap) Take(b []byte) (n int) {
+	if t.next == nil && len(t.packets) > 0 {
+		t.next = <-t.packets
+	}
+	n, t.next = copy(b, t.next), nil
+	return n
+}
+
+func (t *tap) Pause(d time.Duration) { time.Sleep(d) }
+func (t *tap) Close()                { close(t.closed) }
 
 var ethernet = policy.Facts{Iface: "eth0", Link: policy.Ethernet, MTU: 1500}
 

@@ -3,8 +3,8 @@ package engine
 import (
 	"errors"
 	"fmt"
-	"io"
 	"slices"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -36,7 +36,7 @@ type ports struct {
 
 	// On a tunnel.
 	releaseCookie  uint64
-	tap            io.ReadCloser // gives one packet a read
+	tap            inbox
 	deliver        *output.Deliverer
 	acceptsBatches bool
 
@@ -45,6 +45,14 @@ type ports struct {
 	enter   func() thread // called by the goroutine that will be the clock's
 	alarm   *rt.Alarm     // for the clock at standby
 	closers []func()
+}
+
+// An inbox is an rt.Inbox.
+type inbox interface {
+	Wait() bool
+	Pause(time.Duration)
+	Take(b []byte) int
+	Close()
 }
 
 func (p *ports) close() {
@@ -129,8 +137,11 @@ func (p *ports) openTunnel(path *loader.Path, o Options) error {
 	}
 	p.deliver = output.NewDeliverer(single, merged)
 	tap, err := path.Tap()
-	if err == nil {
-		p.tap, p.closers = rt.NewQuietReader(tap), append(p.closers, func() { tap.Close() })
+	if err != nil {
+		return err
+	}
+	if p.tap, err = rt.NewInbox(tap); err == nil {
+		p.closers = append(p.closers, p.tap.Close)
 	}
 	return err
 }

@@ -1,10 +1,8 @@
 package engine
 
 import (
-	"errors"
 	"math"
 	"net/netip"
-	"os"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -25,7 +23,22 @@ type receiver struct {
 	sources atomic.Pointer[sources]
 	refused atomic.Uint64
 	merging bool // the frame is one of a batch
+	recent  [2]lookup
 	done    chan struct{}
+}
+
+const (
+	// gatherTime is how long frames that come in batches are left to gather. A VPN hands them on a few at a time, and
+	// waking for each few costs more than unpacking them.
+	gatherTime = 500 * time.Microsecond
+	// readsPerFlush bounds how long a packet waits for the reads behind it.
+	readsPerFlush = 64
+)
+
+type lookup struct {
+	in      *sources
+	address netip.Addr
+	peer    *Peer
 }
 
 // sources say whose each source address is. The most specific prefix decides, as in WireGuard.
@@ -74,21 +87,38 @@ func (r *receiver) apply(ends []End, plan *policy.Plan) {
 
 func (r *receiver) run() {
 	defer close(r.done)
-	for b := make([]byte, 1<<16); ; {
-		switch n, err := r.ports.tap.Read(b); {
-		case errors.Is(err, os.ErrClosed):
-			return
-		case err != nil: // the tunnel went down; the socket works again when it is back
-			time.Sleep(10 * time.Millisecond)
-		default:
-			now := r.ports.now()
-			cover.EachFrame(b[:n], func(frame []byte) {
-				r.merging = len(frame) < n
-				r.take(frame, now)
-			})
-			r.ports.deliver.Flush()
+	for b := make([]byte, 1<<16); r.ports.tap.Wait(); {
+		for r.drain(b) {
+			r.ports.tap.Pause(gatherTime)
 		}
 	}
+}
+
+// drain delivers what waits in the tap, and reports whether that was in batches, so that more will follow at once.
+func (r *receiver) drain(b []byte) (batches bool) {
+	defer r.ports.deliver.Flush()
+	for range readsPerFlush {
+		n := r.ports.tap.Take(b)
+		if n == 0 {
+			return batches
+		}
+		r.merging = cover.IsBatch(b[:n])
+		batches = batches || r.merging
+		now := r.ports.now()
+		cover.EachFrame(b[:n], func(frame []byte) { r.take(frame, now) })
+	}
+	return false
+}
+
+// owner is sources.owner. A fast stream has the same two addresses again and again: its frames' and its packets'.
+func (r *receiver) owner(s *sources, a netip.Addr) *Peer {
+	for _, known := range r.recent {
+		if known.in == s && known.address == a {
+			return known.peer
+		}
+	}
+	r.recent = [2]lookup{{s, a, s.owner(a)}, r.recent[0]}
+	return r.recent[0].peer
 }
 
 // take reads one packet from the tap: a cover frame, or a sample of a far end's other packets.
@@ -100,7 +130,7 @@ func (r *receiver) take(packet []byte, now int64) {
 	if wellFormed && h.Offers && r.onOffer != nil && s.plan.Pairable(source) {
 		r.onOffer(source, now)
 	}
-	p := s.owner(source)
+	p := r.owner(s, source)
 	if p == nil {
 		return
 	}
@@ -130,7 +160,7 @@ func (r *receiver) take(packet []byte, now int64) {
 
 // newUnpacker returns a peer's own reassembly, which accepts only the sources that are that peer's.
 func (r *receiver) newUnpacker(p *Peer) *cover.Receiver {
-	allowed := func(_ int, source netip.Addr) bool { return r.sources.Load().owner(source) == p }
+	allowed := func(_ int, source netip.Addr) bool { return r.owner(r.sources.Load(), source) == p }
 	return cover.NewReceiver(false, allowed, func(packet []byte) {
 		if !r.sources.Load().plan.Delivers(packet) {
 			r.refused.Add(1)

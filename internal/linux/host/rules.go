@@ -79,7 +79,7 @@ func WatchRules(ifindex int, period time.Duration) (changed <-chan struct{}, sto
 }
 
 // firstPrograms returns the ids of the first tcx programs on a device's egress; none on a kernel without tcx.
-// The BPF library's query would wake Go's monitor thread: see rt.QuietReader.
+// The BPF library's query would wake Go's monitor thread, which costs more than the query.
 func firstPrograms(ifindex int) (ids [8]uint32) {
 	query := struct {
 		ifindex, attachType, queryFlags, attachFlags uint32

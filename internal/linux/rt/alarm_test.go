@@ -1,8 +1,6 @@
 package rt
 
 import (
-	"errors"
-	"os"
 	"testing"
 	"time"
 )
@@ -28,29 +26,5 @@ func TestAnAlarmRingsNoEarlierThanItWasLastSet(t *testing.T) {
 	time.AfterFunc(10*time.Millisecond, a.Close)
 	if a.Wait() {
 		t.Error("it rang again without being set")
-	}
-}
-
-func TestAQuietReaderLosesNothingAndEndsAtClose(t *testing.T) {
-	from, to, err := os.Pipe()
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer to.Close()
-	r := NewQuietReader(from)
-	go func() {
-		for i := range byte(3 * busyReads) {
-			to.Write([]byte{i})
-		}
-	}()
-	b := make([]byte, 1)
-	for i := range byte(3 * busyReads) {
-		if n, err := r.Read(b); n != 1 || err != nil || b[0] != i {
-			t.Fatalf("read %d gave %d bytes, %v, %v", i, n, b, err)
-		}
-	}
-	time.AfterFunc(time.Millisecond, func() { r.Close() })
-	if _, err := r.Read(b); !errors.Is(err, os.ErrClosed) {
-		t.Errorf("after Close: %v", err)
 	}
 }
