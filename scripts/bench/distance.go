@@ -93,7 +93,7 @@ func (r *rig) shapeTunnel(s setting) ([]*netlab.Daemon, error) {
 
 // distance measures what cubic gets of the rate over a long path, in one direction at a time.
 func (r *rig) distance() error {
-	const ramp, span = 3 * time.Second, 7 * time.Second
+	const ramp, span = 0, 20 * time.Second // with slow start, as a user has it
 	for _, s := range settings {
 		if err := r.overPath(longRoundTrip, s, func(r *rig, add func(string, float64)) error {
 			reversed := *r

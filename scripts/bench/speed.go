@@ -158,13 +158,15 @@ func (r *rig) connections() error {
 	return nil
 }
 
-func (r *rig) wireGuard() error {
+// tunnelOnAWire builds a tunnel whose veth carries no merged datagrams, since no wire does.
+func (r *rig) tunnelOnAWire() (netlab.Tunnel, error) {
 	tunnel, err := r.Tunnel(r.ctx)
+	return tunnel, errors.Join(err, r.Near.Segment(netlab.Eth), r.Far.Segment(netlab.Eth))
+}
+
+func (r *rig) wireGuard() error {
+	tunnel, err := r.tunnelOnAWire()
 	if err != nil {
-		return err
-	}
-	// A veth would otherwise carry merged datagrams, which no wire does.
-	if err := errors.Join(r.Near.Segment(netlab.Eth), r.Far.Segment(netlab.Eth)); err != nil {
 		return err
 	}
 	inside := load{netlab.FarInner4, firstPort, 1}
@@ -190,7 +192,7 @@ func (r *rig) wireGuard() error {
 
 // paired sets the top goodput with both ends shaped and paired against unshaped wireguard-go.
 func (r *rig) paired() error {
-	tunnel, err := r.Tunnel(r.ctx)
+	tunnel, err := r.tunnelOnAWire()
 	if err == nil && r.pairedLimit > 0 {
 		err = r.tbf(r.Near.Netlink.QdiscAdd, r.pairedLimit)
 	}
