@@ -2,7 +2,10 @@ package daemon
 
 import (
 	"cmp"
+	"slices"
 	"time"
+
+	"pfshaper/policy"
 )
 
 // lullPeriod is how often the whole host is looked at in a lull.
@@ -16,8 +19,10 @@ type lull struct {
 	stopWatching func()
 }
 
-// followLull begins or ends the lull. Without a watch there is none.
+// followLull begins or ends the lull. There is none without a watch, nor with a cgroup in the plan: only a look finds
+// one that is new, and until then its packets may go to a flow that is not private.
 func (s *supervisor) followLull(resting bool) {
+	resting = resting && !slices.ContainsFunc(s.wanted.plan.Flows, func(f policy.Flow) bool { return len(f.Match.Cgroup) > 0 })
 	if !resting || s.lull.ifindex != s.device.Index {
 		s.lull.end()
 	}

@@ -47,13 +47,15 @@ func TestALullSavesLooksButStillGuardsTheGate(t *testing.T) {
 	})
 }
 
-func TestWithoutAWatchThereIsNoLull(t *testing.T) {
-	inWorld(t, policy.WireGuard, idleGateway, []policy.Peer{alice}, func(t *testing.T, w *world) {
-		busy := w.looksInAMinute()
-		w.change(func() { w.failing["watch"], w.dead[alice.PublicKey] = true, true })
-		if n := w.looksInAMinute(); n < busy-1 {
-			t.Errorf("%d looks a minute, and %d before", n, busy)
-		}
-		w.want(report.Shaping)
-	})
+func TestThereIsNoLullWithoutAWatchOrWithACgroup(t *testing.T) {
+	for failing, flow := range map[string]string{"watch": "", "nothing": "\n[[flow]]\nname = 'browser'\ncgroup = '/browser'"} {
+		inWorld(t, policy.WireGuard, idleGateway+flow, []policy.Peer{alice}, func(t *testing.T, w *world) {
+			busy := w.looksInAMinute()
+			w.change(func() { w.failing[failing], w.dead[alice.PublicKey] = true, true })
+			if n := w.looksInAMinute(); n < busy-1 {
+				t.Errorf("with %s failing: %d looks a minute, and %d before", failing, n, busy)
+			}
+			w.want(report.Shaping)
+		})
+	}
 }

@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	// tick is how often the daemon reads its gauge.
+	// tick is how often the daemon reads its gauge. At standby it may wait for four.
 	tick = 25 * time.Millisecond
 	// messageDelay is half a round trip of 40 ms, and the wait for a frame.
 	messageDelay = 40 * time.Millisecond

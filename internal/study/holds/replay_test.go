@@ -25,6 +25,15 @@ func replay(t *testing.T, s Settings, packets ...trace.Packet) Result {
 	return s.Replay(t.Context(), NewTraffic(packets))
 }
 
+// inLumps returns the packets as a daemon sees them that reads its gauge only every 100 ms, as it may at standby.
+func inLumps(packets []trace.Packet) []trace.Packet {
+	packets = slices.Clone(packets)
+	for i := range packets {
+		packets[i].Time = packets[i].Time.Truncate(100 * ms)
+	}
+	return packets
+}
+
 func TestADownloadAndAnUploadLookAlike(t *testing.T) {
 	down, up := replay(t, defaults, trace.Packet{Size: 2.5e6}), replay(t, defaults, trace.Packet{Time: 70 * ms, Size: 4e5, Up: true})
 	frames := defaults.Frames(down, second, 32*second)
@@ -87,8 +96,10 @@ func TestAnHourOfChatterCausesAtMostOneHold(t *testing.T) {
 		every(64*second, 76, -76)                                                               // NTP
 		every(time.Minute, -600, 52, 180, -52)                                                  // a chat message and its receipt
 		every(time.Hour, 60, -60, 52, 570, -1420, -1420, -1420, -700, 130, 300, -900, 90, -400) // a mail check on a new connection
-		if r := replay(t, defaults, packets...); defaults.Count(r) > 1 || r.Waited/r.Bytes > 0.15 {
-			t.Errorf("seed %d: holds at %v, and a mean wait of %.2f s", seed, r.Down, r.Waited/r.Bytes)
+		for _, packets := range [][]trace.Packet{packets, inLumps(packets)} {
+			if r := replay(t, defaults, packets...); defaults.Count(r) > 1 || r.Waited/r.Bytes > 0.15 {
+				t.Errorf("seed %d: holds at %v, and a mean wait of %.2f s", seed, r.Down, r.Waited/r.Bytes)
+			}
 		}
 	}
 }
