@@ -28,6 +28,7 @@ const (
 //
 //	climbing --a queue, or loss--> draining --the queue is gone--> climbing
 //	draining --the queue or the loss does not answer to our cuts--> sharing --it is gone--> climbing
+//	climbing --signs of a rival whose queue is too short to see--> sharing
 //	sharing --much less arrives than we send--> draining
 type mode uint8
 
@@ -60,6 +61,7 @@ type controller struct {
 	loss  lossDetector
 	rival rivalDetector
 	share sharer
+	signs suspicion
 }
 
 // A view is what the latest reports say of the path.
@@ -89,13 +91,18 @@ func (c *controller) observe(now int64, r reading, g *gauge) {
 	v.queue = max(r.queue-c.wire, 0)
 	queued := c.queue.observe(v.reading)
 	v.lossy = c.loss.observe(r, c.mode == climbing && c.shallow && c.rate > 0.95*c.capacity && c.rate < 1.5*c.capacity)
+	suspect := c.signs.observe(now, v, g.baseRTT(), c.wire)
 	var ok bool
 	if v.arriving, v.growth, ok = g.recent(rateSpan); !ok {
 		return
 	}
 
 	if c.standingBy(now, v) {
+		c.signs.forget(now)
 		return
+	}
+	if c.mode != climbing {
+		c.signs.forget(now)
 	}
 	c.rival.observe(now, v, g)
 	if v.arriving > c.proven || (1-g.recentLoss(rateSpan))/(1+v.growth) < headroom && c.mode == draining {
@@ -118,6 +125,8 @@ func (c *controller) observe(now int64, r reading, g *gauge) {
 		}
 		c.shallow = v.queue <= queueLimit
 		c.beginDrain(now, v)
+	case suspect && !c.loss.rising() && (c.signs.overflowed || c.target() == c.ceiling):
+		c.lookForRival(now, v, g)
 	case v.queue <= queueLimit:
 		c.climb(now, v)
 	}

@@ -35,6 +35,7 @@ type reading struct {
 	sentAt    int64 // when the frame that it describes was sent, by our clock
 	pause     int64 // since the report before
 	queue     int64 // how long that frame waited in queues
+	under     int64 // or how far its delay was under the base, which has fallen by that
 	roundTrip int64
 	first     bool // on what may be a new path
 	sinking   bool // the delay has lately fallen well under its base, which so had a queue in it
@@ -72,7 +73,8 @@ func (g *gauge) read(now int64, r report, carrierUS, inboundUS uint32) (out read
 	g.rtt += (rtt - g.rtt) / 8
 
 	over := between(g.baseUS, r.delayUS())
-	g.sunk = max(g.sunk-out.pause/20, 0) + max(-over, 0)
+	out.under = max(-over, 0)
+	g.sunk = max(g.sunk-out.pause/20, 0) + out.under
 	g.sunk = min(g.sunk, queueLimit)
 	out.queue, out.sinking = min(max(over, 0), max(rtt-g.baseRTT(), 0)), g.sunk > queueLimit*2/3
 	g.baseUS = r.delayUS() - uint32(out.queue/1000)
@@ -123,6 +125,18 @@ func (g *gauge) recent(span int64) (bps, growth float64, ok bool) {
 		return 0, 0, false
 	}
 	return 8e9 * float64(to.bytes-from.bytes) / float64(arrived), float64(arrived-sent) / float64(sent), true
+}
+
+// leastDelayUS returns the least one-way delay, with the clocks' offset, among the frames sent in the last span.
+func (g *gauge) leastDelayUS(span int64) uint32 {
+	latest := g.back(0)
+	least := latest.delayUS()
+	for n := 1; n < min(g.count, len(g.history)) && between(g.back(n).sentUS, latest.sentUS) <= span; n++ {
+		if delay := g.back(n).delayUS(); between(least, delay) < 0 {
+			least = delay
+		}
+	}
+	return least
 }
 
 // recentLoss returns the share of our frames that were lost in the last span.

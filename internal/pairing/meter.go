@@ -20,6 +20,10 @@ type meter struct {
 	seen   [window / 64]uint64 // which of the last numbers have arrived
 	total  report              // up to and including the newest frame
 
+	// The highest number lately, whether or not its session was known.
+	heard    uint32
+	hasHeard bool
+
 	// Each report describes the frame that was delayed least since the one before. A busy host delays some frames,
 	// and only a queue delays all.
 	best, reported report
@@ -41,6 +45,20 @@ func (m *meter) restart(now int64, f Frame) {
 	m.newest, m.seen, m.total.sentUS = f.Seq-1, [window / 64]uint64{}, f.SentUS
 	m.largest, m.spanBegan, m.hasBest = [2]uint16{}, f.SentUS, false
 	m.summedAt, m.summedUpTo = now, m.total
+}
+
+// note sees the number of every frame, even of one that cannot be counted yet.
+func (m *meter) note(seq uint32) {
+	if ahead := int32(seq - m.heard); !m.hasHeard || ahead > 0 || ahead <= -window {
+		m.heard, m.hasHeard = seq, true
+	}
+}
+
+// forgive counts as received the frames that overtook a session's first message. They came too early to be counted.
+func (m *meter) forgive(first Frame) {
+	if ahead := m.heard - first.Seq; ahead < window {
+		m.total.received += ahead
+	}
 }
 
 // count records a frame. It is vouched for if it carried the newest message of the current session.

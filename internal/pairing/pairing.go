@@ -175,6 +175,7 @@ func (p *Pair) Hear(now int64, f Frame) (fresh bool) {
 	if f.Version == 1 {
 		return false
 	}
+	p.in.note(f.Seq)
 	m, ok := parseMessage(f.Message)
 	fresh = ok && p.admit(now, f, m.session)
 	if p.peer.session != 0 || fresh {
@@ -203,6 +204,7 @@ func (p *Pair) admit(now int64, f Frame, session uint32) bool {
 		p.in.restart(now, f)
 	}
 	if !current {
+		p.in.forgive(f)
 		p.formerPeer = p.peer.session
 		p.out = gauge{}
 	}

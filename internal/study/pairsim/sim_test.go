@@ -109,6 +109,28 @@ func TestAWidePathLowersNothing(t *testing.T) {
 	}
 }
 
+// The first seconds are searched for signs of a rival, which neither chance nor an outage may be taken for.
+func TestAWidePathStartsAtTheFullRate(t *testing.T) {
+	for seed := range 20 * seeds() {
+		s := journey(t, func(c *Config) {
+			c.Seed, c.Ends[Laptop].RateBPS = seed, 100e3*float64(1+seed%30)
+			for i := range c.Paths {
+				if seed%2 == 0 {
+					c.Paths[i].Loss, c.Paths[i].Reorder = 0.02, 0.05
+				}
+			}
+		})
+		for s.Now() < 6*time.Second {
+			if seed%2 == 1 && s.Now() == 700*ms {
+				s.outage(time.Duration(1+seed%20) * 20 * ms)
+			}
+			if s.Run(50 * ms); s.Rate(Up) < s.ends[Laptop].RateBPS || s.Rate(Down) < 12e6 {
+				t.Fatalf("seed %d: at %v the rates are %v and %v", seed, s.Now(), s.Rate(Up), s.Rate(Down))
+			}
+		}
+	}
+}
+
 func TestFollowsANarrowPath(t *testing.T) {
 	for seed := range uint64(12) {
 		s := journey(t, func(c *Config) { c.Seed = seed })
