@@ -97,12 +97,15 @@ func runGuard() {
 	self, _, _ := syscall.RawSyscall6(unix.SYS_GETTID, 0, 0, 0, 0, 0, 0)
 	// A process whose guard cannot outrank it is never made real-time.
 	allowed := setPriority(int(self), guardPriority)
-	period := unix.Timespec{Nsec: dutyWindow}
 	for {
 		given := orders.given
 		if guard.load.review(&guard.threads) || given != orders.done {
 			setPriorities(int(self), int(orders.clock), allowed && orders.overloaded == 0 && !guard.load.hogging)
 			orders.done = given
+		}
+		period := unix.Timespec{Nsec: dutyWindow}
+		if guard.load.idle && !guard.load.hogging {
+			period.Nsec = idleWindow
 		}
 		syscall.RawSyscall6(unix.SYS_FUTEX, uintptr(unsafe.Pointer(&orders.given)), futexWait, uintptr(given), uintptr(unsafe.Pointer(&period)), 0, 0)
 	}

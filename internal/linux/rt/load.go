@@ -13,6 +13,9 @@ import (
 // before it is restored. A new plan, which keeps one thread busy for a moment, is over sooner.
 const hogWindows = 5
 
+// A process that takes under 1/idlePart of a CPU, as at standby, is looked at only every idleWindow.
+const idlePart, idleWindow = 50, 500e6
+
 // A loadMeter reads from the kernel how much CPU time the process's threads take. So it also sees a clock that is
 // stuck in Go's runtime, and can no longer judge its own duty.
 type loadMeter struct {
@@ -22,6 +25,7 @@ type loadMeter struct {
 	samples    [256]threadSample
 	against    int // windows in a row that contradict hogging
 	hogging    bool
+	idle       bool // the last window had next to no load
 }
 
 // A threadSample is a thread's CPU time at the start of a window. Its place in the table is the thread's in the list.
@@ -55,7 +59,7 @@ func (m *loadMeter) review(threads *threadList) bool {
 			s.tid, s.at, s.cpu = tid, now, cpu
 		}
 	}
-	m.since, m.processCPU = now, cpu
+	m.since, m.processCPU, m.idle = now, cpu, used < span/idlePart
 	return m.count(hog)
 }
 
