@@ -9,9 +9,9 @@ import (
 )
 
 // lullPeriod is how often the whole host is looked at in a lull.
-const lullPeriod = 1500 * time.Millisecond
+const lullPeriod = 5 * time.Second
 
-// A lull is the time in which all ends are on standby. To save power the supervisor then looks at the host less often,
+// A lull is the time in which a device's one far end is on standby. To save power the supervisor then looks at the host less often,
 // and checks the gate and the lockdown rule only when a cheaper watch tells it to. The zero value is no lull.
 type lull struct {
 	ifindex      int
@@ -19,10 +19,14 @@ type lull struct {
 	stopWatching func()
 }
 
-// followLull begins or ends the lull. There is none without a watch, nor with a cgroup in the plan: only a look finds
-// one that is new, and until then its packets may go to a flow that is not private.
+// allowsLull reports whether the plan is a laptop's. A gateway's peers and a cgroup come and go with no event to tell of it.
+func allowsLull(plan *policy.Plan, ends int) bool {
+	return ends == 1 && runsOnDemand(plan) && !slices.ContainsFunc(plan.Flows, func(f policy.Flow) bool { return len(f.Match.Cgroup) > 0 })
+}
+
+// followLull begins or ends the lull. Without a watch there is none.
 func (s *supervisor) followLull(resting bool) {
-	resting = resting && !slices.ContainsFunc(s.wanted.plan.Flows, func(f policy.Flow) bool { return len(f.Match.Cgroup) > 0 })
+	resting = resting && allowsLull(s.wanted.plan, len(s.shaper.peers.list))
 	if !resting || s.lull.ifindex != s.device.Index {
 		s.lull.end()
 	}
@@ -48,5 +52,5 @@ func (s *supervisor) tickPeriod() time.Duration {
 		s.throttle.failures != 0 || s.shaper.monitor.unsent.samples > 0 {
 		return checkPeriod
 	}
-	return min(lullPeriod, cmp.Or(s.notifier.period, lullPeriod))
+	return min(lullPeriod, cmp.Or(2*s.notifier.period, lullPeriod)) // half of the watchdog's limit
 }

@@ -8,8 +8,8 @@ import (
 	"pfshaper/policy"
 )
 
-// idleGateway has nothing to send once its peer's session has ended.
-const idleGateway = tunnelRate + "lockdown = true\n[peers]\nshare = 'online'"
+// sleeper has nothing to send once its peers' sessions have ended.
+const sleeper = tunnelRate + "pair = true\ncover = 'on-demand'\nlockdown = true\n[peers]\nshare = 'online'"
 
 // looksInAMinute counts the supervisor's looks at the host.
 func (w *world) looksInAMinute() (n int) {
@@ -20,7 +20,8 @@ func (w *world) looksInAMinute() (n int) {
 }
 
 func TestALullSavesLooksButStillGuardsTheGate(t *testing.T) {
-	inWorld(t, policy.WireGuard, idleGateway, []policy.Peer{alice}, func(t *testing.T, w *world) {
+	inWorld(t, policy.WireGuard, sleeper, []policy.Peer{alice}, func(t *testing.T, w *world) {
+		time.Sleep(2 * lullPeriod) // it waits at standby for a peer that never pairs
 		busy := w.looksInAMinute()
 		w.change(func() { w.dead[alice.PublicKey] = true })
 		if n := w.looksInAMinute(); 2*n > busy || n < int(time.Minute/lullPeriod) {
@@ -47,13 +48,20 @@ func TestALullSavesLooksButStillGuardsTheGate(t *testing.T) {
 	})
 }
 
-func TestThereIsNoLullWithoutAWatchOrWithACgroup(t *testing.T) {
-	for failing, flow := range map[string]string{"watch": "", "nothing": "\n[[flow]]\nname = 'browser'\ncgroup = '/browser'"} {
-		inWorld(t, policy.WireGuard, idleGateway+flow, []policy.Peer{alice}, func(t *testing.T, w *world) {
-			busy := w.looksInAMinute()
-			w.change(func() { w.failing[failing], w.dead[alice.PublicKey] = true, true })
-			if n := w.looksInAMinute(); n < busy-1 {
-				t.Errorf("with %s failing: %d looks a minute, and %d before", failing, n, busy)
+func TestOnlyALaptopWithAWatchHasALull(t *testing.T) {
+	for name, c := range map[string]struct {
+		config, failing string
+		peers           []policy.Peer
+	}{
+		"no watch":  {sleeper, "watch", []policy.Peer{alice}},
+		"a cgroup":  {sleeper + "\n[[flow]]\nname = 'browser'\ncgroup = '/browser'", "", []policy.Peer{alice}},
+		"a gateway": {sleeper, "", []policy.Peer{alice, bob}},
+	} {
+		inWorld(t, policy.WireGuard, c.config, c.peers, func(t *testing.T, w *world) {
+			time.Sleep(2 * lullPeriod)
+			w.change(func() { w.failing[c.failing], w.dead[alice.PublicKey], w.dead[bob.PublicKey] = true, true, true })
+			if n := w.looksInAMinute(); n < int(time.Minute/(reconcilePeriod+checkPeriod)) {
+				t.Errorf("with %s: %d looks a minute", name, n)
 			}
 			w.want(report.Shaping)
 		})
