@@ -25,10 +25,11 @@ type journey struct {
 
 // The laptop sends 100 full frames a second and asks for 300. The server could send 1000.
 const (
-	pairedBase   = "pair = true\nmax_delay = '300ms'\nretime_lag = '30ms'\n"
-	pairedLaptop = pairedBase + "rate = '1136kbit'\nrate_in = '3408kbit'\n"
-	pairedServer = pairedBase + "rate = '11360kbit'\n"
-	standbyFrame = 256 + 74 // on the wire
+	pairedBase              = "pair = true\nmax_delay = '300ms'\nretime_lag = '30ms'\n"
+	pairedLaptop            = pairedBase + "rate = '1136kbit'\nrate_in = '3408kbit'\n"
+	pairedServer            = pairedBase + "rate = '11360kbit'\n"
+	awayFrame, standbyFrame = 256 + 74, 496 + 74 // on the wire
+	standbyFrames           = 64e3 / 8 / 496.0
 )
 
 func newJourney(t *testing.T) *journey {
@@ -141,7 +142,7 @@ func TestServerSendsASleepingLaptopAFrameASecond(t *testing.T) {
 	j.Change(func(c *path.Config) { c.Loss = 1 })
 	j.awaitPeer("asleep", server, func(p report.Peer) bool { return p.Presence == report.Away && !p.Online })
 	awaitWarning(t, server, "not shaped", false)
-	j.awaitStream("asleep", j.Down, standbyFrame, 1)
+	j.awaitStream("asleep", j.Down, awayFrame, 1)
 	j.Change(func(c *path.Config) { c.Loss = 0 })
 	j.carries()
 	j.awaitStream("awake", j.Down, wgFrameSize(netlab.Far4), 300)
@@ -157,7 +158,7 @@ func TestCoverOnDemandHoldsBothWays(t *testing.T) {
 		j.awaitStream(what+", down", j.Down, size, down)
 	}
 	stop := j.up.Stream(3, 100)
-	levels("standby with chatter", standbyFrame, 31.25, 31.25)
+	levels("standby with chatter", standbyFrame, standbyFrames, standbyFrames)
 	stop()
 	if tally := j.up.Settle(5 * time.Second); tally.Sent < 3 || tally.Damaged > 0 {
 		t.Errorf("chatter: %+v", tally)
@@ -166,7 +167,7 @@ func TestCoverOnDemandHoldsBothWays(t *testing.T) {
 	stop = j.down.Stream(50, 1000)
 	levels("a download", full, 100, 300)
 	stop()
-	levels("after it", standbyFrame, 31.25, 31.25)
+	levels("after it", standbyFrame, standbyFrames, standbyFrames)
 
 	if result := labtest.Must(laptop.Control("hold", "1m"))(t); result.Code != 0 {
 		t.Fatalf("hold: %+v", result)

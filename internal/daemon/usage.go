@@ -9,8 +9,8 @@ import (
 
 	"pfshaper/internal/daemon/spendfile"
 	"pfshaper/internal/linux/host"
+	"pfshaper/internal/pace"
 	"pfshaper/internal/pairing"
-	"pfshaper/internal/pairing/demand"
 	"pfshaper/internal/pairing/group"
 	"pfshaper/internal/pairing/spend"
 	"pfshaper/internal/report"
@@ -122,7 +122,9 @@ func costOfHolds(plan *policy.Plan, ends []group.Status) (c holdCost) {
 		in := cmp.Or(pairing.Least(s.AskBPS, s.Pair.PeerShareBPS), out)
 		hold := cmp.Or(s.Level.Hold, plan.Pairing.Hold).Seconds()
 		c.bytesPerHold = max(c.bytesPerHold, (out+in)/8*hold*(1+overhead/float64(plan.FrameSize)))
-		c.standbyBytesPerSecond += (s.Level.StandbyBPS + s.Level.PeerStandbyBPS) / 8 * (1 + overhead/demand.StandbyFrame)
+		for _, bps := range []float64{s.Level.StandbyBPS, s.Level.PeerStandbyBPS} {
+			c.standbyBytesPerSecond += bps / 8 * (1 + overhead/float64(pace.StandbyFrame(bps)))
+		}
 	}
 	return c
 }

@@ -7,6 +7,18 @@ const (
 	// MinStandbyBPS and MaxStandbyBPS bound that rate. The least is four frames a second, so that a hold is heard of in time.
 	MinStandbyBPS, MaxStandbyBPS = 8e3, 2e6
 
-	// MinPairedFrame is the smallest frame that a pair sends, in bytes, and so the size of one at standby.
+	// MinPairedFrame is the smallest frame that a pair sends, in bytes.
 	MinPairedFrame = 256
 )
+
+// Each frame at standby wakes both hosts, so more of them cost power, while fewer make small packets wait.
+const (
+	standbyFramesPerSecond = 16
+	// MaxStandbyFrame fits the least MTU of IPv4.
+	MaxStandbyFrame = 496
+)
+
+// StandbyFrame returns the size of a frame at a standby rate, in bytes. It is a multiple of 16, to which WireGuard pads.
+func StandbyFrame(bps float64) int {
+	return min(max(int(bps/8/standbyFramesPerSecond)&^15, MinPairedFrame), MaxStandbyFrame)
+}

@@ -29,7 +29,7 @@ func TestJoinAsksOnlyWhatNothingElseSays(t *testing.T) {
 			c.options.Ask = func(always, onDemand Offer) (policy.Cover, error) {
 				asked++
 				// 28 Mbit/s is 302.4 GB a day, and each frame of 1420 bytes takes 1480.
-				f.wantIn("the offers", always.Cost+onDemand.Cost, "9.771 TB a month", "52.9 GB a month", "13.13 GB for each hour")
+				f.wantIn("the offers", always.Cost+onDemand.Cost, "9.771 TB a month", "48.04 GB a month", "13.13 GB for each hour")
 				return policy.OnDemand, nil
 			}
 		}

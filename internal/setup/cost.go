@@ -12,7 +12,6 @@ import (
 const (
 	wireGuardOverhead = 60 // bytes on each frame, over IPv4
 	standbyBPS        = pace.DefaultStandbyBPS
-	standbyFrame      = pace.MinPairedFrame
 )
 
 func bytesPerDay(bps float64, frameSize int) float64 {
@@ -31,7 +30,7 @@ func (c *client) offer(cover policy.Cover) Offer {
 			"only that the tunnel is up",
 		}
 	}
-	idle := bytesPerDay(2*standbyBPS, standbyFrame)
+	idle := bytesPerDay(2*standbyBPS, pace.StandbyFrame(standbyBPS))
 	return Offer{
 		fmt.Sprintf("%s a month when idle, and %s for each hour of activity", units.FormatBytes(idle*units.DaysPerMonth), units.FormatBytes(full/24)),
 		"when you are active and roughly for how long, but not what you do",

@@ -33,8 +33,6 @@ const (
 func (l Level) String() string { return [...]string{"always", "standby", "hold"}[l] }
 
 const (
-	// StandbyFrame is the size of a frame at standby, in bytes.
-	StandbyFrame = pace.MinPairedFrame
 	// Grid is the step of the instants at which a hold can begin and end.
 	Grid = 100 * time.Millisecond
 

@@ -1,17 +1,23 @@
 package demand
 
-import "time"
+import (
+	"time"
+
+	"pfshaper/internal/pace"
+)
 
 const (
-	// StandbyPayload is about how many bytes of packets a standby frame carries beside its headers and messages.
-	StandbyPayload = 145
+	// standbyHeaders is about how many bytes of a standby frame go to its headers and messages.
+	standbyHeaders = 111
+	// usableShare of the standby rate is what traffic may take for good. It is the goodput of the smallest frames.
+	usableShare = 1 - float64(standbyHeaders)/pace.MinPairedFrame
 
-	// A backlog passes the threshold when standby would need thresholdTime to send it. The threshold is never under
+	// A backlog passes the threshold when that share would need thresholdTime to send it. The threshold is never under
 	// leastThreshold bytes, so that one look-up or chat message begins no hold at a low standby rate.
 	thresholdTime  = 300 * time.Millisecond
 	leastThreshold = 1300
 
-	// Traffic that has once been busy stays busy while it needs more than steadyShare of standby's goodput, with pauses
+	// Traffic that has once been busy stays busy while it needs more than steadyShare of that share, with pauses
 	// of up to steadyPause. Without this, a call whose rate is near to standby's would flap between the levels.
 	steadyShare = 0.125
 	steadyPause = 30 * time.Second
@@ -19,11 +25,11 @@ const (
 
 // StandbyGoodput returns the bytes of packets that standby carries in a second.
 func StandbyGoodput(standbyBPS float64) float64 {
-	return standbyBPS / 8 / StandbyFrame * StandbyPayload
+	return standbyBPS / 8 * (1 - standbyHeaders/float64(pace.StandbyFrame(standbyBPS)))
 }
 
 // A Gauge is the one signal from private traffic. It feeds the bytes offered for a peer to a virtual queue that drains
-// at standby's goodput, so it means the same at both levels: this traffic does not fit in standby.
+// at a share of the standby rate, so it means the same at both levels: this traffic does not fit in standby.
 // The zero value is ready for use.
 type Gauge struct {
 	started bool
@@ -40,7 +46,7 @@ func (g *Gauge) Busy(now int64, offeredBytes uint64, standbyBPS float64) bool {
 	if !g.started || offeredBytes < g.offered {
 		*g = Gauge{started: true, at: now, offered: offeredBytes, alert: now}
 	}
-	goodput := StandbyGoodput(boundStandby(standbyBPS))
+	goodput := usableShare * boundStandby(standbyBPS) / 8
 	threshold := max(goodput*thresholdTime.Seconds(), leastThreshold)
 	drained, added := goodput*time.Duration(now-g.at).Seconds(), float64(offeredBytes-g.offered)
 	g.at, g.offered = now, offeredBytes

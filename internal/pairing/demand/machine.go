@@ -51,6 +51,7 @@ type Decision struct {
 	Hold       time.Duration // the length of the pair's holds
 	HoldEnds   int64         // when the present hold ends unless it is renewed, or 0
 	Message    []byte        // for the peer; valid until the next Step
+	GridPoint  int64         // the next instant at which a leader could begin a hold
 	Next       int64         // the next instant at which Step must run exactly, or 0
 
 	Leads          bool    // this end leads the pair
@@ -124,7 +125,8 @@ func (m *Machine) Hear(now int64, bytes []byte) {
 	m.known, m.peer, m.heard = true, peer, now
 }
 
-// Step decides the level. Call it about every 25 ms, at Decision.Next, and soon after Hear. It does not allocate.
+// Step decides the level. Call it about every 25 ms, or at standby just before each grid point; at Decision.Next;
+// and soon after Hear. It does not allocate.
 func (m *Machine) Step(now int64, in Input) Decision {
 	if in.Busy {
 		m.busy = now
@@ -145,7 +147,7 @@ func (m *Machine) Step(now int64, in Input) Decision {
 	case d.Agreed || waiting || in.Spent || m.peer.spent:
 		d.Level = LevelStandby
 	}
-	d.Message = m.report(now, in, d)
+	d.GridPoint, d.Message = m.gridAfter(now), m.report(now, in, d)
 	return d
 }
 

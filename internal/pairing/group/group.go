@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"pfshaper/internal/pairing"
+	"pfshaper/internal/pairing/demand"
 	"pfshaper/policy"
 )
 
@@ -17,9 +18,11 @@ const (
 	// awayInterval is the time between the frames to a paired end that is silent.
 	awayInterval = time.Second
 
-	// How often a group must be stepped while it has a pair at its full rate, and while it waits for one or for a peer to come.
+	// How often a group must be stepped while it has a pair, and while it waits for one or for a peer to come.
 	pairedPeriod  = 25 * time.Millisecond
 	waitingPeriod = 100 * time.Millisecond
+	// gridMargin allows for a late wake-up.
+	gridMargin = 3 * time.Millisecond
 )
 
 // Input is what holds for all the ends.
@@ -143,7 +146,7 @@ func (g *Group) sumUp() {
 }
 
 // Next returns when Step must run again: at latest, or from soonest on once a member has heard news. The two differ
-// only while no pair is at its full rate. Both are 0 if only a change of the input or of the plan calls for a step.
+// only while no pair runs, or the only one is at standby. Both are 0 if only a change of the input or of the plan calls for a step.
 func (g *Group) Next(now int64) (soonest, latest int64) {
 	if !g.plan.Pairing.Enabled && !g.plan.ShareOnline {
 		return 0, 0
@@ -151,7 +154,14 @@ func (g *Group) Next(now int64) (soonest, latest int64) {
 	soonest, latest = now+int64(pairedPeriod), now+int64(waitingPeriod)
 	for i := range g.Status {
 		s := &g.Status[i]
-		if s.Pair.Version > 1 && !s.Standby {
+		switch {
+		case s.Pair.Version < 2 || s.Silent():
+		case s.Standby && len(g.Status) == 1:
+			// Steps save power by being few, and lose no time by coming just before a hold could begin.
+			if latest = s.Level.GridPoint - int64(gridMargin); latest <= now {
+				latest += int64(demand.Grid)
+			}
+		default:
 			latest = min(latest, soonest)
 		}
 		if s.Level.Next > now {

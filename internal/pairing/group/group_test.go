@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"pfshaper/internal/pace"
 	"pfshaper/internal/pairing"
 	"pfshaper/internal/pairing/demand"
 	"pfshaper/policy"
@@ -139,7 +140,7 @@ func TestPeersOnStandbyLeaveTheirShare(t *testing.T) {
 	}
 	s.run(3 * time.Second)
 	s.want("idle", 0, 0.064, 0.064, "standby")
-	if admit := s.gateway.AdmitBPS(0); admit < 10e6 || s.gateway.Status[0].FrameSize != demand.StandbyFrame {
+	if admit := s.gateway.AdmitBPS(0); admit < 10e6 || s.gateway.Status[0].FrameSize != pace.MaxStandbyFrame {
 		t.Errorf("on standby the gate admits %v bit/s, and frames have %d bytes", admit, s.gateway.Status[0].FrameSize)
 	}
 	s.gateway.offered[0] += 50_000
@@ -223,8 +224,13 @@ func TestStandbyIsSteppedSeldomUntilThereIsNews(t *testing.T) {
 		return s.gateway.members[0].Hear(s.now, pairing.Frame{Version: 2, Seq: laptop.counts[0], SentUS: uint32(s.now / 1e3), Message: laptop.Status[0].Message})
 	}
 	s.run(3 * time.Second)
-	if soonest, latest := s.gateway.Next(s.now); soonest != s.now+stepNS || latest != s.now+int64(waitingPeriod) || hear() {
-		t.Errorf("an idle pair has news, or is stepped in %d to %d ns", soonest-s.now, latest-s.now)
+	for i := range 5 {
+		s.step(s.gateway, func(int) bool { return true })
+		_, latest := s.gateway.Next(s.now)
+		if toGrid := s.gateway.Status[0].Level.GridPoint - s.now; i > 0 && (latest != s.now+int64(demand.Grid) || toGrid != int64(gridMargin) || hear()) {
+			t.Errorf("an idle pair has news, or is stepped %d ns before the grid and again in %d", toGrid, latest-s.now)
+		}
+		s.now = latest
 	}
 	laptop.offered[0] += 50_000
 	if s.step(laptop, func(int) bool { return true }); !hear() {

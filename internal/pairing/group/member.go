@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"pfshaper/internal/pace"
 	"pfshaper/internal/pairing"
 	"pfshaper/internal/pairing/demand"
 	"pfshaper/policy"
@@ -145,7 +146,7 @@ func (m *Member) step(now int64, plan *policy.Plan, in Input, o Observation, s *
 	case s.Standby:
 		c.CapBPS = pairing.Least(c.CapBPS, s.Level.StandbyBPS)
 		if s.Pair.Version > 1 {
-			c.FrameSize = demand.StandbyFrame
+			c.FrameSize = min(pace.StandbyFrame(c.CapBPS), s.Pair.FrameSize)
 		}
 	}
 	s.FrameSize = cmp.Or(c.FrameSize, plan.FrameSize)

@@ -5,6 +5,7 @@ import (
 	"math"
 	"slices"
 
+	limits "pfshaper/internal/pace"
 	"pfshaper/internal/pairing/demand"
 )
 
@@ -21,7 +22,7 @@ const (
 // Times are in seconds.
 const (
 	// The daemon's clock takes up a new rate when it next wakes: at the next standby frame, or after standbySleep.
-	standbySleep = 0.025
+	standbySleep = limits.StandbyIdle / 1e9
 	// standbyDither is the distance between the earliest and the latest that dither puts a standby frame.
 	standbyDither = 0.016
 	// pathJitter is allowed for the path and the capture.
@@ -49,7 +50,7 @@ func (h *Holds) judgeGrid() (note string) {
 		}
 	}
 	slices.Sort(starts)
-	allowed := max(h.standbyGap(), standbySleep) + standbyDither + frameGap + pathJitter
+	allowed := min(h.standbyGap(), standbySleep) + standbyDither + frameGap + pathJitter
 	h.Grid = GridUnknown
 	if allowed >= grid {
 		return "The frames are too far apart to tell whether the holds begin on one grid."

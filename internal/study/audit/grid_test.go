@@ -24,7 +24,7 @@ func TestTheGridInACapture(t *testing.T) {
 		"on the grid":       {runs: 14, late: 32 * ms, standbyBPS: 64e3, first: OnGrid, other: OnGrid, text: "begin on one grid of"},
 		"off the grid":      {runs: 14, late: 100 * ms, standbyBPS: 64e3, first: OffGrid, other: GridUnknown, text: "scatter over"},
 		"few holds":         {runs: 3, late: 1, standbyBPS: 64e3, first: GridUnknown, other: GridUnknown, text: "too few holds"},
-		"a slow standby":    {runs: 14, late: 100 * ms, standbyBPS: 24e3, first: GridUnknown, other: GridUnknown, text: "too far apart"},
+		"a slow standby":    {runs: 14, late: 100 * ms, standbyBPS: 24e3, first: OffGrid, other: GridUnknown, text: "scatter over"},
 		"an unknown leader": {runs: 14, late: 100 * ms, standbyBPS: 64e3, oneWay: true, first: GridUnknown, text: "cannot tell"},
 	} {
 		random := rand.New(rand.NewPCG(1, 1))
@@ -51,7 +51,7 @@ func TestTheGridInACapture(t *testing.T) {
 
 // gridOf judges a leader's runs, about a minute apart. place turns a point of its grid into the time of the capture.
 func gridOf(runs int, random *rand.Rand, place func(at float64) float64) Grid {
-	h := &Holds{StandbySize: 256, StandbyBPS: 64e3}
+	h := &Holds{StandbySize: 496, StandbyBPS: 64e3}
 	var at float64
 	for range runs {
 		at += 31 + 0.1*float64(random.IntN(600))
@@ -59,6 +59,13 @@ func gridOf(runs int, random *rand.Rand, place func(at float64) float64) Grid {
 	}
 	h.judgeGrid()
 	return h.Grid
+}
+
+func TestSlowHoldsTellNothingOfTheGrid(t *testing.T) {
+	h := &Holds{StandbySize: 496, StandbyBPS: 64e3, Runs: []Full{{fromStandby: true, stretch: stretch{packets: 601, last: 30}}}}
+	if note := h.judgeGrid(); h.Grid != GridUnknown || !strings.Contains(note, "too far apart") {
+		t.Errorf("with frames 50 ms apart the grid is %s: %s", h.Grid, note)
+	}
 }
 
 func TestTheGridThroughHoursOfDrift(t *testing.T) {

@@ -41,7 +41,7 @@ func TestHoldsThatAreAlike(t *testing.T) {
 	for name, frames := range map[string][]trace.Packet{"whole": frames, "begun in a hold": frames[1000:], "ended in a hold": frames[:len(frames)-1000]} {
 		for _, v := range auditTrace(t, frames).Streams {
 			h := v.OnDemand
-			if v.Verdict != OnDemand || len(h.Runs) != 3 || h.HoldSeconds != 4 || h.StandbySize != 256 || h.Runs[1].Lag == nil {
+			if v.Verdict != OnDemand || len(h.Runs) != 3 || h.HoldSeconds != 4 || h.StandbySize != 496 || h.Runs[1].Lag == nil {
 				t.Errorf("%s, %s: %s, %+v, %q", name, v.Name, v.Verdict, h, v.Notes)
 			}
 		}

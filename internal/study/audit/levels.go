@@ -1,6 +1,6 @@
 package audit
 
-import "pfshaper/internal/pairing/demand"
+import limits "pfshaper/internal/pace"
 
 // These are tuned.
 const (
@@ -26,7 +26,7 @@ type stretch struct {
 }
 
 func (s stretch) standby() bool {
-	return demand.StandbyFrame <= s.size && s.size <= demand.StandbyFrame+standbyHeaders
+	return limits.MinPairedFrame <= s.size && s.size <= limits.MaxStandbyFrame+standbyHeaders
 }
 
 func (s stretch) gap() float64 { return (s.last - s.first) / float64(s.packets-1) }
@@ -92,7 +92,7 @@ func (l *levels) onDemand() bool {
 	var standbySeconds, steadySeconds, standbyBPS, fullBPS float64
 	for _, s := range l.stretches() {
 		switch {
-		case s.size < demand.StandbyFrame:
+		case s.size < limits.MinPairedFrame:
 			return false
 		case !s.standby():
 			fullBPS = max(fullBPS, s.bps())

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"pfshaper/internal/pairing/demand"
+	"pfshaper/internal/pace"
 	"pfshaper/internal/study/trace"
 )
 
@@ -66,10 +66,10 @@ func (s Settings) Frames(r Result, lead, length time.Duration) (frames []trace.P
 			at = until
 		}
 		for _, run := range way.runs {
-			fill(run.Start-origin, demand.StandbyFrame, s.StandbyBPS)
+			fill(run.Start-origin, pace.StandbyFrame(s.StandbyBPS), s.StandbyBPS)
 			fill(run.End-origin, FrameSize, way.bps)
 		}
-		fill(length, demand.StandbyFrame, s.StandbyBPS)
+		fill(length, pace.StandbyFrame(s.StandbyBPS), s.StandbyBPS)
 	}
 	slices.SortStableFunc(frames, func(a, b trace.Packet) int { return cmp.Compare(a.Time, b.Time) })
 	return frames

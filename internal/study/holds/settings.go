@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"time"
 
+	"pfshaper/internal/pace"
 	"pfshaper/internal/pairing/demand"
 	"pfshaper/internal/units"
 )
@@ -71,7 +72,7 @@ func (s Settings) HoldBytesPerSecond() float64 { return wireBytes(s.UpBPS+s.Down
 
 // StandbyBytesPerSecond returns what both directions cost at standby, with the tunnel's overhead.
 func (s Settings) StandbyBytesPerSecond() float64 {
-	return wireBytes(2*s.StandbyBPS, demand.StandbyFrame)
+	return wireBytes(2*s.StandbyBPS, float64(pace.StandbyFrame(s.StandbyBPS)))
 }
 
 // AlwaysOnBytesPerDay returns what the same rates cost with cover = "always".
