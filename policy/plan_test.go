@@ -7,6 +7,7 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 )
 
 func TestDefaults(t *testing.T) {
@@ -248,6 +249,14 @@ func TestTheRetimersLagFollowsWhatTheDeadlinesCanSpare(t *testing.T) {
 	} {
 		if got := mustPlan(t, text, gateway(1)).RetimeLag.Milliseconds(); got != want {
 			t.Errorf("%q: a lag of %d ms, want %d", text, got, want)
+		}
+	}
+}
+
+func TestAGatewaysLagGrowsWithItsPeersWhereTheDeadlineAllows(t *testing.T) {
+	for deadline, want := range map[string]time.Duration{"20ms": 6 * time.Millisecond, "100ms": 20 * time.Millisecond} {
+		if got := mustPlan(t, `rate = "50mbit" | pair = true | max_delay = "`+deadline+`"`, gateway(1000)).RetimeLag; got != want {
+			t.Errorf("under %s the lag is %v, want %v", deadline, got, want)
 		}
 	}
 }

@@ -89,7 +89,9 @@ func (c *Config) Plan(facts Facts) (*Plan, error) {
 // link, and does so when the host is busy; so the lag gets a good part of what the deadlines can spare.
 func (p *planner) affordableLag(drafts []draft) time.Duration {
 	const least, most, part = 2 * time.Millisecond, 8 * time.Millisecond, 1.0 / 3
-	lag := float64(most)
+	// A gateway's VPN is also held up whenever the daemon lists its peers, as it must for each one that connects.
+	const perPeer, mostForGateway = 12 * time.Microsecond, 30 * time.Millisecond
+	lag := float64(min(most+time.Duration(len(p.facts.Peers))*perPeer, mostForGateway))
 	for _, d := range drafts {
 		if d.Mode == Private && !d.Elsewhere {
 			share := d.Share

@@ -152,10 +152,10 @@ func addMisses(add func(string, float64), name string, misses []float64) {
 }
 
 // crowd keeps 50 of 1000 peers online, while five join and five fall silent each second. A silent peer keeps its share
-// until it is called away, so about 100 have one meanwhile.
+// until it is called away, so about 100 have one meanwhile. The deadline is the one that 'setup' writes.
 func (r *rig) crowd() error {
 	const peers, online, period, span = 1000, 50, 40 * time.Millisecond, 20 * time.Second
-	return r.withGateway(peers, "", func(g *gateway, add func(string, float64)) error {
+	return r.withGateway(peers, "max_delay = '100ms'\n", func(g *gateway, add func(string, float64)) error {
 		if err := g.gather(g.clients[:online], period); err != nil {
 			return err
 		}
