@@ -33,6 +33,15 @@ const (
 	mostSavings     = math.MaxInt64 / 2
 )
 
+// In slow start TCP sends a burst each round trip, and the queue empties in between. A drop then leaves it far under the
+// rate for seconds. So a queue that was empty within burstNS, and has not dropped for as long, may borrow for packets
+// that are gently late, whatever earlier traffic has spent. Later packets repay that, so the mean holds.
+const (
+	burstNS    = 200e6
+	loanNS     = 1e9 // a loan is at most a deadline for each slot of this time
+	repaidPart = 4
+)
+
 // Dropping takes time, and time spent just before a frame leaves shows on the link. So Pop drops at most MaxDrops
 // packets for one departure. What it leaves undone, each later Push does a few of.
 const (
@@ -53,6 +62,9 @@ type Queue struct {
 	packets, large, cost int64
 	debt                 int64 // the sum of (delay - deadline)
 	savings, savingUntil int64
+	loan, mostLoan       int64
+	burstUntil           int64 // burstNS after the queue was last empty, unless it has dropped since
+	floodUntil           int64 // burstNS after the last drop, before which no burst begins
 	newest               int64 // the latest arrival
 
 	departNS int64 // of the last Pop
@@ -93,6 +105,10 @@ func (q *Queue) Configure(c Config) {
 	if tighter && q.packets > 0 && q.debt <= -old.DeadlineNS {
 		q.inheritedUntil, q.inherited, q.inheritedCost = q.newest, q.packets, q.cost
 	}
+	if q.mostLoan = 0; c.IntervalNS > 0 {
+		q.mostLoan = int64(min(loanNS/c.IntervalNS*float64(c.DeadlineNS), mostSavings))
+	}
+	q.loan = min(q.loan, q.mostLoan)
 	if old.DeadlineNS == 0 || c.DeadlineNS == 0 {
 		q.debt = -creditDeadlines * c.DeadlineNS
 	} else {
@@ -115,7 +131,9 @@ func (q *Queue) Push(packet []byte, id uint32, cost int, arrivedNS int64) []byte
 		q.Dropped.Add(1)
 		return nil
 	}
-	q.newest = max(q.newest, arrivedNS)
+	if q.newest = max(q.newest, arrivedNS); q.packets == 0 && arrivedNS >= q.floodUntil {
+		q.burstUntil = arrivedNS + burstNS
+	}
 	if q.overdue {
 		q.catchUp()
 	}
@@ -192,13 +210,18 @@ func (q *Queue) Pop(departNS int64) (Packet, bool) {
 		c := q.pool.conn(r)
 		head := q.pool.cell(c.head)
 		excess, late := q.judge(c, departNS)
-		if late && q.drops < MaxDrops {
+		borrows := late && q.mayBorrow(excess, departNS)
+		if late = late && !borrows; late && q.drops < MaxDrops {
 			q.drops, q.savings, q.savingUntil = q.drops+1, q.savings-q.savings/forfeitedPart, departNS+savingNS
 			q.drop(r)
 			continue
 		}
 		q.overdue = q.overdue || late
-		q.Charge(excess)
+		if q.loan -= q.instalment(); borrows {
+			q.loan += excess
+		} else {
+			q.Charge(excess)
+		}
 		c.deficit -= int32(head.cost)
 		if q.streak++; !c.sparse {
 			q.streak = 0
@@ -216,14 +239,21 @@ func (q *Queue) Pop(departNS int64) (Packet, bool) {
 func (q *Queue) judge(c *conn, departNS int64) (excess int64, late bool) {
 	arrived := q.pool.cell(c.head).arrived
 	if arrived <= q.inheritedUntil && q.inherited > 0 {
-		return 0, false
+		return q.instalment(), false
 	}
-	excess = max(departNS-arrived, 0) - q.config.DeadlineNS
+	excess = max(departNS-arrived, 0) - q.config.DeadlineNS + q.instalment()
 	return excess, q.config.DeadlineNS > 0 && q.packets > 1 && excess > q.allowance(c) && !q.savingsCover(excess)
 }
 
 func (q *Queue) savingsCover(excess int64) bool {
 	return q.savings > 0 && excess <= min(q.savings, gentleDeadlines*q.config.DeadlineNS)
+}
+
+// instalment is what the next packet repays of the loan. It counts as delay.
+func (q *Queue) instalment() int64 { return min(q.loan, q.config.DeadlineNS/repaidPart) }
+
+func (q *Queue) mayBorrow(excess, departNS int64) bool {
+	return departNS < q.burstUntil && excess <= min(q.mostLoan-q.loan, gentleDeadlines*q.config.DeadlineNS)
 }
 
 // catchUp drops a few of the longest connections' packets that would be too late for the next slot.
@@ -306,6 +336,7 @@ func (q *Queue) shift(r ref) ref {
 }
 
 func (q *Queue) drop(r ref) {
+	q.burstUntil, q.floodUntil = 0, q.newest+burstNS
 	at := q.shift(r)
 	q.pool.give(q.pool.slabFor(int(q.pool.cell(at).length)), at)
 	if q.pool.conn(r).head == 0 {

@@ -108,9 +108,34 @@ func TestCreditIsBounded(t *testing.T) {
 	}
 	b.push(2, 100)
 	b.drain()
-	// The 20 + k-th packet is k slots late, and 1 + ... + 27 is the last sum within 20 deadlines.
-	if got := b.popped[2]; got != 47 && got != 48 {
-		t.Errorf("%d of a burst of 100 pass, want 47, and perhaps the last", got)
+	// The k-th packet waits k slots. A loan covers it up to three deadlines, less the quarter that repays the loan.
+	if got := b.popped[2]; got != 55 && got != 56 {
+		t.Errorf("%d of a burst of 100 pass, want 55, and perhaps the last", got)
+	}
+}
+
+func TestSlowStartPassesAfterAFloodButBurstsKeepTheMean(t *testing.T) {
+	b := newBench(t, Config{FrameSize: 1514, IntervalNS: 5.68e6, DeadlineNS: 14 * ms})
+	roundTrip := func(conn uint32, window int) {
+		for slot := range 30 { // slow start sends two packets for each one that leaves
+			b.push(conn, min(max(window-2*slot, 0), 2))
+			b.slot()
+		}
+	}
+	for range 200 {
+		b.push(1, 4)
+		b.slot()
+	}
+	b.drain()
+	b.now += burstNS
+	if roundTrip(2, 10); b.popped[2] != 10 {
+		t.Errorf("%d of a new connection's first 10 packets pass", b.popped[2])
+	}
+	for range 1000 {
+		roundTrip(3, 24)
+	}
+	if b.meanOverDeadline() > 1.02 {
+		t.Errorf("bursts that go on have a mean of %.3f deadlines", b.meanOverDeadline())
 	}
 }
 
