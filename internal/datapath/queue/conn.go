@@ -18,6 +18,7 @@ type conn struct {
 	head, tail ref
 	deficit    int32
 	backlog    int64 // the cost of its packets
+	burstUntil int64 // until when it may borrow
 	links      [2]struct{ prev, next ref }
 	class      uint8 // of its backlog; 0 when empty
 	sparse     bool

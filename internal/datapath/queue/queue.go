@@ -33,15 +33,6 @@ const (
 	mostSavings     = math.MaxInt64 / 2
 )
 
-// In slow start TCP sends a burst each round trip, and the queue empties in between. A drop then leaves it far under the
-// rate for seconds. So a queue that was empty within burstNS, and has not dropped for as long, may borrow for packets
-// that are gently late, whatever earlier traffic has spent. Later packets repay that, so the mean holds.
-const (
-	burstNS    = 200e6
-	loanNS     = 1e9 // a loan is at most a deadline for each slot of this time
-	repaidPart = 4
-)
-
 // Dropping takes time, and time spent just before a frame leaves shows on the link. So Pop drops at most MaxDrops
 // packets for one departure. What it leaves undone, each later Push does a few of.
 const (
@@ -62,9 +53,7 @@ type Queue struct {
 	packets, large, cost int64
 	debt                 int64 // the sum of (delay - deadline)
 	savings, savingUntil int64
-	loan, mostLoan       int64
-	burstUntil           int64 // burstNS after the queue was last empty, unless it has dropped since
-	floodUntil           int64 // burstNS after the last drop, before which no burst begins
+	loan                 loan
 	newest               int64 // the latest arrival
 
 	departNS int64 // of the last Pop
@@ -105,10 +94,7 @@ func (q *Queue) Configure(c Config) {
 	if tighter && q.packets > 0 && q.debt <= -old.DeadlineNS {
 		q.inheritedUntil, q.inherited, q.inheritedCost = q.newest, q.packets, q.cost
 	}
-	if q.mostLoan = 0; c.IntervalNS > 0 {
-		q.mostLoan = int64(min(loanNS/c.IntervalNS*float64(c.DeadlineNS), mostSavings))
-	}
-	q.loan = min(q.loan, q.mostLoan)
+	q.loan.configure(c)
 	if old.DeadlineNS == 0 || c.DeadlineNS == 0 {
 		q.debt = -creditDeadlines * c.DeadlineNS
 	} else {
@@ -131,9 +117,7 @@ func (q *Queue) Push(packet []byte, id uint32, cost int, arrivedNS int64) []byte
 		q.Dropped.Add(1)
 		return nil
 	}
-	if q.newest = max(q.newest, arrivedNS); q.packets == 0 && arrivedNS >= q.floodUntil {
-		q.burstUntil = arrivedNS + burstNS
-	}
+	q.newest = max(q.newest, arrivedNS)
 	if q.overdue {
 		q.catchUp()
 	}
@@ -169,6 +153,7 @@ func (q *Queue) Push(packet []byte, id uint32, cost int, arrivedNS int64) []byte
 	}
 	c := p.conn(r)
 	if c.tail == 0 {
+		q.beginBurst(c)
 		c.head = at
 	} else {
 		p.cell(c.tail).next = at
@@ -210,15 +195,15 @@ func (q *Queue) Pop(departNS int64) (Packet, bool) {
 		c := q.pool.conn(r)
 		head := q.pool.cell(c.head)
 		excess, late := q.judge(c, departNS)
-		borrows := late && q.mayBorrow(excess, departNS)
+		borrows := late && q.mayBorrow(c, excess, departNS)
 		if late = late && !borrows; late && q.drops < MaxDrops {
 			q.drops, q.savings, q.savingUntil = q.drops+1, q.savings-q.savings/forfeitedPart, departNS+savingNS
 			q.drop(r)
 			continue
 		}
 		q.overdue = q.overdue || late
-		if q.loan -= q.instalment(); borrows {
-			q.loan += excess
+		if q.loan.owed -= q.instalment(); borrows {
+			q.loan.owed += excess
 		} else {
 			q.Charge(excess)
 		}
@@ -249,13 +234,6 @@ func (q *Queue) savingsCover(excess int64) bool {
 	return q.savings > 0 && excess <= min(q.savings, gentleDeadlines*q.config.DeadlineNS)
 }
 
-// instalment is what the next packet repays of the loan. It counts as delay.
-func (q *Queue) instalment() int64 { return min(q.loan, q.config.DeadlineNS/repaidPart) }
-
-func (q *Queue) mayBorrow(excess, departNS int64) bool {
-	return departNS < q.burstUntil && excess <= min(q.mostLoan-q.loan, gentleDeadlines*q.config.DeadlineNS)
-}
-
 // catchUp drops a few of the longest connections' packets that would be too late for the next slot.
 func (q *Queue) catchUp() {
 	for range dropsPerPush {
@@ -263,7 +241,8 @@ func (q *Queue) catchUp() {
 			return
 		}
 		r := q.classes[q.topClass()]
-		if _, late := q.judge(q.pool.conn(r), q.departNS+int64(q.config.IntervalNS)); !late {
+		c, next := q.pool.conn(r), q.departNS+int64(q.config.IntervalNS)
+		if excess, late := q.judge(c, next); !late || q.mayBorrow(c, excess, next) {
 			return
 		}
 		q.drop(r)
@@ -336,7 +315,7 @@ func (q *Queue) shift(r ref) ref {
 }
 
 func (q *Queue) drop(r ref) {
-	q.burstUntil, q.floodUntil = 0, q.newest+burstNS
+	q.endBurst(q.pool.conn(r))
 	at := q.shift(r)
 	q.pool.give(q.pool.slabFor(int(q.pool.cell(at).length)), at)
 	if q.pool.conn(r).head == 0 {

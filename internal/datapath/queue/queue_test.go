@@ -106,11 +106,11 @@ func TestCreditIsBounded(t *testing.T) {
 		b.push(1, 1)
 		b.slot()
 	}
-	b.push(2, 100)
+	b.push(2, 120)
 	b.drain()
-	// The k-th packet waits k slots. A loan covers it up to three deadlines, less the quarter that repays the loan.
-	if got := b.popped[2]; got != 55 && got != 56 {
-		t.Errorf("%d of a burst of 100 pass, want 55, and perhaps the last", got)
+	// The k-th packet waits k slots. A loan covers it up to five deadlines, less the quarter that repays the loan.
+	if got := b.popped[2]; got != 95 && got != 96 {
+		t.Errorf("%d of a burst of 120 pass, want 95, and perhaps the last", got)
 	}
 }
 
@@ -123,11 +123,9 @@ func TestSlowStartPassesAfterAFloodButBurstsKeepTheMean(t *testing.T) {
 		}
 	}
 	for range 200 {
-		b.push(1, 4)
+		b.push(1, 2)
 		b.slot()
 	}
-	b.drain()
-	b.now += burstNS
 	if roundTrip(2, 10); b.popped[2] != 10 {
 		t.Errorf("%d of a new connection's first 10 packets pass", b.popped[2])
 	}
