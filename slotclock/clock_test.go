@@ -131,6 +131,7 @@ func TestTheInstantsDoNotDependOnTrafficOrWakeUps(t *testing.T) {
 func TestTicksAndFramesAreDithered(t *testing.T) {
 	b := &bench{}
 	c := b.start(whole, Timing{SlotNS: 125e3})
+	c.table.decoyChance = 0 // they come on top, and have tests of their own
 	b.run(c, 100e9)
 	var ticks, frames []float64
 	for i, s := range b.sent {
@@ -267,6 +268,22 @@ func TestACPUOfItsOwnSpacesTheFramesOfAFastLink(t *testing.T) {
 	}
 	if want := 1e9 / slot; least < 2500 || math.Abs(float64(len(b.sent))-want) > want/200 || b.spun > 0.8e9 {
 		t.Errorf("%d of %.0f frames, at least %d ns apart, with %d ns of spinning", len(b.sent), want, least, b.spun)
+	}
+}
+
+func TestWideGapsHaveDecoyStalls(t *testing.T) {
+	const slot, perTick = 125e3, 8
+	b := &bench{}
+	b.run(b.start(whole, Timing{SlotNS: slot}), 10e9)
+	stalls, longestDithered := 0, occupancy*slot+tickCut*gapDither*(occupancy*slot-sendTime)
+	for i := 1; i < len(b.sent); i += perTick {
+		if float64(b.sent[i].At-b.sent[i-1].At) > longestDithered {
+			stalls++
+		}
+	}
+	// One first gap in eight has a decoy, and over a quarter of those outlast the dither.
+	if stalls < 250 || stalls > 450 {
+		t.Errorf("%d of 10,000 first gaps are longer than the dither makes them, want about 350", stalls)
 	}
 }
 

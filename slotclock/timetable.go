@@ -61,8 +61,8 @@ func NewTimetable(shares []Share, timing Timing) *Timetable {
 	t.tickSlots = max(int64(longest/timing.SlotNS), 1)
 	t.tick = int64(min(float64(t.tickSlots)*timing.SlotNS, longest))
 	t.preparation = int64(preparation + fillTime*float64(t.tick)/interval)
-	if t.paced && interval < 1e9/pacedRate {
-		t.decoyChance = decoys * interval / float64(t.tick)
+	if t.decoyChance = decoys * interval / float64(t.tick); interval < 1e9/pacedRate {
+		t.decoyChance *= narrowDecoys
 	}
 	t.idle = max(int64(min(8*interval, longestIdle)), 2*t.tick)
 	t.spread, t.catchUp = t.tick, catchUp

@@ -27,11 +27,12 @@ const (
 	gapCut         = 2
 	leastGap       = 0.33
 	leastGapDither = 0.1
-	// Above pacedRate the gaps are too narrow to hide an interrupt, so it hides among decoys: frames that are held
-	// back at random, after which the next ones catch up just as they would after a real one.
-	decoys      = 2    // in a tick, on average
-	decoyLength = 0.05 // of a tick: the mean, cut at decoyCut of them
-	decoyCut    = 4
+	// An interrupt that outlasts the dither hides among decoys: frames that are held back at random, after which the
+	// next ones catch up just as they would after a real one. Above pacedRate the gaps are narrow, and more must hide.
+	decoys       = 1    // in a tick of many frames, on average
+	narrowDecoys = 2    // times as many above pacedRate
+	decoyLength  = 0.05 // of a tick: the mean, cut at decoyCut of them
+	decoyCut     = 4
 	// Where frames are not spaced, a tick leaves as a batch, of at most this many slots if the tick is long enough.
 	batchSlots = 64
 
