@@ -48,6 +48,19 @@ func TestHoldsThatAreAlike(t *testing.T) {
 	}
 }
 
+func TestHoldsThatFollowEachOtherClosely(t *testing.T) {
+	var r holds.Result
+	for i := range time.Duration(8) {
+		r.Down = append(r.Down, holds.Run{Start: i * 6 * time.Second, End: i*6*time.Second + 4*time.Second})
+	}
+	r.Up = r.Down
+	for _, v := range auditTrace(t, holds.Settings{UpBPS: 1e6, DownBPS: 2e6, StandbyBPS: 64e3}.Frames(r, 2*time.Second, 50*time.Second)).Streams {
+		if h := v.OnDemand; v.Verdict != OnDemand || len(h.Runs) != 8 || h.StandbySize != 496 || h.StandbyBPS < 63e3 || h.StandbyBPS > 65e3 {
+			t.Errorf("%s: %s, %+v, %q", v.Name, v.Verdict, h, v.Notes)
+		}
+	}
+}
+
 func TestHoldsThatDiffer(t *testing.T) {
 	alike := func() []trace.Packet { return onDemandFrames(func(*holds.Result) {}) }
 	thinned := func(from, to time.Duration) []trace.Packet {

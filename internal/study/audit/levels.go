@@ -1,6 +1,12 @@
 package audit
 
-import limits "pfshaper/internal/pace"
+import (
+	"cmp"
+	"math"
+	"slices"
+
+	limits "pfshaper/internal/pace"
+)
 
 // These are tuned.
 const (
@@ -89,17 +95,31 @@ func (l *levels) stretches() []stretch {
 
 // onDemand reports whether the stream moves between a steady standby and a higher rate of larger frames.
 func (l *levels) onDemand() bool {
-	var standbySeconds, steadySeconds, standbyBPS, fullBPS float64
+	var standby []stretch
+	var fullBPS float64
 	for _, s := range l.stretches() {
 		switch {
 		case s.size < limits.MinPairedFrame:
 			return false
 		case !s.standby():
 			fullBPS = max(fullBPS, s.bps())
-		case s.windowed:
-			standbySeconds, steadySeconds = standbySeconds+s.seconds(), steadySeconds+s.steady*s.seconds()
-			standbyBPS = s.bps()
+		case s.packets > windowPackets:
+			standby = append(standby, s)
 		}
 	}
-	return !l.tooManyStrays() && standbySeconds > 0 && steadySeconds >= patternSteady*standbySeconds && fullBPS > standbyBPS
+	if len(standby) == 0 || l.tooManyStrays() {
+		return false
+	}
+	// Between holds that follow each other closely, standby has too few frames to be judged by itself.
+	// Such a stretch is steady if it has the rate of the longest.
+	longest := slices.MaxFunc(standby, func(a, b stretch) int { return cmp.Compare(a.packets, b.packets) })
+	var packets int64
+	var seconds, steadySeconds float64
+	for _, s := range standby {
+		if !s.windowed && math.Abs(s.bps()/longest.bps()-1) <= rateTolerance {
+			s.steady = 1
+		}
+		packets, seconds, steadySeconds = packets+s.packets, seconds+s.seconds(), steadySeconds+s.steady*s.seconds()
+	}
+	return packets >= minWindows*windowPackets && steadySeconds >= patternSteady*seconds && fullBPS > longest.bps()
 }
