@@ -18,7 +18,7 @@ import (
 // A Timer is the passage of time.
 type Timer interface {
 	Now() int64
-	Sleep(until int64) // gives up the CPU, and may return late
+	Sleep(until int64) // gives up the CPU, and may return late; on a Standby timetable also early
 	Spin(until int64)  // keeps the CPU, and returns on time
 	Rest(until int64)  // a moment at which the thread can be spared, if it is back by then
 }
@@ -112,7 +112,7 @@ func (c *Clock) Step() {
 	c.source.Receive(wake)
 	c.timer.Rest(wake)
 	c.sleep(wake)
-	if due {
+	if due && c.timer.Now() >= wake-shortestSleep {
 		c.serve(tick)
 	}
 }

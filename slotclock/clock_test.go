@@ -303,6 +303,21 @@ func TestNarrowGapsHaveDecoyStalls(t *testing.T) {
 	}
 }
 
+// roused is a bench whose sleeps last a millisecond at most.
+type roused struct{ *bench }
+
+func (b roused) Sleep(until int64) { b.bench.Sleep(min(until, b.now+1e6)) }
+
+func TestAClockOnStandbyMayBeRoused(t *testing.T) {
+	b, timing := &bench{}, Timing{SlotNS: 62e6, LagNS: 8e6, Standby: true}
+	c := NewClock(roused{b}, b, b, [32]byte{1})
+	c.Adopt(NewTimetable(whole, timing))
+	b.run(c, 6.2e9)
+	if len(b.sent) < 99 || b.spun > int64(len(b.sent))*shortestSleep {
+		t.Errorf("%d of 100 frames were sent, after %d ns of spinning", len(b.sent), b.spun)
+	}
+}
+
 // interrupted is a bench whose spins sometimes end late.
 type interrupted struct{ *bench }
 

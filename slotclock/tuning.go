@@ -41,7 +41,7 @@ const (
 	mostPending = 1 << 14
 
 	// At standby the CPUs may sleep deeply, and wake late by an amount that follows the load.
-	standbyIdle    = pace.StandbyIdle
+	standbyIdle    = 75e6 // more than a slot at the default rate, so that it adds no wake-up
 	standbyCatchUp = 10e6
 	standbySpread  = 16e6 // what the dither and the drift are shares of, in place of the tick
 

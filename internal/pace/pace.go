@@ -15,6 +15,4 @@ const (
 	OwnCPURate = 100_000
 	// StandbyRate is the most frames a second at which a clock on standby saves power.
 	StandbyRate = 100
-	// StandbyIdle is the longest that such a clock sleeps. That is over half a slot at the default rate, so it adds one wake-up at most.
-	StandbyIdle = 35e6
 )

@@ -48,6 +48,7 @@ func (e *Engine) change(p Policy, r Rates) error {
 		return err
 	}
 	e.updates.Store(u)
+	e.ports.rouse()
 	select {
 	case err = <-u.done:
 	case <-time.After(answerTime):

@@ -17,7 +17,6 @@ import (
 	"pfshaper/internal/datapath/queue"
 	"pfshaper/internal/datapath/retimer"
 	"pfshaper/internal/datapath/stream"
-	"pfshaper/internal/linux/rt"
 	"pfshaper/loader"
 	"pfshaper/slotclock"
 )
@@ -38,7 +37,6 @@ type Options struct {
 // A thread is what the clock runs on. RealTime may be called from any goroutine.
 type thread interface {
 	slotclock.Timer
-	Doze(alarm *rt.Alarm, work func())
 	Pin(cpu int) error
 	RealTime() bool
 }
@@ -114,7 +112,7 @@ func (e *Engine) run(ready chan<- struct{}) {
 			}
 		}
 		if standby {
-			e.thread.Doze(e.ports.alarm, e.serve)
+			e.ports.doze(e.serve)
 		} else {
 			e.serve()
 		}

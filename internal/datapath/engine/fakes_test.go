@@ -15,7 +15,6 @@ import (
 	"pfshaper/internal/datapath/output"
 	"pfshaper/internal/linux/afpacket"
 	"pfshaper/internal/linux/bpfobj"
-	"pfshaper/internal/linux/rt"
 	"pfshaper/loader"
 	"pfshaper/policy"
 )
@@ -55,7 +54,7 @@ func newKernel(t testing.TB, layer3 bool) *kernel {
 		segments: k, records: noRecords{}, cookie: testCookie, overruns: func() uint64 { return 0 }, senderName: "fake", maxFrame: 2048,
 		out: output.Device{Sender: helper, Helper: helper, Router: packets, Layer3: layer3, MTU: 1420, HelperIndex: 9},
 		tap: &tap{packets: k.tapped, closed: make(chan struct{})}, deliver: output.NewDeliverer(&socket{emit: k.fromHelper}, nil),
-		beat: k.heartbeat.Store, now: k.Now, enter: func() thread { return k },
+		beat: k.heartbeat.Store, now: k.Now, enter: func() thread { return k }, doze: func(work func()) { work() }, rouse: func() {},
 	}
 	p.out.Batcher, p.acceptsBatches = output.NewBatcher(k), true
 	if !layer3 {
@@ -83,8 +82,6 @@ func (k *kernel) Sleep(until int64) { k.Spin(until + k.stall.Swap(0)) }
 func (k *kernel) Spin(until int64)  { time.Sleep(time.Duration(until - k.Now())) }
 func (k *kernel) Rest(int64)        { time.Sleep(time.Microsecond) }
 func (k *kernel) RealTime() bool    { return true }
-
-func (k *kernel) Doze(_ *rt.Alarm, work func()) { work() }
 
 func (k *kernel) Pin(cpu int) error {
 	if cpu > 1 {

@@ -42,8 +42,9 @@ type ports struct {
 
 	beat    func(untilNS int64)
 	now     func() int64
-	enter   func() thread // called by the goroutine that will be the clock's
-	alarm   *rt.Alarm     // for the clock at standby
+	enter   func() thread     // called by the goroutine that will be the clock's
+	doze    func(work func()) // runs the clock at standby, in that goroutine's place
+	rouse   func()            // wakes it from that
 	closers []func()
 }
 
@@ -72,10 +73,9 @@ func openPorts(path *loader.Path, o Options) (_ *ports, err error) {
 	p := &ports{
 		segments: helper, cookie: path.Cookie(), overruns: helper.Overruns, senderName: "AF_XDP", maxFrame: maxFrame,
 		out:  output.Device{Sender: helper, Helper: helper, Layer3: o.Layer3, MTU: o.MTU, HelperIndex: index},
-		beat: path.Beat, now: rt.Now, enter: func() thread { return rt.Enter() }, closers: []func(){helper.Close},
+		beat: path.Beat, now: rt.Now, closers: []func(){helper.Close},
 	}
-	if p.alarm, err = rt.NewAlarm(); err == nil {
-		p.closers = append(p.closers, p.alarm.Close)
+	if err = p.openThread(); err == nil {
 		err = p.openIntake(path, helper)
 	}
 	if err == nil && o.Layer3 {
@@ -88,6 +88,18 @@ func openPorts(path *loader.Path, o Options) (_ *ports, err error) {
 		return nil, err
 	}
 	return p, nil
+}
+
+func (p *ports) openThread() error {
+	alarm, err := rt.NewAlarm()
+	if err != nil {
+		return err
+	}
+	var t *rt.Thread
+	p.enter = func() thread { t = rt.Enter(); return t }
+	p.doze = func(work func()) { t.Doze(alarm, work) }
+	p.rouse, p.closers = alarm.Rouse, append(p.closers, alarm.Close)
+	return nil
 }
 
 func (p *ports) openIntake(path *loader.Path, helper *xsk.Socket) error {

@@ -2,6 +2,7 @@ package rt
 
 import (
 	"fmt"
+	"sync/atomic"
 	"time"
 	"unsafe"
 
@@ -10,7 +11,10 @@ import (
 
 // An Alarm is a timer on CLOCK_MONOTONIC that costs an idle process far less than one of Go's.
 // One goroutine may call Wait, and any may call the other methods.
-type Alarm struct{ waiter }
+type Alarm struct {
+	waiter
+	roused atomic.Bool
+}
 
 // NewAlarm returns an alarm that is not set.
 func NewAlarm() (*Alarm, error) {
@@ -42,6 +46,18 @@ func (a *Alarm) set(at int64, period time.Duration) {
 
 // Wait waits for the alarm to ring. It reports false once the alarm is closed.
 func (a *Alarm) Wait() bool { return a.wait() }
+
+// Rouse ends the sleep of a Thread that dozes on the alarm, or else its next one.
+func (a *Alarm) Rouse() {
+	a.roused.Store(true)
+	a.Set(1)
+}
+
+func (a *Alarm) sleep(until int64) {
+	if a.Set(until); !a.roused.Swap(false) {
+		a.Wait()
+	}
+}
 
 // Close frees the alarm.
 func (a *Alarm) Close() { a.close() }

@@ -23,6 +23,8 @@ func TestAnAlarmRingsNoEarlierThanItWasLastSet(t *testing.T) {
 	if allocations := testing.AllocsPerRun(20, func() { a.Set(Now() + 100e3); a.Wait() }); allocations > 0 {
 		t.Errorf("a sleep allocates %v times", allocations)
 	}
+	a.Rouse()
+	a.sleep(Now() + int64(time.Hour)) // which a Rouse that came before it ends too
 	time.AfterFunc(10*time.Millisecond, a.Close)
 	if a.Wait() {
 		t.Error("it rang again without being set")

@@ -89,8 +89,7 @@ func (t *Thread) Doze(alarm *Alarm, work func()) {
 func (t *Thread) Sleep(until int64) {
 	t.duty.slept += until - Now()
 	if t.alarm != nil {
-		t.alarm.Set(until)
-		t.alarm.Wait()
+		t.alarm.sleep(until)
 		return
 	}
 	for ts := unix.NsecToTimespec(until); ; {

@@ -5,7 +5,6 @@ import (
 	"math"
 	"slices"
 
-	limits "pfshaper/internal/pace"
 	"pfshaper/internal/pairing/demand"
 )
 
@@ -21,8 +20,8 @@ const (
 
 // Times are in seconds.
 const (
-	// The daemon's clock takes up a new rate when it next wakes: at the next standby frame, or after standbySleep.
-	standbySleep = limits.StandbyIdle / 1e9
+	// shiftDelay is allowed for a busy host to take up the new rate, but no more than the gap between standby frames.
+	shiftDelay = 0.035
 	// standbyDither is the distance between the earliest and the latest that dither puts a standby frame.
 	standbyDither = 0.016
 	// pathJitter is allowed for the path and the capture.
@@ -50,7 +49,7 @@ func (h *Holds) judgeGrid() (note string) {
 		}
 	}
 	slices.Sort(starts)
-	allowed := min(h.standbyGap(), standbySleep) + standbyDither + frameGap + pathJitter
+	allowed := min(h.standbyGap(), shiftDelay) + standbyDither + frameGap + pathJitter
 	h.Grid = GridUnknown
 	if allowed >= grid {
 		return "The frames are too far apart to tell whether the holds begin on one grid."
