@@ -11,8 +11,8 @@ import (
 // lullPeriod is how often the whole host is looked at in a lull.
 const lullPeriod = 5 * time.Second
 
-// A lull is the time in which a device's one far end is on standby. To save power the supervisor then looks at the host less often,
-// and checks the gate and the lockdown rule only when a cheaper watch tells it to. The zero value is no lull.
+// A lull is the time in which a device's one far end is on standby. To save power the supervisor then looks at the
+// host less often, and checks the gate and the lockdown rule only when a cheaper watch tells it to. The zero value is no lull.
 type lull struct {
 	ifindex      int
 	rulesChanged <-chan struct{}

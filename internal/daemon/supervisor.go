@@ -157,8 +157,8 @@ func (s *supervisor) loop(e events) error {
 			s.patrol()
 		case <-ticker.C:
 			s.tick()
-			s.notifier.pet(s.shaper == nil || s.shaper.clockRuns())
 		}
+		s.notifier.pet(s.shaper == nil || s.shaper.clockRuns()) // after any event, since a change of the period puts off the next tick
 	}
 }
 

@@ -190,7 +190,7 @@ func (r *rig) try(iface, flows string, rate float64, l load) (t trial, err error
 	var daemons []*netlab.Daemon
 	if r.pairWith != "" {
 		// The far end has a tenth of the rate, for the acknowledgements.
-		far, err := r.start(r.Far, r.pairWith, rateSetting(max(rate/10, 3*mbit))+flows)
+		far, err := r.start(r.Far, r.pairWith, rateSetting(min(max(rate/10, 3*mbit), 20*mbit))+flows)
 		if err != nil {
 			return t, err
 		}

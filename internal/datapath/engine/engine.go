@@ -3,8 +3,9 @@
 //	intake -> a stream per flow -> slot -> output -> the device, or the tunnel
 //	       -> a lane per WireGuard peer -> slot -> the outer device            (the re-timer)
 //
-// On a tunnel a second goroutine, the receiver, reads the cover frames of the far ends. Other goroutines hand the
-// clock's thread whole setups, between two ticks, and read atomic counters. Nothing else crosses threads.
+// At standby an ordinary goroutine stands in for that thread. On a tunnel a second goroutine, the receiver, reads the
+// cover frames of the far ends. Other goroutines hand the clock's thread whole setups, between two ticks, and read
+// atomic counters. Nothing else crosses threads.
 package engine
 
 import (
