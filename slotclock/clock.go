@@ -186,7 +186,7 @@ func (c *Clock) serve(tick []Slot) {
 			c.timer.Spin(max(tick[i].At+late, sent+int64(tick[i].leastGap)))
 			sent = c.timer.Now()
 			missed += c.sink.Send(tick[i : i+1])
-			sent = max(sent, c.timer.Now()-2*sendTime)
+			sent = max(sent, c.timer.Now()-t.usualSend)
 		}
 	} else {
 		c.timer.Spin(tick[0].At)

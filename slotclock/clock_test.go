@@ -338,3 +338,31 @@ func TestALateFrameIsNeverFollowedAtOnce(t *testing.T) {
 		}
 	}
 }
+
+// slowLink is a bench whose sends take time.
+type slowLink struct {
+	*bench
+	takes int64
+}
+
+func (b slowLink) Send(slots []Slot) int {
+	defer func() { b.now += b.takes }()
+	return b.bench.Send(slots)
+}
+
+func TestTheTimeThatCiphertextTakesToSendMovesNoFrame(t *testing.T) {
+	gaps := func(takes int64) (short int) {
+		b := &bench{}
+		c := NewClock(b, b, slowLink{b, takes}, [32]byte{1})
+		c.Adopt(NewTimetable(whole, Timing{SlotNS: 190e3, LagNS: 6e6}))
+		for b.run(c, 5e9); len(b.sent) > 1; b.sent = b.sent[1:] {
+			if b.sent[1].At-b.sent[0].At < 35e3 {
+				short++
+			}
+		}
+		return short
+	}
+	if idle, busy := gaps(5e3), gaps(15e3); idle < 1000 || math.Abs(float64(busy)/float64(idle)-1) > 0.03 {
+		t.Errorf("%d gaps are short when a send takes 5 µs, and %d when it takes 15", idle, busy)
+	}
+}

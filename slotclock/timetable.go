@@ -29,6 +29,7 @@ type Timetable struct {
 	spread      int64 // the unit of a tick's dither and drift: the tick, or more at standby
 	catchUp     int64
 	preparation int64
+	usualSend   int64 // a send that takes longer was interrupted, and pushes the next frame
 	paced       bool
 	gap         float64 // between the frames of a paced tick
 	decoyChance float64 // for each of them
@@ -65,7 +66,10 @@ func NewTimetable(shares []Share, timing Timing) *Timetable {
 		t.decoyChance *= narrowDecoys
 	}
 	t.idle = max(int64(min(8*interval, longestIdle)), 2*t.tick)
-	t.spread, t.catchUp = t.tick, catchUp
+	t.spread, t.catchUp, t.usualSend = t.tick, catchUp, 2*sendTime
+	if t.lag > 0 {
+		t.usualSend = usualRelease
+	}
 	if timing.Standby && interval >= 1e9/pace.StandbyRate {
 		t.standby, t.spin, t.idle, t.catchUp = true, false, standbyIdle, standbyCatchUp
 		t.spread = max(t.tick, int64(min(interval/2, standbySpread)))

@@ -27,6 +27,8 @@ const (
 	gapCut         = 2
 	leastGap       = 0.33
 	leastGapDither = 0.1
+	// Ciphertext takes far longer to send, by an amount that follows the load. That must not move the next frame.
+	usualRelease = 25e3
 	// An interrupt that outlasts the dither hides among decoys: frames that are held back at random, after which the
 	// next ones catch up just as they would after a real one. Above pacedRate the gaps are narrow, and more must hide.
 	decoys       = 1    // in a tick of many frames, on average

@@ -189,7 +189,7 @@ func (r *rig) try(iface, flows string, rate float64, l load) (t trial, err error
 	t.rate = rate
 	var daemons []*netlab.Daemon
 	if r.pairWith != "" {
-		// The far end has a tenth of the rate, for the acknowledgements.
+		// The far end has a tenth of the rate, from 3 to 20 Mbit/s, for the acknowledgements.
 		far, err := r.start(r.Far, r.pairWith, rateSetting(min(max(rate/10, 3*mbit), 20*mbit))+flows)
 		if err != nil {
 			return t, err
