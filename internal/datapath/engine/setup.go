@@ -48,7 +48,7 @@ type Framing struct {
 const standbyDeadline = 2 * time.Second
 
 // batchIntervalNS is the longest time between a flow's slots at which they go into the tunnel in batches.
-// Where frames still leave spaced, the VPN's work on a batch shows in a tick's first gap when the host is busy.
+// Where frames still leave spaced, the VPN's work on a batch may show in a tick's first gap when the host is busy.
 const batchIntervalNS = 1e9 / pace.SpacedRate
 
 const anyCPU = -1
