@@ -11,6 +11,9 @@ import (
 // sleeper has nothing to send once its peers' sessions have ended.
 const sleeper = tunnelRate + "pair = true\ncover = 'on-demand'\nlockdown = true\n[peers]\nshare = 'online'"
 
+// The least looks in a minute, outside a lull and in one. A look at either edge of the minute may fall outside it.
+const usualLooks, lullLooks = int(time.Minute/reconcilePeriod) - 1, int(time.Minute/lullPeriod) - 1
+
 // looksInAMinute counts the supervisor's looks at the host.
 func (w *world) looksInAMinute() (n int) {
 	w.do(func() { w.looks = 0 })
@@ -24,7 +27,7 @@ func TestALullSavesLooksButStillGuardsTheGate(t *testing.T) {
 		time.Sleep(2 * lullPeriod) // it waits at standby for a peer that never pairs
 		busy := w.looksInAMinute()
 		w.change(func() { w.dead[alice.PublicKey] = true })
-		if n := w.looksInAMinute(); 2*n > busy || n < int(time.Minute/lullPeriod) {
+		if n := w.looksInAMinute(); 2*n > busy || n < lullLooks {
 			t.Errorf("%d looks a minute in a lull, and %d otherwise", n, busy)
 		}
 		for range 5 {
@@ -38,11 +41,11 @@ func TestALullSavesLooksButStillGuardsTheGate(t *testing.T) {
 			})
 		}
 		w.change(func() { w.failing["guard"] = true })
-		if n := w.looksInAMinute(); n < busy-1 {
+		if n := w.looksInAMinute(); n < usualLooks {
 			t.Errorf("%d looks a minute while the rule cannot be set, and %d otherwise", n, busy)
 		}
 		w.change(func() { clear(w.failing); clear(w.dead) })
-		if n := w.looksInAMinute(); n < busy-1 {
+		if n := w.looksInAMinute(); n < usualLooks {
 			t.Errorf("%d looks a minute after the lull, and %d before", n, busy)
 		}
 	})
@@ -60,7 +63,7 @@ func TestOnlyALaptopWithAWatchHasALull(t *testing.T) {
 		inWorld(t, policy.WireGuard, c.config, c.peers, func(t *testing.T, w *world) {
 			time.Sleep(2 * lullPeriod)
 			w.change(func() { w.failing[c.failing], w.dead[alice.PublicKey], w.dead[bob.PublicKey] = true, true, true })
-			if n := w.looksInAMinute(); n < int(time.Minute/(reconcilePeriod+checkPeriod)) {
+			if n := w.looksInAMinute(); n < usualLooks {
 				t.Errorf("with %s: %d looks a minute", name, n)
 			}
 			w.want(report.Shaping)

@@ -150,7 +150,7 @@ func TestAbsentPeersDoNotCountAsLoad(t *testing.T) {
 				w.dead[p.PublicKey] = true
 			}
 		})
-		for range 22 {
+		for range 32 { // five samples, since a hundred peers make each 600 ms long
 			w.do(func() { w.engine.policy.Ends[0].Lane.Empty.Add(11) })
 			time.Sleep(100 * time.Millisecond)
 		}
