@@ -61,8 +61,7 @@ func (c *cubic) beginEpoch(now int64) {
 
 func (c *cubic) timedOut() { c.threshold, c.cwnd = max(c.cwnd*cubicBeta, 2), 1 }
 
-// bbr follows version 1, which is the one in Linux, in segments. It takes no notice of loss, and so is a little more
-// aggressive than the real one, which holds its window back for a round trip.
+// bbr follows version 1, which is the one in Linux, in segments. It leaves out the detection of policers.
 type bbr struct {
 	random *rand.Rand
 	state  bbrState
@@ -77,6 +76,9 @@ type bbr struct {
 	phase             int
 	phaseAt           int64
 	cwnd              float64
+
+	recoverUntil int64   // the last segment that was under way at the loss that began a recovery, or 0
+	savedCwnd    float64 // from before that
 }
 
 type bbrState int
@@ -87,7 +89,8 @@ const (
 	probeBandwidth
 	probeRTT
 
-	startupGain = 2.885
+	startupGain  = 2.885
+	pacingMargin = 0.99
 )
 
 var phaseGains = [...]float64{1.25, 0.75, 1, 1, 1, 1, 1, 1}
@@ -105,7 +108,7 @@ func (b *bbr) limits() (cwnd float64, gap int64) {
 	if cwnd = b.cwnd; b.state == probeRTT {
 		cwnd = 4
 	}
-	return cwnd, int64(1e9 / (gain * b.rate()))
+	return cwnd, int64(1e9 / (pacingMargin * gain * b.rate()))
 }
 
 func (b *bbr) acked(now int64, s *segment, f *Flow) {
@@ -114,7 +117,7 @@ func (b *bbr) acked(now int64, s *segment, f *Flow) {
 		b.round, b.roundEnds = (b.round+1)%len(b.rates), f.delivered
 		b.rates[b.round] = 0
 	}
-	b.rates[b.round] = max(b.rates[b.round], 1e9*float64(f.delivered-s.delivered)/float64(max(now-s.deliveredAt, 1)))
+	b.rates[b.round] = max(b.rates[b.round], 1e9*float64(f.delivered-s.delivered)/float64(max(now-s.deliveredAt, s.sentAt-s.flightFrom, 1)))
 	expired := b.leastRTT != 0 && now-b.leastAt > 10*second
 	if rtt := now - s.sentAt; b.leastRTT == 0 || rtt < b.leastRTT || expired {
 		b.leastRTT, b.leastAt = rtt, now
@@ -141,8 +144,17 @@ func (b *bbr) acked(now int64, s *segment, f *Flow) {
 	if b.state <= drain {
 		gain = startupGain
 	}
-	b.cwnd = min(b.cwnd+1, gain*b.bdp()+4)
+	if b.recoverUntil != 0 && s.number <= b.recoverUntil {
+		b.cwnd = f.inFlight() + 1 // One segment leaves for each that has arrived.
+		return
+	}
+	b.cwnd, b.recoverUntil, b.savedCwnd = min(max(b.cwnd, b.savedCwnd)+1, gain*b.bdp()+4), 0, 0
 }
 
-func (b *bbr) lost(int64, *segment) {}
-func (b *bbr) timedOut()            { b.cwnd = 4 }
+func (b *bbr) lost(_ int64, s *segment) {
+	if s.number > b.recoverUntil {
+		b.recoverUntil, b.savedCwnd = s.flow.sent, max(b.cwnd, b.savedCwnd)
+	}
+}
+
+func (b *bbr) timedOut() { b.cwnd, b.recoverUntil = 4, 0 }

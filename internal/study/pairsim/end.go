@@ -18,7 +18,7 @@ import (
 // The daemon's own rhythm.
 const (
 	stepPaired   = 25 * millisecond
-	stepUnpaired = 250 * millisecond
+	stepUnpaired = 100 * millisecond
 	sampleEvery  = 100 * millisecond // of version 1 dummies, which are not all heard
 	pollEvery    = 2 * second        // of the tunnel's counters
 )
@@ -156,7 +156,7 @@ func (e *end) step(now int64) {
 		e.totals.Changes++
 	}
 	d.Message = nil
-	if e.decision, e.stepAt = d, now+stepPaired; !d.Paired {
+	if e.decision, e.stepAt = d, now+stepPaired; d.Version == 1 {
 		e.stepAt = now + stepUnpaired
 	}
 	if e.config.Paired != (d.Version == 2) {

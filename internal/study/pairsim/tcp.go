@@ -9,7 +9,9 @@ import (
 const (
 	outerSegment = 1500 // bytes
 	initialCwnd  = 10
-	timeout      = 2 * second
+
+	// A flow times out after leastTimeout and two round trips with no acknowledgement, and then after twice as long.
+	leastTimeout, firstTimeout, mostTimeout = 200 * millisecond, second, 4 * second
 
 	// ackJitter keeps a flow from locking on to the phase of the frames at a full buffer.
 	ackJitter = 2 * millisecond
@@ -45,8 +47,10 @@ type Flow struct {
 	sent, acked int64 // the highest segment numbers
 	delivered   int64 // segments
 	deliveredAt int64
+	flightFrom  int64 // when the last segment that was acknowledged had been sent
 	sendAt      int64
 	waitingFrom int64
+	timeout     int64
 	acks        []*segment
 	stopped     bool
 }
@@ -55,6 +59,7 @@ type segment struct {
 	flow                   *Flow
 	number, sentAt, ackAt  int64
 	delivered, deliveredAt int64 // the flow's, when this was sent
+	flightFrom             int64 // likewise
 }
 
 // Compete starts a flow that shares the path's bottleneck, outside the tunnel.
@@ -74,7 +79,7 @@ func (s *Sim) Download(direction Side, a Algorithm) *Flow {
 
 func (s *Sim) addFlow(direction Side, a Algorithm, size int, send func(int64, *segment)) *Flow {
 	random := rand.New(rand.NewPCG(s.random.Uint64(), 0))
-	f := &Flow{control: newCubic(), size: size, send: send, deliveredAt: s.now, waitingFrom: s.now}
+	f := &Flow{control: newCubic(), size: size, send: send, deliveredAt: s.now, flightFrom: s.now, waitingFrom: s.now, timeout: firstTimeout}
 	if a == BBR {
 		f.control = newBBR(random)
 	}
@@ -98,7 +103,7 @@ func (f *Flow) next() int64 {
 	if f.stopped {
 		return path.Never
 	}
-	next := f.waitingFrom + timeout
+	next := f.waitingFrom + f.timeout
 	if cwnd, _ := f.control.limits(); f.inFlight() < cwnd {
 		next = f.sendAt
 	}
@@ -113,20 +118,21 @@ func (f *Flow) run(now int64) {
 		s := f.acks[0]
 		f.acks = f.acks[1:]
 		f.delivered++
-		f.deliveredAt, f.waitingFrom = now, now
+		f.deliveredAt, f.waitingFrom, f.flightFrom = now, now, s.sentAt
+		f.timeout = leastTimeout + 2*(now-s.sentAt)
 		if s.number > f.acked+1 {
 			f.control.lost(now, s)
 		}
 		f.acked = max(f.acked, s.number)
 		f.control.acked(now, s, f)
 	}
-	if now-f.waitingFrom >= timeout {
+	if now-f.waitingFrom >= f.timeout {
 		f.control.timedOut()
-		f.acked, f.waitingFrom = f.sent, now
+		f.acked, f.waitingFrom, f.timeout = f.sent, now, min(2*f.timeout, mostTimeout)
 	}
 	if cwnd, gap := f.control.limits(); f.inFlight() < cwnd && f.sendAt <= now {
 		f.sent++
 		f.sendAt = now + gap
-		f.send(now, &segment{flow: f, number: f.sent, sentAt: now, delivered: f.delivered, deliveredAt: f.deliveredAt})
+		f.send(now, &segment{flow: f, number: f.sent, sentAt: now, delivered: f.delivered, deliveredAt: f.deliveredAt, flightFrom: f.flightFrom})
 	}
 }
