@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"fmt"
 	"io"
 	"sync/atomic"
 	"testing"
@@ -27,12 +28,16 @@ func (c *byteCounter) Write(b []byte) (int, error) {
 // TestPairSharesWithKernelTCP checks the simulation's finding against the kernel's own congestion controls.
 func TestPairSharesWithKernelTCP(t *testing.T) {
 	const capacity, measured = 5e6, 30 * time.Second
-	for _, algorithm := range []string{"cubic", "bbr"} {
-		t.Run(algorithm, func(t *testing.T) {
+	for _, c := range []struct {
+		algorithm string
+		buffer    int
+	}{{"cubic", path.DefaultBuffer}, {"bbr", path.DefaultBuffer}, {"cubic", 25_000}, {"bbr", 25_000}, {"cubic", 12_500}, {"bbr", 12_500}} {
+		algorithm, buffer := c.algorithm, c.buffer
+		t.Run(fmt.Sprint(algorithm, buffer), func(t *testing.T) {
 			t.Parallel()
 			j := newJourney(t)
 			j.Change(func(c *path.Config) { c.Delay = 20 * time.Millisecond })
-			j.Down.Change(func(c *path.Config) { c.BPS = capacity })
+			j.Down.Change(func(c *path.Config) { c.BPS, c.Buffer = capacity, buffer })
 			server := labtest.Start(t, j.server("pair = true\nrate = '8mbit'\n"))
 			j.laptop("pair = true\nrate = '1mbit'\n")
 			j.awaitPeer("the server", server, func(p report.Peer) bool { return p.LimitedBy == report.ByPath })

@@ -17,6 +17,9 @@ const (
 	steadyWithin      = 0.08
 	minRest, mostRest = 500 * millisecond, 4 * second
 
+	// In a short buffer each climb loses frames, ours and a rival's, which needs this long to recover and show itself.
+	shallowRest = 8 * second
+
 	// The limit is lifted once it has not bound for this long.
 	forgetAfter = 10 * second
 
@@ -28,7 +31,7 @@ const (
 //
 //	climbing --a queue, or loss--> draining --the queue is gone--> climbing
 //	draining --the queue or the loss does not answer to our cuts--> sharing --it is gone--> climbing
-//	climbing --signs of a rival whose queue is too short to see--> sharing
+//	climbing --the same, or signs of a rival whose queue is too short to see--> sharing
 //	sharing --much less arrives than we send--> draining
 type mode uint8
 
@@ -91,18 +94,20 @@ func (c *controller) observe(now int64, r reading, g *gauge) {
 	v.queue = max(r.queue-c.wire, 0)
 	queued := c.queue.observe(v.reading)
 	v.lossy = c.loss.observe(r, c.mode == climbing && c.shallow && c.rate > 0.95*c.capacity && c.rate < 1.5*c.capacity)
-	suspect := c.signs.observe(now, v, g.baseRTT(), c.wire)
+	spare := c.shallow && c.rate < 0.92*c.capacity && v.sentAt > c.enteredAt
+	suspect := c.signs.observe(now, v, g.baseRTT(), c.wire, spare)
 	var ok bool
 	if v.arriving, v.growth, ok = g.recent(rateSpan); !ok {
 		return
 	}
 
 	if c.standingBy(now, v) {
-		c.signs.forget(now)
+		c.signs.forget()
+		c.signs.arrivedAt = now
 		return
 	}
 	if c.mode != climbing {
-		c.signs.forget(now)
+		c.signs.forget()
 	}
 	c.rival.observe(now, v, g)
 	if v.arriving > c.proven || (1-g.recentLoss(rateSpan))/(1+v.growth) < headroom && c.mode == draining {
@@ -125,8 +130,10 @@ func (c *controller) observe(now int64, r reading, g *gauge) {
 		}
 		c.shallow = v.queue <= queueLimit
 		c.beginDrain(now, v)
-	case suspect && !c.loss.rising() && (c.signs.overflowed || c.target() == c.ceiling):
-		c.lookForRival(now, v, g)
+	case c.rival.present() && c.target() != c.ceiling:
+		c.beginSharing(now, true)
+	case suspect && g.steadyLoss() < 1-headroom && (c.signs.overflowed || c.target() == c.ceiling || c.shallow):
+		c.beginSharing(now, c.signs.overflowed)
 	case v.queue <= queueLimit:
 		c.climb(now, v)
 	}
@@ -150,7 +157,7 @@ func (c *controller) standingBy(now int64, v view) bool {
 	case draining:
 		c.endDrain(now)
 	case sharing:
-		c.share.dipping, c.rate = false, max(c.rate, c.share.goal)
+		c.share.surveying, c.rate = false, c.share.goal
 	}
 	return true
 }
@@ -176,7 +183,7 @@ func (c *controller) drain(now int64, v view) {
 	answered := v.sentAt > c.enteredAt+rateSpan
 	switch {
 	case c.rival.present():
-		c.beginSharing(now)
+		c.beginSharing(now, true)
 	case v.queue <= queueLimit && !v.lossy && (!c.shallow || v.sentAt > c.changedAt+rateSpan && !c.loss.rising()):
 		c.capacity = max(c.capacity, v.arriving) // The path may have stalled only for a moment.
 		c.endDrain(now)
@@ -187,7 +194,9 @@ func (c *controller) drain(now int64, v view) {
 
 func (c *controller) endDrain(now int64) {
 	if change := c.capacity / c.former; change > 1-steadyWithin && change < 1+steadyWithin {
-		c.rest = min(max(2*c.rest, minRest), mostRest)
+		if c.rest = min(max(2*c.rest, minRest), mostRest); c.shallow {
+			c.rest = shallowRest
+		}
 	} else {
 		c.rest = 0
 	}

@@ -17,7 +17,7 @@ const (
 // the sum of the two one-way delays, which is the round trip. The queue in our direction is how far our one-way delay
 // is over its base, but never more than the round trip is over its own, and that bound keeps the base true.
 type gauge struct {
-	history [32]report // the latest is at (count-1) % len
+	history [64]report // the latest is at (count-1) % len
 	count   int
 
 	baseUS    uint32   // the one-way delay with no queue, plus the offset
@@ -142,6 +142,15 @@ func (g *gauge) leastDelayUS(span int64) uint32 {
 // recentLoss returns the share of our frames that were lost in the last span.
 func (g *gauge) recentLoss(span int64) float64 {
 	return lossBetween(g.since(span), g.back(0))
+}
+
+// steadyLoss is recentLoss over enough frames that one more or less does not matter.
+func (g *gauge) steadyLoss() float64 {
+	from := g.since(stillSpan)
+	if g.back(0).expected-from.expected < 25 {
+		from = g.since(3 * stillSpan)
+	}
+	return lossBetween(from, g.back(0))
 }
 
 // lossBetween returns the share of the frames between two reports that were lost.

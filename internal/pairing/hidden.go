@@ -12,35 +12,42 @@ const (
 
 	// The base is taken as found after this long, so that a stall at the start does not count as a fall.
 	settleAfter = second / 2
+
+	// So many reports of loss count, at a rate that a short buffer should carry with none.
+	dropsAlarm = 5
 )
 
 // A suspicion gathers the signs of a rival whose queue never passes queueLimit: because the buffer is short, or
 // because the queue was there first and so is part of the base. A wide path shows none of them.
 type suspicion struct {
-	beganAt int64    // when the path was first heard of
-	last    report   // the latest that was counted
-	arrival fraction // of the frames since then
-	gaps    int      // how many reports told of loss
-	crowded bool     // whether that was too much for chance
+	beganAt   int64    // when the path was first heard of
+	arrivedAt int64    // that, or when standby last ended
+	last      report   // the latest that was counted
+	arrival   fraction // of the frames since then
+	gaps      int      // how many reports told of loss
+	crowded   bool     // whether that was too much for chance
 
 	base, fallen int64 // the least round trip, and how far it has fallen
 	sunk         int64 // how far the base of our own direction has
 
-	lowAt      int64 // when the queue was last short
-	overflowed bool  // whether a frame has been lost since, in a queue of over half the limit
+	stood      int64 // how long a queue has stood, beyond half the time that it has not
+	overflowed bool  // whether a frame has been lost meanwhile, in a queue of over half the limit
+
+	drops int // how many reports have told of loss, while the rate has been spare
 }
 
-// observe reports whether there is reason to look for a rival. We send a frame every interval.
-func (s *suspicion) observe(now int64, v view, base, interval int64) bool {
+// observe reports whether there is reason to look for a rival. We send a frame every interval. The rate is spare if it
+// is well under the one at which we last made a short buffer overflow.
+func (s *suspicion) observe(now int64, v view, base, interval int64, spare bool) bool {
 	if v.first || s.beganAt == 0 {
-		*s = suspicion{beganAt: now, lowAt: now, last: v.report}
+		*s = suspicion{beganAt: now, arrivedAt: now, last: v.report}
 		if interval > 0 && int64(v.expected) < arrivalSpan/interval {
 			s.last = report{} // The peer's counts have only just begun, so they are all about this path.
 		}
 	}
 	lost, expected := lostBetween(s.last, v.report)
 	s.last = v.report
-	if now-s.beganAt < arrivalSpan+arrivalTrips*v.rtt {
+	if now-s.arrivedAt < arrivalSpan+arrivalTrips*v.rtt {
 		s.countArrival(lost, expected)
 	}
 
@@ -49,12 +56,22 @@ func (s *suspicion) observe(now int64, v view, base, interval int64) bool {
 	}
 	s.base = base
 
-	if v.queue <= queueLimit/4 {
-		s.lowAt, s.overflowed = now, false
-	} else if lost > 0 && v.queue > queueLimit/2 {
-		s.overflowed = true
+	switch elapsed := min(v.pause, rateSpan); {
+	case v.queue > queueLimit/4:
+		s.stood = min(s.stood+elapsed, rivalAfter)
+	case s.stood > elapsed/2:
+		s.stood -= elapsed / 2
+	default:
+		s.stood, s.overflowed = 0, false
 	}
-	return s.crowded || min(s.fallen, s.sunk) > queueLimit+interval || s.overflowed && now-s.lowAt >= rivalAfter
+	s.overflowed = s.overflowed || lost > 0 && v.queue > queueLimit/2
+
+	if !spare {
+		s.drops = 0
+	} else if lost > 0 {
+		s.drops++
+	}
+	return s.crowded || min(s.fallen, s.sunk) > queueLimit+interval || s.overflowed && s.stood >= rivalAfter || s.drops >= dropsAlarm
 }
 
 // countArrival takes in the frames of one report. An outage loses most of those, and shows in one report only.
@@ -73,6 +90,6 @@ func (s *suspicion) countArrival(lost, expected float64) {
 }
 
 // forget drops the signs so far.
-func (s *suspicion) forget(now int64) {
-	*s = suspicion{beganAt: s.beganAt, last: s.last, base: s.base, lowAt: now}
+func (s *suspicion) forget() {
+	*s = suspicion{beganAt: s.beganAt, arrivedAt: s.arrivedAt, last: s.last, base: s.base}
 }

@@ -133,8 +133,14 @@ func (f *fraction) add(span int64, from, to report) {
 		return
 	}
 	keep := math.Exp(-float64(span) / float64(3*second))
+	*f = fraction{keep * f.lost, keep * f.expected}
+	f.count(from, to)
+}
+
+// count adds the frames between two reports.
+func (f *fraction) count(from, to report) {
 	lost, expected := lostBetween(from, to)
-	f.lost, f.expected = keep*f.lost+lost, keep*f.expected+expected
+	f.lost, f.expected = f.lost+lost, f.expected+expected
 }
 
 func (f fraction) ratio() float64 { return min(max(f.lost/max(f.expected, 1), 0), 1) }

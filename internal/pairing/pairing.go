@@ -130,6 +130,7 @@ type Pair struct {
 	in       meter
 	out      gauge
 	control  controller
+	brake    brake
 	size     sizer
 	greeting greeter
 	offerBPS float64 // what we tell the peer that the path could carry, or 0 for no limit
@@ -150,7 +151,7 @@ func New(c Config, seed uint64, now int64) *Pair {
 func (p *Pair) Configure(c Config) {
 	c.FrameSize = min(max(c.FrameSize, MinFrame), math.MaxUint16)
 	if !c.Follow {
-		p.control = controller{}
+		p.control, p.brake = controller{}, brake{}
 	}
 	p.config = c
 	p.size.setLargest(c.FrameSize)
@@ -226,6 +227,7 @@ func (p *Pair) take(now int64, f Frame, m message) {
 	p.size.confirm(now, r.sentAt, int(m.largest))
 	if p.config.Follow {
 		p.control.observe(now, r, &p.out)
+		p.brake.hear(r, p.control.wire)
 	}
 }
 
@@ -235,11 +237,11 @@ func (p *Pair) unpair(why string) {
 	if p.version == 2 {
 		p.version, p.paired = 1, false
 		p.peer, p.formerPeer, p.staleSince = message{}, 0, 0
-		p.in, p.out, p.control = meter{}, gauge{}, controller{}
+		p.in, p.out, p.control, p.brake = meter{}, gauge{}, controller{}, brake{}
 	}
 }
 
-// Step returns what to send from now on. Call it about every 25 ms, or every 250 ms while not paired.
+// Step returns what to send from now on. Call it about every 25 ms, or every 100 ms while it says version 1.
 func (p *Pair) Step(now int64, in Input) Decision {
 	p.noticeStock(in.OtherHeardAt)
 	silence := now - p.heardAt
@@ -262,10 +264,10 @@ func (p *Pair) Step(now int64, in Input) Decision {
 	}
 
 	d.FrameSize, d.Probe = p.size.step(now, p.patience(now, in), p.out.rtt, d.Presence >= Away)
-	p.limit(now, in, &d)
-
-	m := message{session: p.session, echo: p.peer.session, askBPS: in.AskBPS, shareBPS: Least(in.ShareBPS, p.offerBPS)}
+	m := message{session: p.session, echo: p.peer.session, askBPS: in.AskBPS}
 	m.report, m.largest = p.in.step(now)
+	p.limit(now, in, m.report, &d)
+	m.shareBPS = Least(in.ShareBPS, p.offerBPS)
 	d.Message = m.put(&p.buffer)
 	d.Session, d.PeerShareBPS = p.peer.session, p.peer.shareBPS
 	d.RTT, d.Loss = p.out.rtt, p.out.loss.ratio()
@@ -285,18 +287,25 @@ func (p *Pair) noticeStock(otherHeardAt int64) {
 	}
 }
 
-// limit sets the cap, and what is offered to the peer.
-func (p *Pair) limit(now int64, in Input, d *Decision) {
+// limit sets the cap, and what is offered to the peer. The report is ours, on the peer's frames.
+func (p *Pair) limit(now int64, in Input, inbound report, d *Decision) {
 	if d.Presence >= Away {
 		p.control = controller{} // It may come back over any path.
 	}
 	ask := p.peer.askBPS
-	path := p.control.step(in.SendingBPS, Least(in.ShareBPS, ask), d.FrameSize)
+	sending := in.SendingBPS
+	if p.brake.on {
+		sending = p.brake.was // The reports are still about that rate, and the lower one is no standby.
+	}
+	path := p.control.step(sending, Least(in.ShareBPS, ask), d.FrameSize)
 
 	// The peer may ask for no more than we offer, so the offer leaves the controller room to find a wider path.
 	// It moves in large steps, since each makes the peer divide its rate_in again.
 	if path == 0 || p.offerBPS < 1.25*path || p.offerBPS > 2*path {
 		p.offerBPS = 1.5 * path
+	}
+	if p.config.Follow {
+		path = Least(path, p.brake.step(now, inbound, p.control.target(), p.out.baseRTT()))
 	}
 	if p.config.Follow && d.Presence == Here && p.size.unheard(now) {
 		path = MinRateBPS // A circuit breaker: the peer is there, and nothing of ours reaches it.

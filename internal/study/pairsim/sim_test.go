@@ -156,10 +156,14 @@ func TestFollowsANarrowPath(t *testing.T) {
 }
 
 func TestFollowsAPolicer(t *testing.T) {
-	s := journey(t, func(c *Config) { c.Paths[Down].BPS, c.Paths[Down].Buffer = 5e6, 6000 })
-	s.Run(5 * time.Second)
-	if span := s.Measure(time.Minute)[Down]; span.Filled < 0.7 || span.Loss > 0.02 {
-		t.Error(span)
+	for _, loss := range []float64{0, 0.02} {
+		s := journey(t, func(c *Config) { c.Paths[Down].BPS, c.Paths[Down].Buffer, c.Paths[Down].Loss = 5e6, 6000, loss })
+		s.Run(5 * time.Second)
+		if span := s.Measure(time.Minute)[Down]; span.Filled < 0.7 || span.Loss > 0.02 {
+			t.Errorf("with a random loss of %v it %v", loss, span)
+		}
+		s.narrow(100e6, 100e6)
+		expectFull(t, s, 20*time.Second)
 	}
 }
 
