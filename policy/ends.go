@@ -21,17 +21,13 @@ var everywhere = []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0"), netip.MustPa
 // FarEnds returns a tunnel's far ends and, for each flow, the index of the one end that it talks to, or NoEnd.
 // A device that is no tunnel has none.
 func (p *Plan) FarEnds() (ends []FarEnd, endOf []int) {
-	if p.showsPeers() {
-		for i, peer := range p.Peers[:p.countPeerEnds()] {
-			ends = append(ends, FarEnd{peer.PublicKey, label(peer, i), peer.AllowedIPs})
-		}
-		return ends, p.endOfFlows()
+	if !p.showsPeers() {
+		return p.unshownEnds()
 	}
-	endOf = slices.Repeat([]int{NoEnd}, len(p.Flows))
-	if p.Link.Layer3() {
-		ends = p.dummyEnds(endOf)
+	for i, peer := range p.Peers[:p.countPeerEnds()] {
+		ends = append(ends, FarEnd{peer.PublicKey, label(peer, i), peer.AllowedIPs})
 	}
-	return ends, endOf
+	return ends, p.endOfFlows()
 }
 
 func (p *Plan) showsPeers() bool { return p.Link == WireGuard || p.Link == NoLink }
@@ -42,7 +38,7 @@ func (p *Plan) countPeerEnds() int { return min(len(p.Peers), 2*MaxFlows) }
 // endOfFlows is the second result of FarEnds. It does not name a gateway's peers, which is most of that one's work.
 func (p *Plan) endOfFlows() []int {
 	if !p.showsPeers() {
-		_, endOf := p.FarEnds()
+		_, endOf := p.unshownEnds()
 		return endOf
 	}
 	endOf, ends := slices.Repeat([]int{NoEnd}, len(p.Flows)), p.countPeerEnds()
@@ -58,8 +54,11 @@ func (p *Plan) endOfFlows() []int {
 	return endOf
 }
 
-// dummyEnds serves the tunnels that do not show their peers. There a flow's far end is the one that its dummies lead to.
-func (p *Plan) dummyEnds(endOf []int) (ends []FarEnd) {
+// unshownEnds serves the links that do not show their peers. In a tunnel, a flow's far end is the one that its dummies lead to.
+func (p *Plan) unshownEnds() (ends []FarEnd, endOf []int) {
+	if endOf = slices.Repeat([]int{NoEnd}, len(p.Flows)); !p.Link.Layer3() {
+		return nil, endOf
+	}
 	index := map[string]int{}
 	for i, f := range p.Flows {
 		if f.Mode != Private || f.Elsewhere {
@@ -74,7 +73,7 @@ func (p *Plan) dummyEnds(endOf []int) (ends []FarEnd) {
 		}
 		endOf[i] = index[end.Key]
 	}
-	return ends
+	return ends, endOf
 }
 
 // findSoleEnd gives the flows of a tunnel that is no hub to its one far end, which may send from anywhere.
