@@ -51,7 +51,7 @@ soak: build ## (root) ten minutes of traffic with reloads, kills and link flaps
 
 test-pair: build ## simulate a pair on many paths and for 1000 hours; as root, also run one beside the kernel's TCP
 	env go test ./internal/study/pairsim -timeout 40m -v -all -hours 1000
-	env go test -tags soak -run TestPairSharesWithKernelTCP -v ./e2e
+	env go test -tags soak -run 'TestPairSharesWithKernelTCP|TestPairDrains' -v ./e2e
 
 bench: build ## (root) measure speed, CPU and send-time error; BENCHFLAGS='--only crowd --runs 1' picks
 	PFSHAPER_BIN='$(CURDIR)/bin' go run ./scripts/bench $(BENCHFLAGS)

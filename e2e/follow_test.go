@@ -72,3 +72,42 @@ func TestPairSharesWithKernelTCP(t *testing.T) {
 		})
 	}
 }
+
+// lastLongQueue returns when a frame last waited over 200 ms at a bottleneck of this capacity, counted from the first.
+func lastLongQueue(entered netlab.Frames, bps float64) (last time.Duration) {
+	var free time.Time // when the bottleneck will have sent all that it has taken
+	for _, f := range entered {
+		wait := max(free.Sub(f.At), 0)
+		if wait > 200*time.Millisecond {
+			last = f.At.Sub(entered[0].At)
+		}
+		if wait.Seconds()*bps/8 < path.DefaultBuffer {
+			free = f.At.Add(wait + time.Duration(8e9*float64(f.Len)/bps))
+		}
+	}
+	return last
+}
+
+// TestPairDrainsAPathThatNarrowsBothWays checks the brake, which needs the real times at which frames arrive.
+func TestPairDrainsAPathThatNarrowsBothWays(t *testing.T) {
+	const upBPS, downBPS = 3e6 / 8, 12e6 / 8
+	j := newJourney(t)
+	j.Change(func(c *path.Config) { c.Delay = 20 * time.Millisecond })
+	server := labtest.Start(t, j.server("pair = true\nrate = '12mbit'\n"))
+	j.laptop("pair = true\nrate = '3mbit'\n")
+	j.awaitPeer("the server", server, func(p report.Peer) bool { return p.Paired })
+	time.Sleep(3 * time.Second)
+
+	var up netlab.Frames
+	down, _ := j.Down.Record(func() {
+		up, _ = j.Up.Record(func() {
+			j.Up.Change(func(c *path.Config) { c.BPS = upBPS })
+			j.Down.Change(func(c *path.Config) { c.BPS = downBPS })
+			time.Sleep(12 * time.Second)
+		})
+	})
+	drained := max(lastLongQueue(up, upBPS), lastLongQueue(down, downBPS))
+	if t.Logf("8 times too narrow: drained within %v", drained); drained == 0 || drained > 5*time.Second {
+		t.Error("want a long queue, and none after 5 s")
+	}
+}

@@ -343,13 +343,17 @@ func TestTrafficSteersNothing(t *testing.T) {
 			c.Paths[Down].Trace, c.Paths[Down].Loss, c.Paths[Up].MTU = path.Mobile(1e6, 12e6, time.Minute, 1), 0.01, 1400
 		})
 		s.OnFrame = func(from Side, at time.Duration, size int) { frames = append(frames, frame{from, at, size}) }
+		rival := s.Compete(Down, Cubic)
 		s.Run(time.Second)
 		download := new(Flow)
 		if busy {
 			download = s.Download(Down, Cubic)
 			s.Call(Up, time.Minute)
 		}
-		if s.Run(time.Minute); s.Totals(Down).Changes < 100 || busy && download.Bytes < 5e6 {
+		s.Run(30 * time.Second)
+		rival.Stop()
+		s.ChangePath(Up, func(c *path.Config) { c.BPS = 300e3 }) // The server brakes.
+		if s.Run(30 * time.Second); s.Totals(Down).Changes < 100 || busy && download.Bytes < 5e6 {
 			t.Errorf("%d changes of rate and %d bytes of traffic are too few to tell", s.Totals(Down).Changes, download.Bytes)
 		}
 		return frames

@@ -54,23 +54,35 @@ func TestMobileLink(t *testing.T) {
 	}
 }
 
+// drainTime makes both directions so many times too narrow at a time, and returns for how long frames then wait over 200 ms.
+func drainTime(t *testing.T, at time.Duration, times float64) (longest time.Duration) {
+	for seed := range seeds() {
+		s := journey(t, func(c *Config) { c.Seed = seed })
+		s.Run(at)
+		s.narrow(3e6/times, 12e6/times)
+		for s.Now() < at+40*time.Second {
+			if spans := s.Measure(100 * ms); max(spans[Up].Delay, spans[Down].Delay) > 200*ms {
+				longest = max(longest, s.Now()-at)
+			}
+		}
+	}
+	t.Logf("%v times too narrow from %v on: drained within %v", times, at, longest)
+	return longest
+}
+
 // Each direction's reports wait in the other's queue, so the controllers hear of it late.
 func TestDrainsAPathTooNarrowBothWays(t *testing.T) {
 	for _, times := range []float64{3, 5, 10} {
-		var longest time.Duration
-		for seed := range seeds() {
-			s := journey(t, func(c *Config) { c.Seed = seed })
-			s.Run(5 * time.Second)
-			s.narrow(3e6/times, 12e6/times)
-			for began := s.Now(); s.Now()-began < 15*time.Second; {
-				if spans := s.Measure(100 * ms); max(spans[Up].Delay, spans[Down].Delay) > 200*ms {
-					longest = max(longest, s.Now()-began)
-				}
-			}
-		}
-		if t.Logf("%v times too narrow: drained within %v", times, longest); longest > 5*time.Second {
+		if drainTime(t, 5*time.Second, times) > 5*time.Second {
 			t.Error("want 5 s")
 		}
+	}
+}
+
+// The buffers are full before the ends have paired, so neither knows how much of the delay is queue.
+func TestDrainsAPathTooNarrowFromTheStart(t *testing.T) {
+	if drainTime(t, 0, 3) > 10*time.Second || drainTime(t, 0, 10) > 25*time.Second {
+		t.Error("want 10 s at 3 times, and 25 s at 10")
 	}
 }
 
