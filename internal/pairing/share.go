@@ -57,8 +57,8 @@ func (c *controller) beginSharing(now int64, certain bool) {
 	default:
 		s.goal = c.ceiling // All that we may send has arrived, so the capacity may be far more.
 	}
-	if s.returned && certain && former.short() {
-		s.goal, s.overflows = min(s.goal, former.goal), true
+	if s.returned && certain {
+		s.goal, s.overflows = min(s.goal, former.goal), s.overflows || former.short()
 	}
 	s.goal, s.busyUntil = max(s.goal, MinRateBPS), now+s.patience()
 	c.rate = c.target()

@@ -125,7 +125,7 @@ func TestSmallerBuffers(t *testing.T) {
 		buffer time.Duration // 0 for one round trip's worth
 		want   int
 	}{
-		{Cubic, 100 * ms, 71}, {Cubic, 0, 60}, {Cubic, 20 * ms, 56},
+		{Cubic, 100 * ms, 71}, {Cubic, 0, 60}, {Cubic, 20 * ms, 57},
 		{BBR, 100 * ms, 71}, {BBR, 0, 64}, {BBR, 20 * ms, 66},
 	} {
 		list, fair := contests(row.rival, []float64{0.3, 0.5, 0.9, 3}, 1), 0
