@@ -127,18 +127,6 @@ func (g *gauge) recent(span int64) (bps, growth float64, ok bool) {
 	return 8e9 * float64(to.bytes-from.bytes) / float64(arrived), float64(arrived-sent) / float64(sent), true
 }
 
-// leastDelayUS returns the least one-way delay, with the clocks' offset, among the frames sent in the last span.
-func (g *gauge) leastDelayUS(span int64) uint32 {
-	latest := g.back(0)
-	least := latest.delayUS()
-	for n := 1; n < min(g.count, len(g.history)) && between(g.back(n).sentUS, latest.sentUS) <= span; n++ {
-		if delay := g.back(n).delayUS(); between(least, delay) < 0 {
-			least = delay
-		}
-	}
-	return least
-}
-
 // recentLoss returns the share of our frames that were lost in the last span.
 func (g *gauge) recentLoss(span int64) float64 {
 	return lossBetween(g.since(span), g.back(0))
