@@ -132,6 +132,17 @@ func TestPairedFramesShrinkToFitThePath(t *testing.T) {
 	labtest.Check(t, conn.Upload(labtest.Context(t, tunnelPatience), 50_000))
 }
 
+func TestEndsPairThoughTheirFirstSmallFramesAreLost(t *testing.T) {
+	j := newJourney(t)
+	j.Change(func(c *path.Config) { c.MTU = 250 }) // Only handshakes pass.
+	labtest.Start(t, j.server(pairedServer))
+	j.laptop(pairedLaptop)
+	time.Sleep(20 * time.Second) // until the tunnel has shaken hands again
+	j.Change(func(c *path.Config) { c.MTU = 1280 })
+	labtest.Check(t, j.up.Reach(j.Context(), 3*tunnelPatience))
+	j.carries()
+}
+
 func TestServerSendsASleepingLaptopAFrameASecond(t *testing.T) {
 	j := newJourney(t)
 	server := labtest.Start(t, j.server(pairedServer))

@@ -21,6 +21,7 @@ type peer struct {
 	member       *group.Member // its pairing and its level, which the governor steps
 	hurry        func()        // tells the governor that it has news
 	heardAt      atomic.Int64  // when WireGuard had last received something from it, at the earliest
+	handshake    atomic.Int64  // as in session
 
 	// The rest belongs to the supervisor.
 	role
@@ -49,7 +50,9 @@ func (p *peer) Hear(now int64, h cover.Header, size int) {
 
 // observation is for the governor, and reads only atomic fields.
 func (p *peer) observation(now int64) group.Observation {
-	return group.Observation{Present: !p.Dormant(now), HeardAt: max(p.heardAt.Load(), p.PlainAt.Load()), OfferedBytes: p.Offered.Load()}
+	return group.Observation{
+		Present: !p.Dormant(now), HeardAt: max(p.heardAt.Load(), p.PlainAt.Load()), Handshake: p.handshake.Load(), OfferedBytes: p.Offered.Load(),
+	}
 }
 
 // peers is the one table of a shaper's far ends.
@@ -124,6 +127,7 @@ func (t *peers) observe(device host.Device, now int64) {
 		}
 		p.session, p.seenAt, p.endpoint = session, now, netip.AddrPort{}
 		p.Sessionless.Store(!session.Live)
+		p.handshake.Store(session.Handshake)
 	}
 	for _, known := range device.Facts.Peers {
 		if p := t.byKey[known.PublicKey]; p != nil {

@@ -53,6 +53,7 @@ type Input struct {
 	ShareBPS     float64 // the most that this end could send it, were path and peer no limit
 	AskBPS       float64 // this peer's part of our rate_in, or 0 for no limit
 	OtherHeardAt int64   // when the tunnel last received anything from the peer, cover or not, or 0 for never
+	Handshake    int64   // when the tunnel's session with the peer began, by any clock, or 0 if none is known
 }
 
 // Presence says whether a paired peer is there.
@@ -250,7 +251,7 @@ func (p *Pair) Step(now int64, in Input) Decision {
 	}
 	d := Decision{Version: p.version, Paired: p.paired, Why: p.why, FrameSize: p.config.FrameSize}
 	if p.version == 1 {
-		d.Probe = p.greeting.step(now, in.OtherHeardAt, p.config.FrameSize)
+		d.Probe = p.greeting.step(now, in.Handshake, p.config.FrameSize)
 		return d
 	}
 	switch {

@@ -117,33 +117,3 @@ func (s *sizer) search(now, wait int64) int {
 	s.probeAt = now + wait
 	return s.probing
 }
-
-// A greeter sends a few small dummies to a peer that has never been heard, in case no full frame can reach it. It does
-// so only for the first seconds of the tunnel's life, so that a stock peer is sent one size from then on.
-type greeter struct {
-	from, next int64
-	answered   bool // whether a cover frame has ever arrived
-	alive      bool // whether the tunnel has ever heard the peer
-}
-
-const (
-	greetFor   = 3 * second
-	greetEvery = 400 * millisecond
-)
-
-func (g *greeter) open(now int64) { g.from, g.next = now, now+greetEvery/2 }
-
-// step returns the size of the dummy that is due, or 0.
-func (g *greeter) step(now, otherHeardAt int64, frameSize int) int {
-	if !g.alive && otherHeardAt != 0 {
-		g.alive = true
-		if otherHeardAt > g.from+greetFor {
-			g.open(now) // The daemon started before the network did.
-		}
-	}
-	if g.answered || now < g.next || now > g.from+greetFor || frameSize == MinFrame {
-		return 0
-	}
-	g.next = now + greetEvery
-	return MinFrame
-}

@@ -38,7 +38,8 @@ type WireGuard struct {
 
 // A Session is a peer's state.
 type Session struct {
-	Live             bool // it has keys, so what we send it leaves the host
+	Live             bool  // it has keys, so what we send it leaves the host
+	Handshake        int64 // when it got them, in Unix nanoseconds; 0 unless it is live
 	TxBytes, RxBytes uint64
 }
 
@@ -72,7 +73,11 @@ func readWireGuard(iface string, inKernel bool) (*WireGuard, error) {
 		}
 		slices.SortFunc(peer.AllowedIPs, netip.Prefix.Compare)
 		w.peers = append(w.peers, peer)
-		w.Sessions[peer.PublicKey] = Session{time.Since(p.LastHandshakeTime) < sessionLife, uint64(p.TransmitBytes), uint64(p.ReceiveBytes)}
+		session := Session{TxBytes: uint64(p.TransmitBytes), RxBytes: uint64(p.ReceiveBytes)}
+		if time.Since(p.LastHandshakeTime) < sessionLife {
+			session.Live, session.Handshake = true, p.LastHandshakeTime.UnixNano()
+		}
+		w.Sessions[peer.PublicKey] = session
 	}
 	// wireguard-go lists its peers in a new order every time.
 	slices.SortFunc(w.peers, func(a, b policy.Peer) int {

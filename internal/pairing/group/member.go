@@ -18,6 +18,8 @@ type Observation struct {
 	Present bool
 	// HeardAt is when the tunnel last received anything from it, or 0.
 	HeardAt int64
+	// Handshake is when its live WireGuard session began, by any clock, or 0.
+	Handshake int64
 	// OfferedBytes is a running total of the private packets for it. It reaches nothing but the gauge of cover on demand.
 	OfferedBytes uint64
 }
@@ -154,7 +156,9 @@ func (m *Member) step(now int64, plan *policy.Plan, in Input, o Observation, s *
 }
 
 func (m *Member) decide(now int64, in Input, o Observation, s *Status) {
-	s.Pair = m.pair.Step(now, pairing.Input{SendingBPS: s.SendingBPS, ShareBPS: s.ShareBPS, AskBPS: s.AskBPS, OtherHeardAt: o.HeardAt})
+	s.Pair = m.pair.Step(now, pairing.Input{
+		SendingBPS: s.SendingBPS, ShareBPS: s.ShareBPS, AskBPS: s.AskBPS, OtherHeardAt: o.HeardAt, Handshake: o.Handshake,
+	})
 	if session := s.Pair.Session; session != m.session {
 		if m.session != 0 { // the peer has restarted, or is no longer paired
 			m.level.Reset(now)
