@@ -248,11 +248,21 @@ func TestTheSpinFollowsTheWakeUpError(t *testing.T) {
 	}
 }
 
+// The count of allocations includes the runtime's own. So it is averaged over identical clocks, in each of which an
+// allocation of ours would recur.
 func TestAStepDoesNotAllocate(t *testing.T) {
+	const runs = 8
 	for _, slot := range slotLengths {
-		b := &bench{forgetful: true}
-		c := b.start(whole, Timing{SlotNS: slot, LagNS: 2e6})
-		if n := testing.AllocsPerRun(1, func() { b.run(c, 200e6) }); n != 0 {
+		var benches [runs + 1]bench // AllocsPerRun does not count its first run.
+		var clocks [runs + 1]*Clock
+		for i := range benches {
+			b := &benches[i]
+			b.forgetful = true
+			clocks[i] = b.start(whole, Timing{SlotNS: slot, LagNS: 2e6})
+			b.run(clocks[i], 200e6)
+		}
+		next := 0
+		if n := testing.AllocsPerRun(runs, func() { benches[next].run(clocks[next], 200e6); next++ }); n != 0 {
 			t.Errorf("slot %v: %v allocations", slot, n)
 		}
 	}

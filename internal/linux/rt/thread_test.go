@@ -203,7 +203,7 @@ func TestListingThreadsFindsThemAllAndDoesNotAllocate(t *testing.T) {
 	var list threadList
 	labtest.Check(t, list.open())
 	defer unix.Close(list.fd)
-	allocs := testing.AllocsPerRun(2, func() {
+	allocs := testing.AllocsPerRun(20, func() {
 		list.rewind()
 		for tid := list.next(); tid != 0; tid = list.next() {
 			delete(missing, tid)
