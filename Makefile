@@ -7,7 +7,8 @@ GO_DIR := $(shell scripts/find-go.sh)
 export PATH := $(if $(GO_DIR),$(GO_DIR):)$(PATH):/usr/sbin:/sbin
 export CGO_ENABLED := 0
 # The version comes from version.sh. Go's own stamping fails where git distrusts the directory's owner.
-export GOFLAGS := $(shell PATH='$(PATH)' go env GOFLAGS 2>/dev/null) -buildvcs=false
+# The packages are built with -trimpath. With it everywhere, Go compiles each library once.
+export GOFLAGS := $(shell PATH='$(PATH)' go env GOFLAGS 2>/dev/null) -buildvcs=false -trimpath
 
 LDFLAGS = -X pfshaper/internal/cli.version=$(VERSION)
 # What `sudo make` writes stays the user's, so that a later plain `make` can replace it.

@@ -11,10 +11,14 @@ cd "$(dirname "$0")/.."
 # The supervisor and the engine are tested over fakes, and must keep this share of their statements covered.
 core=(pfshaper/internal/daemon pfshaper/internal/datapath/engine)
 least_coverage=75
-# These compute for minutes under the race detector. The tests of cmd/pfshaper run the same code under it.
-heavy=(pfshaper/internal/study/{advise,attack,figures,holds,pairsim})
+# The race detector makes arithmetic twenty times slower, so these packages and tests run without it. Those that start
+# goroutines are taken through it by the other tests of cmd/pfshaper.
+heavy=(pfshaper/internal/study/{advise,attack,figures,holds,pairsim} pfshaper/internal/check/selftest/decoder)
+slow='^Test(FiguresFromTraces|FiguresWithoutTracesSayTheyAreSynthetic|AlternateReachesThePapersExamples)$'
 
-race=(env CGO_ENABLED=1 go test -race -timeout 30m)
+# `make lint` runs go vet.
+tests=(go test -vet off)
+race=(env CGO_ENABLED=1 "${tests[@]}" -race -skip "$slow" -timeout 30m)
 if ((EUID == 0)); then
 	scripts/need.sh test || echo "The tests that need them will skip." >&2
 	race+=(-exec "'$PWD/scripts/as-nobody.sh'")
@@ -52,10 +56,10 @@ fi
 # Kernel tests run real-time threads and count frames, so their packages take turns. They run the built
 # commands, which Go's test cache does not watch.
 if ((EUID == 0)); then
-	go test -p 1 -count 1 -timeout 25m "${kernel[@]}" || status=1
+	"${tests[@]}" -p 1 -count 1 -timeout 25m "${kernel[@]}" || status=1
 else
 	# Only -v names the tests that skip.
-	go test -p 1 -count 1 -v "${kernel[@]}" | grep -Ev '^ *(=== |--- PASS|PASS$)' || status=1
+	"${tests[@]}" -p 1 -count 1 -v "${kernel[@]}" | grep -Ev '^ *(=== |--- PASS|PASS$)' || status=1
 	echo "The kernel tests need root: run 'sudo make test' for those." >&2
 fi
 
@@ -69,7 +73,9 @@ for package in "${core[@]}"; do
 		status=1
 	fi
 done
-go test "${heavy[@]}" || status=1
+"${tests[@]}" "${heavy[@]}" || status=1
+mapfile -t folders < <(grep -rlE --include='*_test.go' "^func ${slow:1:-1}\(" . | xargs dirname | sort -u)
+"${tests[@]}" -run "$slow" "${folders[@]}" || status=1
 
 await_background || status=1
 exit "$status"
