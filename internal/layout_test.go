@@ -22,7 +22,7 @@ var layers = [][]string{
 	{"internal/study"},
 	{"internal/daemon"},
 	{"internal/report"},
-	{"internal/pairing"},
+	{"internal/rate"},
 	{"internal/datapath"},
 	{"loader"},
 	{"internal/linux", "bpf"},
@@ -48,17 +48,17 @@ var bans = []ban{
 		why: "the daemon runs with privileges, so it links only what it needs",
 	},
 	{
-		who:  []string{"internal/pairing"},
+		who:  []string{"internal/rate"},
 		from: []string{"internal/datapath/queue", "internal/datapath/stream", "internal/datapath/engine"},
 		why:  "whatever sets rates must have no way to read a queue",
 	},
 	{
-		who:  []string{"internal/pairing", "internal/study", "internal/report"},
+		who:  []string{"internal/rate", "internal/study", "internal/report"},
 		from: []string{"loader", "internal/linux", "github.com/cilium/ebpf", "github.com/vishvananda"},
 		why:  "it works without root and without the kernel",
 	},
 	{
-		who:    []string{"internal/pairing"},
+		who:    []string{"internal/rate"},
 		from:   []string{"os", "net", "syscall", "log", "golang.org/x/sys"},
 		direct: true,
 		why:    "pairing does no I/O, so that a simulation can run it",
@@ -151,9 +151,9 @@ func TestLayoutRulesCatchWhatTheyShould(t *testing.T) {
 		"in no layer":  {ImportPath: "internal/misc"},
 		"higher layer": {ImportPath: "internal/datapath/engine", Imports: []string{"internal/daemon/admin"}},
 		"privileges":   {ImportPath: "cmd/pfshaperd", Deps: []string{"github.com/spf13/cobra"}},
-		"read a queue": {ImportPath: "internal/pairing/demand", Deps: []string{"internal/datapath/queue"}},
+		"read a queue": {ImportPath: "internal/rate/demand", Deps: []string{"internal/datapath/queue"}},
 		"without root": {ImportPath: "internal/study/replay", Deps: []string{"internal/linux/rt"}},
-		"no I/O":       {ImportPath: "internal/pairing", Imports: []string{"net/netip", "os"}},
+		"no I/O":       {ImportPath: "internal/rate", Imports: []string{"net/netip", "os"}},
 	} {
 		if got := violations(p); len(got) != 1 || !strings.Contains(got[0], want) {
 			t.Errorf("%+v: got %q, want one violation with %q", p, got, want)

@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"pfshaper/internal/cli"
-	"pfshaper/internal/pairing/demand"
+	"pfshaper/internal/rate/demand"
 	"pfshaper/internal/study/advise"
 	"pfshaper/internal/study/holds"
 	"pfshaper/internal/study/simulate"

@@ -13,7 +13,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"pfshaper/internal/cli"
-	"pfshaper/internal/pairing"
+	"pfshaper/internal/rate/pairing"
 	"pfshaper/internal/study/pairsim"
 	"pfshaper/internal/study/path"
 	"pfshaper/internal/study/plot"

@@ -23,7 +23,7 @@ import (
 	"pfshaper/internal/datapath/engine"
 	"pfshaper/internal/datapath/stream"
 	"pfshaper/internal/linux/host"
-	"pfshaper/internal/pairing/spend"
+	"pfshaper/internal/rate/spend"
 	"pfshaper/internal/report"
 	"pfshaper/loader"
 	"pfshaper/policy"

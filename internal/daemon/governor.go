@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"pfshaper/internal/datapath/engine"
-	"pfshaper/internal/pairing/group"
+	"pfshaper/internal/rate"
 	"pfshaper/loader"
 	"pfshaper/policy"
 )
@@ -29,7 +29,7 @@ type governor struct {
 	mu     sync.Mutex // for all that follows
 	policy engine.Policy
 	peers  []*peer
-	group  *group.Group // nil until install
+	group  *rate.Group // nil until install
 	input  controls
 	rates  engine.Rates // that the engine has
 	atRest bool         // as allAtRest said of those
@@ -39,7 +39,7 @@ type governor struct {
 
 // controls are what the supervisor tells the governor.
 type controls struct {
-	group.Input
+	rate.Input
 	extraLag time.Duration
 }
 
@@ -80,11 +80,11 @@ func (g *governor) stop() {
 func (g *governor) install(p engine.Policy, peers []*peer, in controls, attach func() error) error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	members := make([]*group.Member, len(peers))
+	members := make([]*rate.Member, len(peers))
 	for i, p := range peers {
 		members[i] = p.member
 	}
-	next := group.New(p.Plan, members)
+	next := rate.New(p.Plan, members)
 	if g.group != nil {
 		next.Continue(g.group)
 	}
@@ -123,9 +123,9 @@ func (g *governor) refreshGate() {
 }
 
 // advance steps a group, and passes its messages and probes to the peers' frames.
-func (g *governor) advance(gr *group.Group, peers []*peer, in controls) (changed bool, err error) {
+func (g *governor) advance(gr *rate.Group, peers []*peer, in controls) (changed bool, err error) {
 	now := g.now()
-	changed, err = gr.Step(now, in.Input, func(i int) group.Observation { return peers[i].observation(now) })
+	changed, err = gr.Step(now, in.Input, func(i int) rate.Observation { return peers[i].observation(now) })
 	for i, p := range peers {
 		s := &gr.Status[i]
 		if s.Pair.Version > 1 {
@@ -160,7 +160,7 @@ func (g *governor) step() {
 	}
 }
 
-func ratesOf(gr *group.Group, in controls) engine.Rates {
+func ratesOf(gr *rate.Group, in controls) engine.Rates {
 	r := engine.Rates{RateBPS: gr.RateBPS, Shares: gr.Shares, Ends: make([]engine.Framing, len(gr.Status)), ExtraLag: in.extraLag}
 	for i := range gr.Status {
 		s := &gr.Status[i]
@@ -229,7 +229,7 @@ func (g *governor) holdCost() holdCost {
 // A view is a copy of the rates and of the ends' status, in the order of the supervisor's peers.
 type view struct {
 	engine.Rates
-	status []group.Status
+	status []rate.Status
 	fault  error
 }
 

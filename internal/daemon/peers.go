@@ -9,19 +9,19 @@ import (
 	"pfshaper/internal/datapath/cover"
 	"pfshaper/internal/datapath/engine"
 	"pfshaper/internal/linux/host"
-	"pfshaper/internal/pairing"
-	"pfshaper/internal/pairing/group"
+	"pfshaper/internal/rate"
+	"pfshaper/internal/rate/pairing"
 	"pfshaper/policy"
 )
 
 // A peer is everything that the daemon has for one far end of a tunnel. It lasts for as long as the plans have its key.
 type peer struct {
 	key          string
-	*engine.Peer               // its lane, its unpacker and its counters
-	member       *group.Member // its pairing and its level, which the governor steps
-	hurry        func()        // tells the governor that it has news
-	heardAt      atomic.Int64  // when WireGuard had last received something from it, at the earliest
-	handshake    atomic.Int64  // as in session
+	*engine.Peer              // its lane, its unpacker and its counters
+	member       *rate.Member // its pairing and its level, which the governor steps
+	hurry        func()       // tells the governor that it has news
+	heardAt      atomic.Int64 // when WireGuard had last received something from it, at the earliest
+	handshake    atomic.Int64 // as in session
 
 	// The rest belongs to the supervisor.
 	role
@@ -49,8 +49,8 @@ func (p *peer) Hear(now int64, h cover.Header, size int) {
 }
 
 // observation is for the governor, and reads only atomic fields.
-func (p *peer) observation(now int64) group.Observation {
-	return group.Observation{
+func (p *peer) observation(now int64) rate.Observation {
+	return rate.Observation{
 		Present: !p.Dormant(now), HeardAt: max(p.heardAt.Load(), p.PlainAt.Load()), Handshake: p.handshake.Load(), OfferedBytes: p.Offered.Load(),
 	}
 }
@@ -83,7 +83,7 @@ func (old *peers) draft(plan *policy.Plan, flowIDs []uint16, device host.Device,
 	for i, end := range ends {
 		p := old.byKey[end.Key]
 		if p == nil {
-			p = &peer{key: end.Key, member: group.NewMember(rand.Uint64()), hurry: hurry}
+			p = &peer{key: end.Key, member: rate.NewMember(rand.Uint64()), hurry: hurry}
 			p.Peer = engine.NewPeer(d.ids.list[i], p)
 			p.Sessionless.Store(device.WireGuard != nil && !device.WireGuard.Sessions[end.Key].Live)
 		}

@@ -8,7 +8,7 @@ import (
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 
 	"pfshaper/internal/cli"
-	"pfshaper/internal/pairing"
+	"pfshaper/internal/rate/pairing"
 	"pfshaper/internal/units"
 	"pfshaper/policy"
 )

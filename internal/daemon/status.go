@@ -7,8 +7,8 @@ import (
 	"os"
 	"time"
 
-	"pfshaper/internal/pairing"
-	"pfshaper/internal/pairing/group"
+	"pfshaper/internal/rate"
+	"pfshaper/internal/rate/pairing"
 	"pfshaper/internal/report"
 	"pfshaper/policy"
 )
@@ -79,7 +79,7 @@ func (sh *shaper) addRates(r *report.Report, v *view, now int64) {
 	}
 }
 
-func (p *peer) report(s *group.Status, now int64) report.Peer {
+func (p *peer) report(s *rate.Status, now int64) report.Peer {
 	r := report.Peer{
 		Name: p.name, Paired: s.Pair.Paired, Online: s.Online, Presence: report.Gone, Shaped: p.Far.Shaped(now) || s.Pair.Paired && s.Online,
 		Level: s.Level.Level.String(), HoldLeftNS: max(s.Level.HoldEnds-now, 0), RateOutBPS: math.Round(s.SendingBPS), RateInBPS: math.Round(s.Pair.RateInBPS),

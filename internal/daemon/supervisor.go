@@ -12,7 +12,6 @@ import (
 	"pfshaper/internal/cli"
 	"pfshaper/internal/daemon/admin"
 	"pfshaper/internal/linux/host"
-	"pfshaper/internal/units"
 )
 
 const (
@@ -22,8 +21,6 @@ const (
 	reconcilePeriod = 500 * time.Millisecond
 	// settleTime is the least time between the looks that a storm of events asks for.
 	settleTime = 20 * time.Millisecond
-	// longestHold bounds 'pfshaper hold'.
-	longestHold = 7 * 24 * time.Hour
 )
 
 // A supervisor keeps what runs true to the host and the settings. All of it belongs to the goroutine that calls run.
@@ -194,27 +191,6 @@ func (s *supervisor) answer(err error) admin.Answer {
 		return admin.Answer{Error: err.Error(), Code: cli.Code(err)}
 	}
 	return admin.Answer{Report: s.report()}
-}
-
-// hold keeps the full rate for a time, or with 0 ends that.
-func (s *supervisor) hold(text string) error {
-	d, err := units.ParseTime(text)
-	switch plan := s.wanted.plan; {
-	case text == "0":
-	case err != nil:
-		return cli.Usage(err)
-	case d > longestHold:
-		return cli.Usagef(`a hold lasts a week at most; for longer, set cover = "always"`)
-	case d > 0 && !runsOnDemand(plan):
-		return cli.Usagef(`%s is always at its full rate, so there is nothing to hold; holds are for pair = true with cover = "on-demand"`, s.Iface)
-	case d > 0 && s.usage.spent():
-		return errors.New("the data cap leaves no room for a hold, so the pair stays at standby; raise data_cap and reload")
-	}
-	if s.holdUntil = 0; d > 0 {
-		s.holdUntil = s.sys.now() + int64(d)
-	}
-	s.reconcile()
-	return nil
 }
 
 // leave exits with the gate in place.

@@ -14,7 +14,7 @@ import (
 	"pfshaper/internal/datapath/stream"
 	"pfshaper/internal/linux/host"
 	"pfshaper/internal/linux/rt"
-	"pfshaper/internal/pairing/spend"
+	"pfshaper/internal/rate/spend"
 	"pfshaper/internal/report"
 	"pfshaper/loader"
 	"pfshaper/policy"

@@ -10,9 +10,9 @@ import (
 	"pfshaper/internal/daemon/spendfile"
 	"pfshaper/internal/linux/host"
 	"pfshaper/internal/pace"
-	"pfshaper/internal/pairing"
-	"pfshaper/internal/pairing/group"
-	"pfshaper/internal/pairing/spend"
+	"pfshaper/internal/rate"
+	"pfshaper/internal/rate/pairing"
+	"pfshaper/internal/rate/spend"
 	"pfshaper/internal/report"
 	"pfshaper/internal/units"
 	"pfshaper/policy"
@@ -111,7 +111,7 @@ func (u *usage) close() {
 }
 
 // costOfHolds returns what one more hold of the dearest end would cost, and what standby costs for all that are there.
-func costOfHolds(plan *policy.Plan, ends []group.Status) (c holdCost) {
+func costOfHolds(plan *policy.Plan, ends []rate.Status) (c holdCost) {
 	overhead := float64(plan.WireSize - plan.FrameSize)
 	for i := range ends {
 		s := &ends[i]

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"pfshaper/internal/pace"
-	"pfshaper/internal/pairing/demand"
+	"pfshaper/internal/rate/demand"
 	"pfshaper/internal/units"
 	"pfshaper/policy"
 )

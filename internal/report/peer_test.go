@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"pfshaper/internal/pairing/demand"
+	"pfshaper/internal/rate/demand"
 	"pfshaper/policy"
 )
 

@@ -19,8 +19,8 @@ import (
 	"pfshaper/internal/check/netlab"
 	"pfshaper/internal/datapath/cover"
 	"pfshaper/internal/linux/rt"
-	"pfshaper/internal/pairing"
-	"pfshaper/internal/pairing/group"
+	"pfshaper/internal/rate"
+	"pfshaper/internal/rate/pairing"
 	"pfshaper/policy"
 )
 
@@ -72,9 +72,9 @@ func (c *client) run(ctx context.Context, h *netlab.Host, gateway wgtypes.Key, p
 	if err := wg.Up(); err != nil {
 		return err
 	}
-	members, stamper := []*group.Member{group.NewMember(rand.Uint64())}, cover.NewStamper(rand.Uint32())
+	members, stamper := []*rate.Member{rate.NewMember(rand.Uint64())}, cover.NewStamper(rand.Uint32())
 	var plan *policy.Plan
-	var ends *group.Group
+	var ends *rate.Group
 	ticker := time.NewTicker(period)
 	defer ticker.Stop()
 	var toSend chan []byte // nil while there is no frame
@@ -93,10 +93,10 @@ func (c *client) run(ctx context.Context, h *netlab.Host, gateway wgtypes.Key, p
 				continue
 			}
 			if latest := c.plan.Load(); latest != plan {
-				plan, ends = latest, group.New(latest, members)
+				plan, ends = latest, rate.New(latest, members)
 			}
 			now := rt.Now()
-			if _, err := ends.Step(now, group.Input{}, func(int) group.Observation { return group.Observation{Present: true} }); err != nil {
+			if _, err := ends.Step(now, rate.Input{}, func(int) rate.Observation { return rate.Observation{Present: true} }); err != nil {
 				return err
 			}
 			frame, toSend = make([]byte, pairing.MinFrame), inside.Outbound
@@ -111,7 +111,7 @@ func (c *client) run(ctx context.Context, h *netlab.Host, gateway wgtypes.Key, p
 	}
 }
 
-func (c *client) hear(member *group.Member, packet []byte) {
+func (c *client) hear(member *rate.Member, packet []byte) {
 	body, _ := cover.Body(packet)
 	if h, ok := cover.ParseHeader(body); ok {
 		member.Hear(rt.Now(), pairing.Frame{Version: h.Version, Offers: h.Offers, Seq: h.Count, SentUS: h.SentUS, Size: len(packet), Message: h.Message})

@@ -12,7 +12,7 @@ import (
 	"golang.zx2c4.com/wireguard/wgctrl/wgtypes"
 
 	"pfshaper/internal/check/netlab"
-	"pfshaper/internal/pairing"
+	"pfshaper/internal/rate/pairing"
 	"pfshaper/policy"
 )
 

@@ -16,7 +16,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"pfshaper/internal/pairing/spend"
+	"pfshaper/internal/rate/spend"
 	"pfshaper/internal/units"
 )
 

@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"pfshaper/internal/pairing/spend"
+	"pfshaper/internal/rate/spend"
 	"pfshaper/internal/units"
 )
 

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"time"
 
-	"pfshaper/internal/pairing/demand"
+	"pfshaper/internal/rate/demand"
 	"pfshaper/internal/study/holds"
 	"pfshaper/internal/study/trace"
 	"pfshaper/internal/units"

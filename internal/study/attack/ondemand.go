@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"pfshaper/internal/pairing/demand"
+	"pfshaper/internal/rate/demand"
 	"pfshaper/internal/study/holds"
 	"pfshaper/internal/study/trace"
 	"pfshaper/internal/units"

@@ -5,7 +5,7 @@ import (
 	"math"
 	"slices"
 
-	"pfshaper/internal/pairing/demand"
+	"pfshaper/internal/rate/demand"
 )
 
 // A Grid says whether a stream's runs begin on one grid of demand.Grid.

@@ -5,7 +5,7 @@ import (
 	"math"
 	"slices"
 
-	"pfshaper/internal/pairing/demand"
+	"pfshaper/internal/rate/demand"
 	"pfshaper/internal/units"
 )
 

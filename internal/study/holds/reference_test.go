@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"pfshaper/internal/pairing/demand"
+	"pfshaper/internal/rate/demand"
 	"pfshaper/internal/study/trace"
 	"pfshaper/internal/study/trace/tracetest"
 )

@@ -6,7 +6,7 @@ import (
 	"math"
 	"time"
 
-	"pfshaper/internal/pairing/demand"
+	"pfshaper/internal/rate/demand"
 	"pfshaper/internal/study/trace"
 )
 

@@ -11,7 +11,7 @@ import (
 	"pfshaper/internal/datapath/cover"
 	"pfshaper/internal/datapath/queue"
 	"pfshaper/internal/datapath/stream"
-	"pfshaper/internal/pairing"
+	"pfshaper/internal/rate/pairing"
 	"pfshaper/internal/study/path"
 )
 

@@ -9,7 +9,7 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"pfshaper/internal/pairing"
+	"pfshaper/internal/rate/pairing"
 	"pfshaper/internal/study/path"
 )
 

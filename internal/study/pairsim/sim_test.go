@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"pfshaper/internal/pairing"
+	"pfshaper/internal/rate/pairing"
 	"pfshaper/internal/study/path"
 )
 

@@ -1,16 +1,16 @@
-// Package group decides the rates of all the far ends of one device. It steps each end's pairing and level, divides
+// Package rate decides the rates of all the far ends of one device. It steps each end's pairing and level, divides
 // the rate between those that are there, and divides rate_in between those that are paired.
 //
 // It reads no clock and does no I/O. Its inputs are the plan, the frames that arrive, and who is there; the only one
 // that tells of private traffic is Observation.OfferedBytes, which is read only for a pair that runs on demand.
-package group
+package rate
 
 import (
 	"slices"
 	"time"
 
-	"pfshaper/internal/pairing"
-	"pfshaper/internal/pairing/demand"
+	"pfshaper/internal/rate/demand"
+	"pfshaper/internal/rate/pairing"
 	"pfshaper/policy"
 )
 

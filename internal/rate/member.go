@@ -1,4 +1,4 @@
-package group
+package rate
 
 import (
 	"bytes"
@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"pfshaper/internal/pace"
-	"pfshaper/internal/pairing"
-	"pfshaper/internal/pairing/demand"
+	"pfshaper/internal/rate/demand"
+	"pfshaper/internal/rate/pairing"
 	"pfshaper/policy"
 )
 
