@@ -16,4 +16,4 @@ compile Gate gate.c -type pfs_tag -type pfs_field -type pfs_mode -type pfs_reaso
 compile Retime retime.c
 compile Helper helper.c -type pfs_action
 compile Bulk bulk.c -type pfs_record
-compile Tap tap.c
+compile Tap tap.c -type pfs_arrival

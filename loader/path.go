@@ -48,6 +48,8 @@ type Path struct {
 	gate    *Gate // the one that is attached
 	retimer *retimer
 	bulk    *bulk
+
+	arrivals *ebpf.Map // between Tap and Arrivals
 }
 
 // Open makes the helper devices, in place of any that an earlier daemon left. It does not touch the device itself.

@@ -12,10 +12,11 @@ import (
 
 	"pfshaper/internal/linux/afpacket"
 	"pfshaper/internal/linux/bpfobj"
+	"pfshaper/internal/linux/bpfring"
 )
 
-// Tap returns a socket that receives the cover frames that arrive on the tunnel: all that carry packets, the headers of
-// all from a paired end, and a sample of the others and of plain packets. It only listens, and leaves nothing behind when it is closed.
+// Tap returns a socket that receives the cover frames which arrive on the tunnel and carry packets.
+// It only listens, and leaves nothing behind when it is closed.
 func (p *Path) Tap() (*os.File, error) {
 	if err := p.checkOpen(); err != nil {
 		return nil, err
@@ -29,8 +30,34 @@ func (p *Path) Tap() (*os.File, error) {
 	if err != nil {
 		return nil, explain("listen on "+p.device.Name, err)
 	}
+	if p.arrivals, err = objects.PfsArrivals.Clone(); err != nil {
+		unix.Close(fd)
+		return nil, err
+	}
 	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 4<<20) // the default serves lower rates
 	return os.NewFile(uintptr(fd), "tap on "+p.device.Name), nil
+}
+
+// Arrivals returns the ring in which the last Tap records the frames that arrive, real and dummy alike, and a file
+// that is readable while the ring is not empty. It serves pfshaperd, as its result's type does.
+func (p *Path) Arrivals() (*bpfring.Reader, *os.File, error) {
+	if p == nil || p.arrivals == nil {
+		return nil, nil, errors.New("the path has no tap whose ring is still to be taken")
+	}
+	records := p.arrivals
+	p.arrivals = nil
+	defer records.Close()
+	fd, err := unix.FcntlInt(uintptr(records.FD()), unix.F_DUPFD_CLOEXEC, 0)
+	if err != nil {
+		return nil, nil, fmt.Errorf("watch the tap's ring: %w", err)
+	}
+	file := os.NewFile(uintptr(fd), "ring of arrivals on "+p.device.Name)
+	ring, err := bpfring.Open(fd, int(records.MaxEntries()))
+	if err != nil {
+		file.Close()
+		return nil, nil, err
+	}
+	return ring, file, nil
 }
 
 // DiscardBatches keeps the frames that arrive on the tunnel as UDP from this host's stack, once the tap has seen them.

@@ -40,10 +40,11 @@ type Config struct {
 	metrics         string
 	dummy           dummyAddrs
 	farEnds         farEndCount // "" leaves it to the device's addresses
-	pairing         Pairing     // as the file has it, without the defaults and the cap
+	pairing         Pairing     // as the file has it, without the defaults, the cap and what pair says
+	pair            pairSetting
 	dataCap         dataCap
 
-	lockdown, powerSave, retime, pack, ackFilter, trunk, metricsActivity bool
+	lockdown, powerSave, batched, retime, pack, ackFilter, trunk, metricsActivity bool
 
 	rules []*rule
 	peers rule // the [peers] table
@@ -122,6 +123,7 @@ type Overrides struct {
 	Rate     string // replaces rate or budget
 	MaxDelay string // replaces the default deadline; a flow's own stays
 	Lockdown bool
+	Batched  bool
 }
 
 // With returns a copy of c with the overrides applied.
@@ -141,6 +143,7 @@ func (c *Config) With(o Overrides) (*Config, error) {
 		out.maxDelayFlag = true
 	}
 	out.lockdown = c.lockdown || o.Lockdown
+	out.batched = c.batched || o.Batched
 	return &out, nil
 }
 
@@ -156,6 +159,9 @@ func (c *Config) Users() []string {
 
 // Budget returns the file's budget in bytes a day, or 0 if it has none or a rate overrides it.
 func (c *Config) Budget() float64 { return c.budget }
+
+// PowerSave reports whether the file trades the clock's protection for power.
+func (c *Config) PowerSave() bool { return c.powerSave }
 
 // Blank reports whether the text held nothing, not even a comment, as while an editor is saving it.
 func (c *Config) Blank() bool { return c.blank }

@@ -27,6 +27,7 @@ type Facts struct {
 	Trunk    bool    // VLAN devices send through this one
 	SpeedBPS float64 // the link's speed in bit/s, or 0 if unknown
 	Host     string  // this host's name, for flows that name one
+	CPUs     int     // that the daemon may use, or 0 if unknown
 
 	Addrs  []netip.Prefix // the device's own addresses, each with its subnet's length
 	Remote []netip.Addr   // on a tunnel, what is known of the far end: point-to-point addresses, then gateways

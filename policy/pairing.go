@@ -2,6 +2,7 @@ package policy
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"strings"
 	"time"
@@ -29,6 +30,36 @@ const (
 	defaultHold       = 30 * time.Second
 )
 
+// An Expectation says which peers are sent no more than standby until they pair.
+type Expectation uint8
+
+// The expectations.
+const (
+	ExpectKnown Expectation = iota // those that have paired before
+	ExpectAll
+	ExpectNone
+)
+
+// A pairSetting is the value of the key pair.
+type pairSetting struct {
+	enabled bool
+	expect  Expectation
+}
+
+func parsePair(s string) (pairSetting, error) {
+	switch strings.ToLower(s) {
+	case "false":
+		return pairSetting{}, nil
+	case "true":
+		return pairSetting{true, ExpectKnown}, nil
+	case "expected":
+		return pairSetting{true, ExpectAll}, nil
+	case "optional":
+		return pairSetting{true, ExpectNone}, nil
+	}
+	return pairSetting{}, errors.New(`must be true or false, "expected" or "optional"`)
+}
+
 // Pairing holds the settings by which two ends agree on their rates. It is zero unless the file says pair = true.
 type Pairing struct {
 	Enabled    bool
@@ -40,6 +71,11 @@ type Pairing struct {
 
 	DataCapBytes  float64 // for both directions, with their overhead; 0 for no cap
 	DataCapPeriod string  // "day", "week" or "month"
+
+	Expect Expectation
+	// These two bound what an AsAsked end grants.
+	MostStandbyBPS float64
+	ShortestHold   time.Duration
 }
 
 // pairingKeys mean nothing without pair = true.
@@ -47,12 +83,12 @@ var pairingKeys = []string{"rate_in", "follow", "cover", "standby", "hold", "dat
 
 type dataCap struct {
 	bytes  float64
-	period string
+	period units.Period
 }
 
 func parseDataCap(s string) (dataCap, error) {
 	bytes, period, err := units.ParseDataCap(s)
-	return dataCap{bytes, period.String()}, err
+	return dataCap{bytes, period}, err
 }
 
 func parseCover(s string) (Cover, error) {
@@ -81,6 +117,7 @@ func parseStandby(s string) (float64, error) {
 
 // checkPairing refuses settings that would be ignored, since whoever sets them counts on a lower bill.
 func (c *Config) checkPairing() error {
+	c.pairing.Enabled, c.pairing.Expect = c.pair.enabled, c.pair.expect
 	for _, key := range pairingKeys {
 		harmless := key == "cover" && c.pairing.Cover == Always || key == "follow" && !c.pairing.Follow
 		if c.has(key) && !c.pairing.Enabled && !harmless {
@@ -110,8 +147,22 @@ func (p *planner) setPairing() error {
 		return p.at("frame_size").errorf("frames have %d bytes, and paired ends need at least %d; raise frame_size or the MTU", p.plan.FrameSize, minPairedFrame)
 	}
 	s.Follow = s.Follow || !p.has("follow")
-	s.Cover, s.StandbyBPS, s.Hold = cmp.Or(s.Cover, Always), cmp.Or(s.StandbyBPS, defaultStandbyBPS), cmp.Or(s.Hold, defaultHold)
-	s.DataCapBytes, s.DataCapPeriod = p.dataCap.bytes, p.dataCap.period
+	s.Cover = cmp.Or(s.Cover, Always)
+	if s.Cover == AsAsked {
+		s.MostStandbyBPS = cmp.Or(s.StandbyBPS, mostStandbyBPS)
+		s.ShortestHold = cmp.Or(s.Hold, leastHold)
+	}
+	if s.Cover == OnDemand && s.Expect == ExpectKnown {
+		s.Expect = ExpectAll // without a pair, its cover would be always on
+	}
+	s.Hold = cmp.Or(s.Hold, defaultHold)
+	s.StandbyBPS = cmp.Or(s.StandbyBPS, defaultStandbyBPS)
+	if p.dataCap.bytes > 0 {
+		s.DataCapBytes, s.DataCapPeriod = p.dataCap.bytes, p.dataCap.period.String()
+		if err := p.fitStandby(&s); err != nil {
+			return err
+		}
+	}
 	p.plan.Pairing = s
 	if s.Cover == OnDemand && s.StandbyBPS >= p.plan.RateBPS {
 		p.warn("standby, %s, is no lower than the rate, so cover on demand saves nothing in this direction", units.FormatRate(s.StandbyBPS))
@@ -122,4 +173,28 @@ func (p *planner) setPairing() error {
 		}
 	}
 	return nil
+}
+
+// standbyPart is the most of a data cap that the default standby rate takes. The rest is for holds.
+const standbyPart = 2.0 / 3
+
+// fitStandby lowers the default standby rate to fit the data cap, and refuses a cap that standby alone would overspend.
+// Like a budget it counts IPv6 outside, so that a peer that roams changes nothing.
+func (p *planner) fitStandby(s *Pairing) error {
+	period := p.dataCap.period
+	daily := p.dataCap.bytes / period.Days()
+	overhead := p.wireSize(ipv6Header) - p.plan.FrameSize
+	if !p.has("standby") {
+		s.StandbyBPS = max(pace.StandbyWithin(standbyPart*daily, overhead), leastStandbyBPS)
+	}
+	cost := pace.StandbyBytesPerDay(s.StandbyBPS, overhead)
+	if cost <= daily {
+		return nil
+	}
+	remedy := "raise the cap above that"
+	if pace.StandbyWithin(daily, overhead) > 0 {
+		remedy += fmt.Sprintf(", or remove standby (line %d) to have a rate that fits", p.lines["standby"])
+	}
+	return p.at("data_cap").errorf("data_cap is %s a %s, and standby alone, at %s each way, costs %s a %[2]s; %[5]s",
+		units.FormatBytes(p.dataCap.bytes), period, units.FormatRate(s.StandbyBPS), units.FormatBytes(cost*period.Days()), remedy)
 }

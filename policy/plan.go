@@ -42,7 +42,9 @@ type Plan struct {
 	RescuePorts []uint16      // local TCP ports that pass while the state is blocked
 	Lockdown    bool          // keep the gate when the daemon stops, and guard the device's name
 	PowerSave   bool          // let the CPU sleep, and do not spin
-	ClockCPU    int           // the CPU that the clock keeps to, or -1
+	Batched     bool          // frames may leave in batches, at rates where they could be spaced only with a CPU for the clock
+	MostSlots   float64       // how many slots a second the clock may serve; 0 for any number
+	ClockCPU    int           // the CPU that the clock keeps to, or -1 for the daemon's choice
 	RetimeLag   time.Duration // how long after its slot a WireGuard packet is released; 0 without the re-timer
 	Pack        bool
 	AckFilter   bool

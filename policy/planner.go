@@ -59,7 +59,7 @@ func (c *Config) Plan(facts Facts) (*Plan, error) {
 	p := &planner{Config: c, facts: facts, plan: &Plan{
 		Iface: facts.Iface, Link: facts.Link, Peers: slices.Clone(facts.Peers),
 		RescuePorts: slices.Compact(slices.Sorted(slices.Values(c.rescuePorts))),
-		Lockdown:    c.lockdown, PowerSave: c.powerSave, ClockCPU: c.clockCPU, Pack: c.pack, AckFilter: c.ackFilter,
+		Lockdown:    c.lockdown, PowerSave: c.powerSave, Batched: c.batched, ClockCPU: c.clockCPU, Pack: c.pack, AckFilter: c.ackFilter,
 		Metrics: c.metrics, MetricsActivity: c.metricsActivity && c.metrics != "",
 	}}
 	if !c.has("rescue_ports") && !c.lockdown {
@@ -80,6 +80,9 @@ func (c *Config) Plan(facts Facts) (*Plan, error) {
 	p.finish(drafts)
 	if c.retime && (facts.Link == WireGuard || facts.Link == NoLink && (c.has("retime") || c.has("retime_lag") || c.namesPeers())) {
 		p.plan.RetimeLag = cmp.Or(c.retimeLag, p.affordableLag(drafts))
+	}
+	if err := p.limitSlots(drafts); err != nil {
+		return nil, err
 	}
 	p.addWarnings(drafts)
 	return p.plan, nil

@@ -22,34 +22,11 @@ func (p *planner) addWarnings(drafts []draft) {
 	if len(private) == 0 && len(drafts) > 0 {
 		p.warn("no flow is private, so nothing is hidden")
 	}
-	p.warnOfBatches(drafts)
 	p.warnOfDeadlines(drafts)
 	p.warnOfLateSelectors(drafts)
 	p.warnOfBudget(drafts)
 	p.warnOfSettings()
 	p.warnOfUnusedKeys()
-}
-
-// warnOfBatches warns of a rate at which frames no longer leave well apart.
-func (p *planner) warnOfBatches(drafts []draft) {
-	frames := 0.0
-	for _, d := range drafts {
-		if !d.Elsewhere { // open flows' slots crowd the ticks too
-			frames += d.Share * 1e9 / p.plan.SlotNS
-		}
-	}
-	asRate := func(frames float64) string { return units.FormatRate(frames * 8 * float64(p.plan.FrameSize)) }
-	const risk = "an observer next to this host may learn when it is busy; 'pfshaper selftest' measures how much"
-	switch {
-	case frames <= pace.SpacedRate:
-	case frames > pace.OwnCPURate:
-		p.warn("above %s frames leave in batches, whose spacing follows the CPU's load: %s", asRate(pace.OwnCPURate), risk)
-	case p.clockCPU < 0 || p.powerSave:
-		p.warn("above %s frames leave in batches, whose spacing follows the CPU's load: %s. With clock_cpu set (and no power_save) they are spaced up to %s, which leaks far less and takes most of that CPU",
-			asRate(pace.SpacedRate), risk, asRate(pace.OwnCPURate))
-	default:
-		p.warn("above %s the gaps between frames are too narrow to hide the CPU's load entirely: %s", asRate(pace.SpacedRate), risk)
-	}
 }
 
 // warnOfDeadlines warns where even a lone packet may wait too long: half the time between

@@ -34,6 +34,7 @@ func setupSelftest(flags *pflag.FlagSet) action {
 	flags.StringVar(&o.Host, "host", "", "run the flows of the host `NAME`, in a file that several hosts share")
 	duration := flags.String("duration", "30s", "the `TIME` of each shaped case; longer gives a tighter bound (2m with --standby)")
 	load := flags.String("load", "both", "whether the secret also busies every core: `off|on|both`")
+	flags.BoolVar(&o.Batched, "batched", false, "allow a rate that pfshaperd would refuse, to measure what it leaks")
 	flags.BoolVar(&o.Tunnel, "tunnel", false, "shape inside WireGuard, and attack the ciphertext")
 	flags.BoolVar(&o.Pair, "pair", false, "run the daemon at both ends of the tunnel, paired")
 	bottleneck := flags.String("bottleneck", "", "pair over a path that carries only this `RATE`, which the ends must follow")

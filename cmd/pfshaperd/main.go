@@ -17,6 +17,7 @@ import (
 	"pfshaper/internal/linux/host"
 	"pfshaper/internal/linux/rt"
 	"pfshaper/internal/linux/rundir"
+	"pfshaper/policy"
 )
 
 func main() {
@@ -41,7 +42,7 @@ func run(s cli.Streams, log *daemon.LogWriter, args []string, signals <-chan os.
 		return err
 	}
 	o := daemon.Options{Iface: given.Iface, Config: given.Config, Host: given.Host, Wait: given.Wait, LogWriter: log}
-	o.Overrides.Rate, o.Overrides.MaxDelay, o.Overrides.Lockdown = given.Rate, given.MaxDelay, given.Lockdown
+	o.Overrides = policy.Overrides{Rate: given.Rate, MaxDelay: given.MaxDelay, Lockdown: given.Lockdown, Batched: given.Batched}
 	switch {
 	case flags.NArg() > 0:
 		return cli.Usagef("unexpected argument %q; name the interface as in 'pfshaperd --iface eth0'", flags.Arg(0))

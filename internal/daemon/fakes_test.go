@@ -1,17 +1,16 @@
 package daemon
 
 import (
-	"cmp"
 	"crypto/sha256"
 	"encoding/base64"
 	"errors"
 	"fmt"
 	"io"
 	"log/slog"
+	"math/rand/v2"
 	"net"
 	"net/netip"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
@@ -19,11 +18,9 @@ import (
 	"time"
 
 	"pfshaper/internal/daemon/admin"
-	"pfshaper/internal/daemon/spendfile"
 	"pfshaper/internal/datapath/engine"
 	"pfshaper/internal/datapath/stream"
 	"pfshaper/internal/linux/host"
-	"pfshaper/internal/rate/spend"
 	"pfshaper/internal/report"
 	"pfshaper/loader"
 	"pfshaper/policy"
@@ -38,6 +35,7 @@ type world struct {
 	rulesChanged chan struct{}
 	calls        chan call
 	exited       chan error
+	startEngine  func(*fakePath, engine.Options) (dataPath, error) // if set, it starts another than a fakeEngine
 
 	mu      sync.Mutex
 	link    policy.Link
@@ -54,6 +52,8 @@ type world struct {
 	capacity   float64 // the frames a second that the host can send, or 0 for any
 	vpnDrops   bool    // the tunnel sends nothing
 	outerGated bool
+	noRealTime bool
+	udpDrops   uint64
 
 	gate      *fakeGate // the one that is attached
 	displaced bool
@@ -66,7 +66,8 @@ type world struct {
 	loads     int
 	lookups   int
 	looks     int
-	spendDir  string
+	stateDir  string
+	random    *rand.Rand
 	log       strings.Builder
 }
 
@@ -90,8 +91,14 @@ func peerAt(n int, allowed string) policy.Peer {
 }
 
 func newWorld(t tester, link policy.Link, config string, peers ...policy.Peer) *world {
+	stateDir, err := os.MkdirTemp("", "pfshaper-state-")
+	if err != nil {
+		t.Fatalf("%v", err)
+	}
+	t.Cleanup(func() { os.RemoveAll(stateDir) })
 	return &world{
-		t: t, start: time.Now(), signals: make(chan os.Signal, 1), changed: make(chan struct{}, 1), calls: make(chan call), exited: make(chan error, 1),
+		stateDir: stateDir, random: rand.New(rand.NewPCG(1, 2)),
+		t: t, start: time.Now(), changed: make(chan struct{}, 1), calls: make(chan call),
 		rulesChanged: make(chan struct{}, 1),
 		link:         link, index: 2, mtu: 1420, peers: peers, config: config, failing: map[string]bool{}, dead: map[string]bool{}, cgroups: map[string]uint64{},
 	}
@@ -109,7 +116,10 @@ func (w *world) launch() error {
 	if err != nil {
 		return err
 	}
-	go func() { w.exited <- s.run(events{w.signals, w.changed, w.calls}); close(w.exited) }()
+	exited := make(chan error, 1)
+	w.signals, w.exited = make(chan os.Signal, 1), exited
+	e := events{w.signals, w.changed, w.calls}
+	go func() { exited <- s.run(e); close(exited) }()
 	w.t.Cleanup(func() { w.stop(syscall.SIGUSR2); time.Sleep(2 * sweepDelay) })
 	select {
 	case err := <-w.exited:
@@ -243,9 +253,13 @@ func (w *world) system() system {
 		serveMetrics: func(string, bool, func() *report.Report) (io.Closer, error) {
 			return closer(func() {}), w.try("metrics", func() {})
 		},
-		openAccount: func(path string, c spend.Cap, now time.Time) *spendfile.Account {
-			return spendfile.Open(filepath.Join(cmp.Or(w.spendDir, os.DevNull), filepath.Base(path)), c, now)
+		mayBeRealTime: func() bool { return !w.noRealTime },
+		udpDrops: func(uint16) (n uint64) {
+			w.do(func() { n = w.udpDrops })
+			return n
 		},
+		random:   w.random.Uint64,
+		stateDir: w.stateDir,
 	}
 }
 
@@ -342,7 +356,10 @@ func (g *fakeGate) attach() (gone error) {
 	}), gone)
 }
 
-func (p *fakePath) startEngine(engine.Options) (dataPath, error) {
+func (p *fakePath) startEngine(o engine.Options) (dataPath, error) {
+	if p.w.startEngine != nil {
+		return p.w.startEngine(p, o)
+	}
 	e := &fakeEngine{w: p.w, path: p, at: time.Now(), frames: map[uint16]float64{}}
 	return e, p.w.try("engine", func() { p.engine, p.w.engine = e, e })
 }
@@ -467,7 +484,7 @@ func (e *fakeEngine) Block(blocked bool) {
 func (e *fakeEngine) Health() (h engine.Health) {
 	e.w.do(func() {
 		e.advance()
-		h = engine.Health{Sender: "fake", RealTime: true, Slots: uint64(e.slots), Missed: uint64(e.missed)}
+		h = engine.Health{Sender: "fake", RealTime: !e.w.noRealTime, Slots: uint64(e.slots), Missed: uint64(e.missed)}
 	})
 	return h
 }

@@ -3,14 +3,11 @@ package daemon
 import (
 	"errors"
 	"slices"
-	"sync"
 	"sync/atomic"
-	"time"
 
 	"pfshaper/internal/datapath/engine"
 	"pfshaper/internal/rate"
 	"pfshaper/loader"
-	"pfshaper/policy"
 )
 
 // A governor keeps the data path and the gate at the rates that the group of far ends decides. Holds and pairs need
@@ -26,26 +23,28 @@ type governor struct {
 	soonest atomic.Int64 // to which time that may be brought forward, or 0
 	stopped chan struct{}
 
-	mu     sync.Mutex // for all that follows
+	mu     turn // for all that follows
 	policy engine.Policy
 	peers  []*peer
 	group  *rate.Group // nil until install
-	input  controls
+	input  rate.Input
 	rates  engine.Rates // that the engine has
-	atRest bool         // as allAtRest said of those
-	online []bool       // for each peer, at the last step
+	seen   []presence   // of each peer, at the last step
 	fault  error        // why the engine or the gate has older rates than the group
 }
 
-// controls are what the supervisor tells the governor.
-type controls struct {
-	rate.Input
-	extraLag time.Duration
-}
+type presence struct{ online, hasPaired bool }
+
+// A turn is a lock that may be held while waiting for the clock. A test's fake time stands still while a goroutine
+// waits for a sync.Mutex.
+type turn chan struct{}
+
+func (t turn) Lock()   { t <- struct{}{} }
+func (t turn) Unlock() { <-t }
 
 // startGovernor takes over the alarm.
 func startGovernor(e dataPath, path kernelPath, a alarm, now func() int64, urge func()) *governor {
-	g := &governor{engine: e, path: path, now: now, urge: urge, alarm: a, stopped: make(chan struct{})}
+	g := &governor{engine: e, path: path, now: now, urge: urge, alarm: a, stopped: make(chan struct{}), mu: make(turn, 1)}
 	go g.run()
 	return g
 }
@@ -56,7 +55,8 @@ func (g *governor) run() {
 		g.mu.Lock()
 		g.step()
 		soonest, latest := g.group.Next(g.now())
-		if g.alarm.Set(latest); soonest == latest {
+		g.alarm.Set(latest)
+		if soonest == latest {
 			soonest = 0
 		}
 		g.soonest.Store(soonest)
@@ -77,7 +77,7 @@ func (g *governor) stop() {
 }
 
 // install changes the policy in the data path, and then calls attach for the gate. After an error the old one still runs.
-func (g *governor) install(p engine.Policy, peers []*peer, in controls, attach func() error) error {
+func (g *governor) install(p engine.Policy, peers []*peer, in rate.Input, attach func() error) error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	members := make([]*rate.Member, len(peers))
@@ -91,7 +91,7 @@ func (g *governor) install(p engine.Policy, peers []*peer, in controls, attach f
 	if _, err := g.advance(next, peers, in); err != nil {
 		return err
 	}
-	rates := ratesOf(next, in)
+	rates := ratesOf(next)
 	if err := g.engine.Apply(p, rates); err != nil {
 		return err
 	}
@@ -101,18 +101,66 @@ func (g *governor) install(p engine.Policy, peers []*peer, in controls, attach f
 		}
 		return err
 	}
-	g.policy, g.peers, g.group, g.input, g.rates, g.online = p, peers, next, in, rates, make([]bool, len(peers))
-	g.atRest, g.fault = g.allAtRest(), g.setGate()
+	g.policy, g.peers, g.group, g.input, g.rates, g.seen = p, peers, next, in, rates, make([]presence, len(peers))
+	g.fault = g.setGate()
 	g.alarm.Set(g.now())
 	return nil
 }
 
+// An outcome is what the supervisor must know of the rates that are in force.
+type outcome struct {
+	rate.Overload
+	withheld    error     // why no private packet leaves, or nil
+	unpairedBPS []float64 // for each peer, as in its status
+}
+
 // set changes what holds for all ends, and returns once the rates that follow are in force.
-func (g *governor) set(in controls) {
+func (g *governor) set(in rate.Input) outcome {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.input = in
 	g.step()
+	o := outcome{Overload: g.group.Overload(), withheld: g.whyWithheld(), unpairedBPS: make([]float64, len(g.peers))}
+	for i := range g.peers {
+		o.unpairedBPS[i] = g.group.Status[i].UnpairedBPS
+	}
+	return o
+}
+
+// whyWithheld returns nil unless the packets for all that are online wait. One peer's trouble is only that peer's.
+func (g *governor) whyWithheld() (why error) {
+	if g.input.Demoted {
+		return errDemoted
+	}
+	if g.group.Withheld() {
+		return errOnTrial
+	}
+	for i := range g.group.Status {
+		switch s := &g.group.Status[i]; {
+		case !s.Online || s.SendingBPS == 0:
+		case !s.Withheld:
+			return nil
+		case s.Stalled:
+			why = errStalled
+		default:
+			why = errOnTrial
+		}
+	}
+	return why
+}
+
+// review judges a sample of the streams. The next step acts on it.
+func (g *governor) review(sample rate.Sample) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.group.Review(g.now(), sample)
+}
+
+// forgive ends the limits that overloads have set, at the next step.
+func (g *governor) forgive() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.group.Forgive()
 }
 
 // refreshGate gives a gate that was attached anew the present shares.
@@ -123,9 +171,9 @@ func (g *governor) refreshGate() {
 }
 
 // advance steps a group, and passes its messages and probes to the peers' frames.
-func (g *governor) advance(gr *rate.Group, peers []*peer, in controls) (changed bool, err error) {
+func (g *governor) advance(gr *rate.Group, peers []*peer, in rate.Input) (changed bool, err error) {
 	now := g.now()
-	changed, err = gr.Step(now, in.Input, func(i int) rate.Observation { return peers[i].observation(now) })
+	changed, err = gr.Step(now, in, func(i int) rate.Observation { return peers[i].observation(now) })
 	for i, p := range peers {
 		s := &gr.Status[i]
 		if s.Pair.Version > 1 {
@@ -139,32 +187,37 @@ func (g *governor) advance(gr *rate.Group, peers []*peer, in controls) (changed 
 }
 
 func (g *governor) step() {
-	rested := g.atRest
+	rested := g.group.Resting
 	changed, err := g.advance(g.group, g.peers, g.input)
-	if err == nil && (changed || g.fault != nil || g.input.extraLag != g.rates.ExtraLag) {
-		rates := ratesOf(g.group, g.input)
+	changed = changed || g.group.ExtraLag != g.rates.ExtraLag || g.group.Withheld() != g.rates.Withheld
+	if err == nil && (changed || g.fault != nil) {
+		rates := ratesOf(g.group)
 		if err = g.engine.SetRates(rates); err == nil {
-			g.rates, g.atRest, err = rates, g.allAtRest(), g.setGate()
+			g.rates, err = rates, g.setGate()
 		}
 	}
 	g.fault = err
 
-	// The supervisor must find a newcomer's endpoint for the re-timer, and keep the CPUs awake once standby ends.
-	urgent := rested != g.atRest
+	// The supervisor must find a newcomer's endpoint for the re-timer, remember a new pair, and keep the CPUs awake once standby ends.
+	urgent := rested != g.group.Resting
 	for i, p := range g.peers {
-		online := g.group.Status[i].Online
-		urgent, g.online[i] = urgent || online && !g.online[i] && p.Sessionless.Load(), online
+		s, before := &g.group.Status[i], g.seen[i]
+		newcomer := s.Online && !before.online && p.Sessionless.Load()
+		newPair := s.UnpairedBPS > 0 && !before.hasPaired
+		urgent = urgent || newcomer || newPair
+		g.seen[i] = presence{s.Online, s.UnpairedBPS > 0}
 	}
 	if urgent {
 		g.urge()
 	}
 }
 
-func ratesOf(gr *rate.Group, in controls) engine.Rates {
-	r := engine.Rates{RateBPS: gr.RateBPS, Shares: gr.Shares, Ends: make([]engine.Framing, len(gr.Status)), ExtraLag: in.extraLag}
+func ratesOf(gr *rate.Group) engine.Rates {
+	r := engine.Rates{RateBPS: gr.RateBPS, Shares: gr.Shares, ExtraLag: gr.ExtraLag, Withheld: gr.Withheld()}
+	r.Ends = make([]engine.Framing, len(gr.Status))
 	for i := range gr.Status {
 		s := &gr.Status[i]
-		r.Ends[i] = engine.Framing{Paired: s.Pair.Version > 1, FrameSize: s.FrameSize, Standby: s.Standby}
+		r.Ends[i] = engine.Framing{Paired: s.Pair.Version > 1, FrameSize: s.FrameSize, Standby: s.Standby, Withheld: s.Withheld}
 	}
 	return r
 }
@@ -177,64 +230,30 @@ func (g *governor) setGate() error {
 	return g.path.SetShares(rates)
 }
 
-// allAtRest reports whether every flow that has slots is one of an end on standby.
-func (g *governor) allAtRest() bool {
-	for i, share := range g.group.Shares {
-		end := g.policy.EndOf[i]
-		if share.G > 0 && !g.policy.Plan.Flows[i].Elsewhere && (end == policy.NoEnd || !g.group.Status[end].Standby) {
-			return false
-		}
-	}
-	return true
-}
-
 // resting reports whether so little is sent that the CPUs may sleep.
 func (g *governor) resting() bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	return g.atRest && engine.SavesPower(g.load().framesPerSecond)
+	return g.group.Resting
 }
 
-// A load is what this host's flows are sent at.
-type load struct{ bps, framesPerSecond float64 }
-
-// sending returns the load of the slots that are used.
-func (g *governor) sending() load {
+// cost returns what the data cap must have room for.
+func (g *governor) cost() rate.Cost {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	return g.load()
-}
-
-func (g *governor) load() (l load) {
-	plan, now := g.policy.Plan, g.now()
-	for i, share := range g.rates.Shares {
-		size, used := plan.FrameSize, !plan.Flows[i].Elsewhere
-		if end := g.policy.EndOf[i]; end != policy.NoEnd {
-			size, used = g.rates.Ends[end].FrameSize, used && !g.peers[end].Dormant(now)
-		}
-		if bps := share.Share * g.rates.RateBPS; used {
-			l = load{l.bps + bps, l.framesPerSecond + bps/8/float64(size)}
-		}
-	}
-	return l
-}
-
-// holdCost returns what the data cap must have room for.
-func (g *governor) holdCost() holdCost {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	return costOfHolds(g.policy.Plan, g.group.Status)
+	return g.group.Cost()
 }
 
 // A view is a copy of the rates and of the ends' status, in the order of the supervisor's peers.
 type view struct {
 	engine.Rates
-	status []rate.Status
-	fault  error
+	status   []rate.Status
+	overload rate.Overload
+	fault    error
 }
 
 func (g *governor) view() view {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	return view{g.rates, slices.Clone(g.group.Status), g.fault}
+	return view{g.rates, slices.Clone(g.group.Status), g.group.Overload(), g.fault}
 }

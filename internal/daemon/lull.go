@@ -49,7 +49,7 @@ func (l *lull) end() {
 // tickPeriod returns the time between ticks. Anything that is amiss or under way is followed at the usual pace, also in a lull.
 func (s *supervisor) tickPeriod() time.Duration {
 	if s.lull.stopWatching == nil || s.state != (state{phase: shaping}) || s.lockdown.fault != nil || s.reloader.result != nil ||
-		s.throttle.failures != 0 || s.shaper.monitor.unsent.samples > 0 {
+		s.shaper.outcome.Troubled || s.shaper.monitor.unsent.samples > 0 {
 		return checkPeriod
 	}
 	return min(lullPeriod, cmp.Or(2*s.notifier.period, lullPeriod)) // half of the watchdog's limit

@@ -9,7 +9,7 @@ import (
 )
 
 // sleeper has nothing to send once its peers' sessions have ended.
-const sleeper = tunnelRate + "pair = true\ncover = 'on-demand'\nlockdown = true\n[peers]\nshare = 'online'"
+const sleeper = tunnelRate + "pair = 'optional'\ncover = 'on-demand'\nlockdown = true\n[peers]\nshare = 'online'"
 
 // The least looks in a minute, outside a lull and in one. A look at either edge of the minute may fall outside it.
 const usualLooks, lullLooks = int(time.Minute/reconcilePeriod) - 1, int(time.Minute/lullPeriod) - 1
@@ -24,7 +24,6 @@ func (w *world) looksInAMinute() (n int) {
 
 func TestALullSavesLooksButStillGuardsTheGate(t *testing.T) {
 	inWorld(t, policy.WireGuard, sleeper, []policy.Peer{alice}, func(t *testing.T, w *world) {
-		time.Sleep(2 * lullPeriod) // it waits at standby for a peer that never pairs
 		busy := w.looksInAMinute()
 		w.change(func() { w.dead[alice.PublicKey] = true })
 		if n := w.looksInAMinute(); 2*n > busy || n < lullLooks {
@@ -61,7 +60,6 @@ func TestOnlyALaptopWithAWatchHasALull(t *testing.T) {
 		"a gateway": {sleeper, "", []policy.Peer{alice, bob}},
 	} {
 		inWorld(t, policy.WireGuard, c.config, c.peers, func(t *testing.T, w *world) {
-			time.Sleep(2 * lullPeriod)
 			w.change(func() { w.failing[c.failing], w.dead[alice.PublicKey], w.dead[bob.PublicKey] = true, true, true })
 			if n := w.looksInAMinute(); n < usualLooks {
 				t.Errorf("with %s: %d looks a minute", name, n)

@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"pfshaper/internal/linux/host"
+	"pfshaper/internal/rate"
+	"pfshaper/internal/rate/capacity"
 	"pfshaper/internal/units"
 )
 
@@ -15,13 +17,10 @@ const (
 	window       = 10 // samples
 
 	missedLimit = 0.01
-	// The tunnel's counters are read a moment apart from ours, and it holds a few packets itself.
-	vanishedLimit = 0.05
-	vanishedSlack = 8
 	// A tunnel that sends next to none of so many frames, over at least so many samples, is taken to drop the dummies.
 	deadFrames, deadSamples = 8, 3
 
-	inboundLossLimit = 0.02
+	inboundLossLimit, inboundLossFrames = 0.02, 8
 )
 
 // A sample is what happened in some stretch of time.
@@ -40,6 +39,10 @@ func (t *sample) add(o sample) {
 		t.released + o.released, t.strained + o.strained, t.lost + o.lost, t.packedIn + o.packedIn, t.lostIn + o.lostIn}
 }
 
+func (t sample) tunnel() capacity.Tunnel {
+	return capacity.Tunnel{Frames: t.strained, Late: t.late, Lost: t.lost}
+}
+
 // peerCounts are one peer's counters at the last sample.
 type peerCounts struct {
 	frames, frameBytes, txBytes, released, empty uint64
@@ -55,6 +58,7 @@ type monitor struct {
 	up            bool
 	slots, missed uint64
 	txPackets     uint64
+	inbound       inboundCounts
 
 	recent []sample
 	late   uint64 // slots whose ciphertext came too late, since the start
@@ -63,18 +67,23 @@ type monitor struct {
 }
 
 // sample returns what happened since the last one, if that is due and the device has been up.
-func (m *monitor) sample(sh *shaper, device host.Device) (t sample, ok bool) {
+func (m *monitor) sample(sh *shaper, device host.Device) (judged rate.Sample, ok bool) {
 	if time.Since(m.at) < samplePeriod-checkPeriod/2 && device.Up == m.up {
-		return t, false
+		return judged, false
 	}
 	health := sh.engine.Health()
-	t = sample{slots: float64(health.Slots - m.slots), missed: float64(health.Missed - m.missed)}
+	t := sample{slots: float64(health.Slots - m.slots), missed: float64(health.Missed - m.missed)}
+	judged.Clock = capacity.Clock{Slots: t.slots, Missed: t.missed}
 	for _, p := range sh.peers.list {
-		t.add(samplePeer(sh, p, device.WireGuard != nil))
+		own := samplePeer(sh, p, device.WireGuard != nil)
+		t.add(own)
+		judged.Ends = append(judged.Ends, own.tunnel())
 	}
 	if device.WireGuard == nil && t.offered > 0 {
 		m.sampleTunnel(&t, float64(device.TxPackets-m.txPackets))
+		judged.Shared = t.tunnel()
 	}
+	judged.Receiver = m.inbound.sample(sh, device, health.Unheard, time.Since(m.at))
 	if ok = m.up && device.Up; ok {
 		m.recent = append(m.recent[max(len(m.recent)-window+1, 0):], t)
 		m.late += uint64(t.late)
@@ -82,7 +91,7 @@ func (m *monitor) sample(sh *shaper, device host.Device) (t sample, ok bool) {
 		m.recent, m.unsent.frames, m.unsent.samples = nil, 0, 0
 	}
 	m.at, m.up, m.slots, m.missed, m.txPackets = time.Now(), device.Up, health.Slots, health.Missed, device.TxPackets
-	return t, ok
+	return judged, ok
 }
 
 // sampleTunnel judges a tunnel that counts only for all its far ends together.
@@ -116,9 +125,9 @@ func samplePeer(sh *shaper, p *peer, wireGuard bool) (t sample) {
 	if t.offered = float64(now.frames - then.frames); !wireGuard {
 		return t
 	}
-	const wireGuardOverhead = 32
+	const wireGuardOverhead, heldInTunnel = 32, 8
 	size := float64(now.frameBytes-then.frameBytes)/t.offered + wireGuardOverhead
-	t.sent = min(float64(now.txBytes-then.txBytes)/size, t.offered+vanishedSlack)
+	t.sent = min(float64(now.txBytes-then.txBytes)/size, t.offered+heldInTunnel)
 	// A tunnel that sends nothing is cut off, not overloaded, and real packets leave it no more than dummies do.
 	switch released := now.released - then.released; {
 	case p.Lane.Enabled.Load():
@@ -154,15 +163,15 @@ func (m *monitor) warnings(rateBPS float64) (all []warning) {
 		all = append(all, warning{"missed", fmt.Sprintf("THE PROMISE IS AT RISK: %.1f%% of the last seconds' slots were missed, "+
 			"and such gaps can follow the traffic; %s", 100*share, cure)})
 	}
-	if short(t.sent, t.offered) {
+	if capacity.Vanished(t.sent, t.offered) {
 		all = append(all, warning{"vanishing", fmt.Sprintf("dummies are vanishing: the tunnel sent fewer packets than there were slots (%.0f for %.0f), "+
 			"so real traffic may stand out; check that the VPN runs, that no firewall drops its packets, and dummy_dst", t.sent, t.offered)})
 	}
-	if short(2*t.released, t.due) {
+	if capacity.Vanished(2*t.released, t.due) {
 		all = append(all, warning{"blind", "the re-timer does not see the tunnel's packets, so the time that encryption takes may show this host's load: " +
 			"another program on the outer device takes them first, or a firewall rule reroutes or rewrites them"})
 	}
-	if loss := t.lostIn / (t.lostIn + t.packedIn); loss > inboundLossLimit && t.lostIn > vanishedSlack {
+	if loss := t.lostIn / (t.lostIn + t.packedIn); loss > inboundLossLimit && t.lostIn > inboundLossFrames {
 		all = append(all, warning{"inbound loss", fmt.Sprintf("%.0f%% of the far end's frames are lost on the way here, so it may send more than the path carries; "+
 			"lower its rate, or set pair = true at both ends to have the rate follow the path", 100*loss)})
 	}
@@ -171,5 +180,3 @@ func (m *monitor) warnings(rateBPS float64) (all []warning) {
 	}
 	return all
 }
-
-func short(got, want float64) bool { return got < want*(1-vanishedLimit)-vanishedSlack }

@@ -1,12 +1,11 @@
 package daemon
 
 import (
-	"math/rand/v2"
 	"net/netip"
 	"slices"
 	"sync/atomic"
 
-	"pfshaper/internal/datapath/cover"
+	"pfshaper/internal/daemon/memory"
 	"pfshaper/internal/datapath/engine"
 	"pfshaper/internal/linux/host"
 	"pfshaper/internal/rate"
@@ -17,11 +16,13 @@ import (
 // A peer is everything that the daemon has for one far end of a tunnel. It lasts for as long as the plans have its key.
 type peer struct {
 	key          string
+	memoryID     string
 	*engine.Peer              // its lane, its unpacker and its counters
 	member       *rate.Member // its pairing and its level, which the governor steps
 	hurry        func()       // tells the governor that it has news
 	heardAt      atomic.Int64 // when WireGuard had last received something from it, at the earliest
 	handshake    atomic.Int64 // as in session
+	arrivals     arrivalMeter
 
 	// The rest belongs to the supervisor.
 	role
@@ -30,6 +31,7 @@ type peer struct {
 	session  host.Session
 	seenAt   int64 // when session was read
 	counts   peerCounts
+	arrived  arrivalCounts // at the last sample
 }
 
 // A role is what one plan makes of a peer.
@@ -41,9 +43,22 @@ type role struct {
 	foreign string
 }
 
+func (s *supervisor) newPeer(key string, id uint16, hurry func()) *peer {
+	p := &peer{key: key, memoryID: memory.ID(key), hurry: hurry}
+	p.member = rate.NewMember(s.sys.random(), s.memory.Paired[p.memoryID])
+	p.Peer = engine.NewPeer(id, uint32(s.sys.random()), p)
+	return p
+}
+
 // Hear implements engine.Listener.
-func (p *peer) Hear(now int64, h cover.Header, size int) {
-	if p.member.Hear(now, pairing.Frame{Version: h.Version, Offers: h.Offers, Seq: h.Count, SentUS: h.SentUS, Size: size, Message: h.Message}) {
+func (p *peer) Hear(a engine.Arrival) {
+	if a.Version > 1 {
+		p.arrivals.count(a.Count, a.Size)
+	}
+	frame := pairing.Frame{
+		Version: a.Version, Offers: a.Offers, Seq: a.Count, SentUS: a.SentUS, Size: a.Size, Message: a.Message, AfterOverrun: a.AfterOverrun,
+	}
+	if p.member.Hear(a.At, frame) {
 		p.hurry()
 	}
 }
@@ -70,7 +85,7 @@ type draftPeers struct {
 	policy engine.Policy
 }
 
-func (old *peers) draft(plan *policy.Plan, flowIDs []uint16, device host.Device, hurry func()) draftPeers {
+func (old *peers) draft(plan *policy.Plan, flowIDs []uint16, device host.Device, newPeer func(key string, id uint16) *peer) draftPeers {
 	ends, endOf := plan.FarEnds()
 	keys := make([]string, len(ends))
 	for i, end := range ends {
@@ -83,8 +98,7 @@ func (old *peers) draft(plan *policy.Plan, flowIDs []uint16, device host.Device,
 	for i, end := range ends {
 		p := old.byKey[end.Key]
 		if p == nil {
-			p = &peer{key: end.Key, member: rate.NewMember(rand.Uint64()), hurry: hurry}
-			p.Peer = engine.NewPeer(d.ids.list[i], p)
+			p = newPeer(end.Key, d.ids.list[i])
 			p.Sessionless.Store(device.WireGuard != nil && !device.WireGuard.Sessions[end.Key].Live)
 		}
 		d.list, d.byKey[end.Key], d.roles[i].name = append(d.list, p), p, end.Name

@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"time"
 
@@ -12,6 +13,10 @@ import (
 	"pfshaper/internal/units"
 	"pfshaper/policy"
 )
+
+var errNoRealTime = errors.New("the clock may not have real-time priority, so this host's load would show in its timing. " +
+	"Grant CAP_SYS_NICE (with Docker, --cap-add SYS_NICE) and, where cgroups ration real time, a budget in cpu.rt_runtime_us; " +
+	"or accept the leak with power_save = true")
 
 // settings are what the user has asked for.
 type settings struct {
@@ -32,6 +37,9 @@ type settings struct {
 func readSettings(o Options, sys system) (s settings, err error) {
 	if s.file, s.fromFile, err = sys.loadConfig(o.Config, o.Iface); err != nil {
 		return s, err
+	}
+	if !s.file.PowerSave() && !sys.mayBeRealTime() {
+		return s, errNoRealTime
 	}
 	s.resolveUsers(o, sys)
 	return s.raise(o, "")
@@ -96,20 +104,20 @@ func (s *supervisor) change(next settings, err error) error {
 	if err == nil {
 		wanted, err = s.planFor(next)
 	}
-	throttled := s.throttle
-	s.throttle = throttle{}
 	if err = cli.Usage(err); err == nil && s.shaper != nil && s.shaper.fits(s.device) {
 		err = s.apply(s.shaper, wanted, next)
 	}
 	if err != nil {
-		s.throttle = throttled
 		s.Log.Error("the change was refused, and the old policy stays", "error", err)
 		return err
 	}
 	s.settings, s.wanted = next, wanted
+	if s.shaper != nil && s.shaper.governor != nil {
+		s.shaper.governor.forgive()
+	}
 	s.reconcile()
 	r := s.report()
-	s.Log.Info("a new policy is in force", "rate", units.FormatRate(r.RateBPS), "flows", len(r.Flows), "cover_per_day", units.FormatBytes(float64(r.BytesPerDay)))
+	s.Log.Info("a new policy is in force", "rate", units.FormatRate(r.RateBPS), "flows", len(r.Flows), "cover_per_day", units.FormatBytes(float64(r.BytesPerDay+r.BytesInPerDay)))
 	return nil
 }
 

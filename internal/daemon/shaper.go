@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"pfshaper/internal/datapath/engine"
+	"pfshaper/internal/datapath/ports"
 	"pfshaper/internal/linux/host"
 	"pfshaper/loader"
 	"pfshaper/policy"
@@ -46,6 +47,7 @@ type shaper struct {
 	attached  time.Time
 	retiming  retiming
 	monitor   monitor
+	outcome   outcome // of the rates, at the last look
 	pulse     pulse
 }
 
@@ -58,7 +60,8 @@ func (s *supervisor) newShaper(gateOnly bool) (_ *shaper, err error) {
 		return nil, err
 	}
 	if !gateOnly && device.Up {
-		o := engine.Options{Device: kernel, XDP: device.XDP, WiFi: f.Link == policy.WiFi, WireGuard: f.Link == policy.WireGuard, Hop: &s.nextHop.header}
+		o := engine.Options{Hop: &s.nextHop.header}
+		o.Options = ports.Options{Device: kernel, XDP: device.XDP, WiFi: f.Link == policy.WiFi, WireGuard: f.Link == policy.WireGuard}
 		if f.Link != policy.WireGuard {
 			o.OnOffer = func(a netip.Addr, now int64) {
 				if s.offers.note(a, now) {
@@ -126,8 +129,9 @@ func (s *supervisor) apply(sh *shaper, next planned, settings settings) error {
 	if sh.governor == nil {
 		err = g.attach()
 	} else {
-		table := sh.peers.draft(next.plan, ids.list, s.device, sh.governor.hurry)
-		if err = sh.governor.install(table.policy, table.list, s.ratesInput(settings), g.attach); err == nil {
+		newPeer := func(key string, id uint16) *peer { return s.newPeer(key, id, sh.governor.hurry) }
+		table := sh.peers.draft(next.plan, ids.list, s.device, newPeer)
+		if err = sh.governor.install(table.policy, table.list, s.ratesInput(sh, next, settings), g.attach); err == nil {
 			sh.peers.commit(table)
 		}
 	}

@@ -21,13 +21,14 @@ import (
 //	exposed <-- the gate is missing or behind another program, and cannot be put back --+
 //	        --> the next check that puts it back
 //
-// A setback of kind outdated does not change the phase. Only judge chooses a phase, and only enter assigns it.
+// A stream that has failed is blocked too, until it has held again. A setback of kind outdated does not
+// change the phase. Only judge chooses a phase, and only enter assigns it.
 type phase string
 
 const (
 	waiting phase = report.Waiting // nothing leaves; a device that is down has its gate
 	shaping phase = report.Shaping // it leaves inside streams whose dummies leave too, or is dropped
-	blocked phase = report.Blocked // it is dropped, and the rescue ports are open
+	blocked phase = report.Blocked // it is dropped, and the rescue ports are open; or it waits while a rate is on trial
 	exposed phase = report.Exposed // it may leave unshaped
 )
 
@@ -74,6 +75,8 @@ func (s *supervisor) judge() state {
 		return state{waiting, cause}
 	case s.setback.kind == unsafe:
 		return state{blocked, cause}
+	case sh.outcome.withheld != nil:
+		return state{blocked, sh.outcome.withheld}
 	case !sh.beating():
 		return state{blocked, errors.New("the device takes no frames, or the clock has stalled; " +
 			fmt.Sprintf("'pfshaper doctor --iface %s --path ADDRESS' checks that full ones fit", s.Iface))}

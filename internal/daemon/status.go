@@ -36,10 +36,13 @@ func (s *supervisor) report() *report.Report {
 		PID: os.Getpid(), Hook: s.sys.hook(), UptimeS: time.Since(s.started).Seconds(),
 		Cover: string(plan.Pairing.Cover), HoldLeftNS: max(s.holdUntil-now, 0), DataUse: s.usage.report(),
 	}
-	if s.throttle.limitBPS > 0 {
-		r.ConfiguredRateBPS = s.configuredBPS()
+	if room, capped := s.usage.holdRoom(); capped && int64(room) < r.HoldLeftNS {
+		r.HoldRoomNS = new(int64(room))
 	}
 	if v != nil {
+		if v.RateBPS < s.configuredBPS() {
+			r.ConfiguredRateBPS = s.configuredBPS()
+		}
 		s.shaper.addRates(r, v, now)
 		s.shaper.addCounts(r, v)
 	} else if shares, err := plan.Shares(policy.Conditions{RateBPS: s.configuredBPS()}); err == nil {
@@ -74,7 +77,9 @@ func (sh *shaper) addRates(r *report.Report, v *view, now int64) {
 	}
 	r.BytesPerDay = int64(math.Round(perDay))
 	for i, p := range sh.peers.list {
-		r.Peers = append(r.Peers, p.report(&v.status[i], now))
+		s := &v.status[i]
+		r.Peers = append(r.Peers, p.report(s, now))
+		r.BytesInPerDay += int64(math.Round(s.InboundBytesPerSecond(plan) * secondsPerDay))
 		r.FrameBytesIn, r.RealBytesIn = r.FrameBytesIn+p.FrameBytesIn.Load(), r.RealBytesIn+p.RealBytesIn.Load()
 	}
 }
@@ -83,7 +88,16 @@ func (p *peer) report(s *rate.Status, now int64) report.Peer {
 	r := report.Peer{
 		Name: p.name, Paired: s.Pair.Paired, Online: s.Online, Presence: report.Gone, Shaped: p.Far.Shaped(now) || s.Pair.Paired && s.Online,
 		Level: s.Level.Level.String(), HoldLeftNS: max(s.Level.HoldEnds-now, 0), RateOutBPS: math.Round(s.SendingBPS), RateInBPS: math.Round(s.Pair.RateInBPS),
-		LimitedBy: s.LimitedBy(), FrameSize: s.FrameSize, RTTNS: s.Pair.RTT, Loss: s.Pair.Loss, LossIn: s.Pair.LossIn,
+		LimitedBy: s.Limit.Reason.String(), Withheld: s.Withheld, CapSpent: s.Level.PeerSpent, FrameSize: s.FrameSize, RTTNS: s.Pair.RTT, Loss: s.Pair.Loss, LossIn: s.Pair.LossIn,
+	}
+	if s.Standby && !s.Silent() {
+		r.Level = report.LevelStandby
+	}
+	for _, limit := range s.Limits.All() {
+		r.Limits = append(r.Limits, reportLimit(limit, now))
+	}
+	if limit := s.InboundLimit(); limit.Reason.String() != "" {
+		r.LimitIn = new(reportLimit(limit, now))
 	}
 	if s.Online {
 		r.Presence = report.Here
@@ -100,6 +114,10 @@ func (p *peer) report(s *rate.Status, now int64) report.Peer {
 		r.Stretch = s.Stretch
 	}
 	return r
+}
+
+func reportLimit(l rate.Limit, now int64) report.Limit {
+	return report.Limit{Reason: l.Reason.String(), RateBPS: math.Round(l.BPS), LeftNS: max(l.Until-now, 0)}
 }
 
 func (sh *shaper) addCounts(r *report.Report, v *view) {

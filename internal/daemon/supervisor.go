@@ -42,13 +42,13 @@ type supervisor struct {
 	shaper    *shaper // nil while the device has no gate of this daemon's
 	setback   setback
 	state     state
-	throttle  throttle
 
 	lull     lull
 	lockdown lockdown
 	nextHop  nextHop
 	services services
 	usage    *usage
+	memory   *remembered
 	notifier *notifier
 	journal  journal
 
@@ -70,9 +70,10 @@ type call struct {
 }
 
 func (s *supervisor) run(e events) error {
-	s.started, s.notifier, s.usage = time.Now(), startNotifier(s.sys.notify), startUsage(s.sys, s.Iface)
+	s.started, s.notifier = time.Now(), startNotifier(s.sys.notify)
 	defer s.notifier.close()
-	defer s.usage.close()
+	stopRates := s.startRates()
+	defer stopRates()
 	defer s.services.close()
 	defer s.lull.end()
 	if err := s.start(); err != nil {

@@ -93,71 +93,6 @@ func TestAPassingFailureIsRetried(t *testing.T) {
 	})
 }
 
-func TestAnOverloadStepsDownAndALullDoesNotEndThat(t *testing.T) {
-	inWorld(t, policy.WireGuard, tunnelRate, []policy.Peer{alice}, func(t *testing.T, w *world) {
-		overload := func(capacity float64, d time.Duration) {
-			w.do(func() { w.engine.advance(); w.capacity = capacity })
-			time.Sleep(d)
-			w.do(func() { w.engine.advance(); w.capacity = 0 })
-		}
-		overload(100, 900*time.Millisecond)
-		time.Sleep(5 * time.Second)
-		w.want(report.Shaping, "!stepped down")
-
-		overload(600, 10*time.Second)
-		time.Sleep(50 * time.Minute)
-		if r := w.want(report.Shaping, "stepped down"); !near(r.RateBPS, 0.75*0.6*11360e3) || r.ConfiguredRateBPS != 11360e3 || w.loads != 1 {
-			t.Errorf("%v of %v bit/s after %d gates, want three quarters of what held, and one gate", r.RateBPS, r.ConfiguredRateBPS, w.loads)
-		}
-		time.Sleep(11 * time.Minute)
-		w.want(report.Shaping, "!stepped down")
-
-		overload(5, 30*time.Second)
-		if w.want(report.Blocked, "does not hold even"); w.engine.rates.Shares[0].G != 0 {
-			t.Error("frames still leave")
-		}
-		if r := w.reload(tunnelRate).Report; r.State != report.Shaping || r.RateBPS != 11360e3 {
-			t.Errorf("after a reload: %s at %v", r.State, r.RateBPS)
-		}
-	})
-}
-
-func TestALateVPNGetsALongerLagAndThenALowerRate(t *testing.T) {
-	inWorld(t, policy.WireGuard, tunnelRate, []policy.Peer{alice}, func(t *testing.T, w *world) {
-		late := func() { // a tenth of the slots find no ciphertext
-			for range 22 {
-				w.do(func() { w.engine.policy.Ends[0].Lane.Empty.Add(11) })
-				time.Sleep(100 * time.Millisecond)
-			}
-		}
-		late()
-		if w.want(report.Shaping, "24 ms longer", "missed", "!stepped down"); w.engine.rates.ExtraLag != 24*time.Millisecond {
-			t.Errorf("the data path has %v more lag", w.engine.rates.ExtraLag)
-		}
-		late()
-		w.want(report.Shaping, "stepped down")
-		if w.reload(tunnelRate); w.engine.rates.ExtraLag != 0 {
-			t.Errorf("after a reload it has %v more lag", w.engine.rates.ExtraLag)
-		}
-	})
-}
-
-func TestAbsentPeersDoNotCountAsLoad(t *testing.T) {
-	peers := crowd(100)
-	inWorld(t, policy.WireGuard, "rate = '400mbit'", peers, func(t *testing.T, w *world) {
-		w.change(func() {
-			for _, p := range peers[1:] {
-				w.dead[p.PublicKey] = true
-			}
-		})
-		for range 32 { // five samples, since a hundred peers make each 600 ms long
-			w.do(func() { w.engine.policy.Ends[0].Lane.Empty.Add(11) })
-			time.Sleep(100 * time.Millisecond)
-		}
-		w.want(report.Shaping, "ms longer", "!stepped down") // at the frames of all hundred, no longer lag would fit the tunnel
-	})
-}
-
 func TestATunnelThatDropsTheDummiesIsBlocked(t *testing.T) {
 	inWorld(t, policy.Tunnel, tunnelRate, nil, func(t *testing.T, w *world) {
 		w.change(func() { w.vpnDrops = true })
@@ -274,29 +209,6 @@ func TestTheCPUsSleepWhileTheDeviceIsDown(t *testing.T) {
 			if w.status(); (w.awake == 0) != down {
 				t.Errorf("down is %v, and the CPUs are held by %d", down, w.awake)
 			}
-		}
-	})
-}
-
-func TestHoldsAndTheDataCap(t *testing.T) {
-	const onDemand = tunnelRate + "pair = true\ncover = 'on-demand'\n"
-	dir := t.TempDir()
-	synctest.Test(t, func(t *testing.T) {
-		w := newWorld(t, policy.WireGuard, tunnelRate, alice)
-		w.spendDir = dir
-		hold := func(d string) admin.Answer { return w.ask(admin.Request{Op: admin.Hold, Hold: d}) }
-		if w.run(); hold("1m").Code != cli.ExitUsage || hold("0").Error != "" {
-			t.Error("with cover always on, a hold was taken or its end refused")
-		}
-		w.reload(onDemand + "data_cap = '3GB/day'")
-		time.Sleep(time.Second)
-		if a := hold("10m"); a.Error != "" || a.Report.HoldLeftNS != int64(10*time.Minute) || hold("soon").Code != cli.ExitUsage || hold("0").Report.HoldLeftNS != 0 {
-			t.Errorf("a hold of 10m: %+v", a)
-		}
-		w.change(func() { w.counters.RxBytes += 2e9 })
-		r := w.want(report.Shaping, "no room for a hold", "not paired")
-		if !r.CapSpent || r.BytesToday < 2e9 || r.Peers[0].Level != report.LevelStandby || r.Peers[0].RateOutBPS != 64e3 || hold("1m").Error == "" {
-			t.Errorf("with the cap spent: %+v, %+v", r.DataUse, r.Peers[0])
 		}
 	})
 }

@@ -1,9 +1,13 @@
 package daemon
 
 import (
+	"cmp"
 	"io"
+	"math/rand/v2"
 	"net"
 	"net/netip"
+	"os"
+	"sync"
 	"time"
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
@@ -14,7 +18,6 @@ import (
 	"pfshaper/internal/datapath/stream"
 	"pfshaper/internal/linux/host"
 	"pfshaper/internal/linux/rt"
-	"pfshaper/internal/rate/spend"
 	"pfshaper/internal/report"
 	"pfshaper/loader"
 	"pfshaper/policy"
@@ -45,8 +48,13 @@ type system struct {
 
 	stayAwake    func() (io.Closer, error)
 	serveMetrics func(addr string, activity bool, read func() *report.Report) (io.Closer, error)
-	openAccount  func(path string, c spend.Cap, now time.Time) *spendfile.Account
 	notify       func(message string) // tells the service manager
+
+	mayBeRealTime func() bool
+	udpDrops      func(port uint16) uint64
+	random        func() uint64
+	stateDir      string // holds what outlasts the daemon
+	networkID     string // as from host.NetworkID
 }
 
 // An alarm is an rt.Alarm.
@@ -95,7 +103,7 @@ func linux() system {
 		now: rt.Now, loadConfig: host.LoadConfig, gather: host.Gather, basics: host.Basics,
 		cgroupRoot: host.CgroupRoot, cgroupID: host.CgroupID, ifindex: host.Ifindex, nextHop: host.NextHop, routeTo: host.RouteTo,
 		inspect: loader.Inspect, guard: loader.Guard, unguard: loader.Unguard, detach: loader.Detach, unload: loader.Unload, hook: loader.Hook,
-		serveMetrics: metrics.Serve, openAccount: spendfile.Open, dummyDestination: host.DummyDestination, watchRules: host.WatchRules,
+		serveMetrics: metrics.Serve, dummyDestination: host.DummyDestination, watchRules: host.WatchRules,
 		openPath: func(d loader.Device) (kernelPath, error) {
 			path, err := loader.Open(d)
 			return linuxPath{path}, err
@@ -103,6 +111,11 @@ func linux() system {
 		newAlarm:  func() (alarm, error) { return rt.NewAlarm() },
 		stayAwake: func() (io.Closer, error) { return rt.StayAwake() },
 		notify:    func(message string) { _, _ = systemd.SdNotify(false, message) }, // the daemon works the same without systemd
+
+		// Without root, that is the first thing to say.
+		mayBeRealTime: sync.OnceValue(func() bool { return !host.Privileged() || rt.MayBeRealTime() }),
+		udpDrops:      host.UDPDrops, random: rand.Uint64,
+		stateDir: cmp.Or(os.Getenv("PFSHAPER_STATE_DIR"), spendfile.Dir), networkID: host.NetworkID(),
 	}
 }
 

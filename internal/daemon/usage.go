@@ -1,7 +1,6 @@
 package daemon
 
 import (
-	"cmp"
 	"fmt"
 	"path/filepath"
 	"sync/atomic"
@@ -9,9 +8,7 @@ import (
 
 	"pfshaper/internal/daemon/spendfile"
 	"pfshaper/internal/linux/host"
-	"pfshaper/internal/pace"
 	"pfshaper/internal/rate"
-	"pfshaper/internal/rate/pairing"
 	"pfshaper/internal/rate/spend"
 	"pfshaper/internal/report"
 	"pfshaper/internal/units"
@@ -27,18 +24,17 @@ type usage struct {
 	entries *outbox[entry]
 	balance atomic.Pointer[balance] // nil until the account is open
 
-	cap      spend.Cap
-	ifindex  int
-	counters host.Counters
-	unbooked uint64 // bytes for which there was no room in entries
-	stuck    bool
+	networkID string
+	last      entry
+	stuck     bool
 }
 
-// An entry is some bytes to book. The last has no cost, and closes the account.
+// An entry is a reading of the device's counters.
 type entry struct {
-	bytes uint64
+	meter spendfile.Meter
 	cap   spend.Cap
-	cost  *holdCost
+	cost  rate.Cost
+	final bool // it closes the account
 }
 
 type balance struct {
@@ -46,23 +42,21 @@ type balance struct {
 	spent bool
 }
 
-// holdCost counts both directions, with their overhead.
-type holdCost struct{ bytesPerHold, standbyBytesPerSecond float64 }
-
 func startUsage(sys system, iface string) *usage {
-	u := &usage{}
+	u := &usage{networkID: sys.networkID}
 	var account *spendfile.Account
 	u.entries = newOutbox(mostUnbooked, func(e entry) {
 		now := time.Now()
 		if account == nil {
-			account = sys.openAccount(filepath.Join(spendfile.Dir, iface+".spend"), e.cap, now)
+			account = spendfile.Open(filepath.Join(sys.stateDir, iface+".spend"), e.cap, e.meter, now)
 		}
 		account.SetCap(e.cap, now)
-		if account.Add(e.bytes, now); e.cost == nil {
+		account.Count(e.meter, now)
+		if e.final {
 			_ = account.Close() // the next start charges what could not be saved
 			return
 		}
-		allowed := account.Allows(e.cost.bytesPerHold, e.cost.standbyBytesPerSecond, now)
+		allowed := account.Allows(e.cost.BytesPerHold, e.cost.StandbyBytesPerSecond, now)
 		u.balance.Store(&balance{account.Summary(now), !allowed})
 	})
 	return u
@@ -77,56 +71,50 @@ func capOf(plan *policy.Plan) (c spend.Cap) {
 	return c
 }
 
-// begin opens the account, and leaves out what the device has carried before the daemon.
-func (u *usage) begin(device host.Device, plan *policy.Plan) {
-	u.ifindex, u.counters = device.Index, device.Counters
-	u.count(device, plan, holdCost{})
-}
+// begin opens the account.
+func (u *usage) begin(device host.Device, plan *policy.Plan) { u.count(device, plan, rate.Cost{}) }
 
 // count books what the device has carried since the last call.
-func (u *usage) count(device host.Device, plan *policy.Plan, cost holdCost) {
-	now, then := device.Counters, u.counters
-	if device.Index != u.ifindex || now.TxBytes < then.TxBytes || now.RxBytes < then.RxBytes {
-		then = host.Counters{}
+func (u *usage) count(device host.Device, plan *policy.Plan, cost rate.Cost) {
+	c := device.Counters
+	meter := spendfile.Meter{
+		Device: fmt.Sprint(u.networkID, " ", device.Index), Bytes: c.TxBytes + c.RxBytes, Packets: c.TxPackets + c.RxPackets,
+		Overhead: plan.WireSize - plan.FrameSize, LargestPacket: max(device.Facts.MTU, plan.FrameSize),
 	}
-	bytes := now.TxBytes - then.TxBytes + now.RxBytes - then.RxBytes
-	// A tunnel may count several packets that it merged as one.
-	packets := max(now.TxPackets-then.TxPackets+now.RxPackets-then.RxPackets, bytes/uint64(max(device.Facts.MTU, plan.FrameSize)))
-	u.unbooked += bytes + packets*uint64(plan.WireSize-plan.FrameSize)
-	u.ifindex, u.counters, u.cap = device.Index, now, capOf(plan)
-	if u.stuck = !u.entries.send(entry{u.unbooked, u.cap, &cost}); !u.stuck {
-		u.unbooked = 0
+	u.last = entry{meter: meter, cap: capOf(plan), cost: cost}
+	u.stuck = !u.entries.send(u.last)
+}
+
+// allowance returns what the cap leaves. On doubt it allows no hold.
+func (u *usage) allowance(now int64) rate.Allowance {
+	b := u.balance.Load()
+	switch {
+	case u.last.cap.Bytes == 0:
+		return rate.Allowance{}
+	case b == nil || b.Cap != u.last.cap || u.stuck:
+		return rate.Allowance{Spent: true}
+	}
+	return rate.Allowance{
+		Spent: b.spent, BytesPerSecond: b.LeftPerSecond, Exhausted: b.LeftPerSecond == 0,
+		Until: now + int64(time.Until(b.PeriodEnds)),
 	}
 }
 
-// spent reports whether the cap allows no further hold. On doubt it does not.
-func (u *usage) spent() bool {
-	b := u.balance.Load()
-	return u.cap.Bytes > 0 && (b == nil || b.spent || u.stuck)
+// holdRoom returns for how long the cap allows the full rate, or false if there is no cap.
+func (u *usage) holdRoom() (time.Duration, bool) {
+	b, perSecond := u.balance.Load(), u.last.cost.HoldBytesPerSecond
+	if b == nil || b.Cap.Bytes == 0 || perSecond == 0 {
+		return 0, false
+	}
+	return time.Duration(min(b.RoomBytes/perSecond, longestHold.Seconds()) * float64(time.Second)), true
 }
 
 func (u *usage) close() {
-	u.entries.send(entry{u.unbooked, u.cap, nil})
-	u.entries.close()
-}
-
-// costOfHolds returns what one more hold of the dearest end would cost, and what standby costs for all that are there.
-func costOfHolds(plan *policy.Plan, ends []rate.Status) (c holdCost) {
-	overhead := float64(plan.WireSize - plan.FrameSize)
-	for i := range ends {
-		s := &ends[i]
-		if !s.Online && len(ends) > 1 {
-			continue
-		}
-		out := pairing.Least(s.ShareBPS, s.Pair.CapBPS)
-		in := cmp.Or(pairing.Least(s.AskBPS, s.Pair.PeerShareBPS), out)
-		hold := cmp.Or(s.Level.Hold, plan.Pairing.Hold).Seconds()
-		c.bytesPerHold = max(c.bytesPerHold, (out+in)/8*hold*(1+overhead/float64(plan.FrameSize)))
-		for _, bps := range []float64{s.Level.StandbyBPS, s.Level.PeerStandbyBPS} {
-			c.standbyBytesPerSecond += bps / 8 * (1 + overhead/float64(pace.StandbyFrame(bps)))
-		}
+	if u.last.meter.Device != "" {
+		u.last.final = true
+		u.entries.send(u.last)
 	}
-	return c
+	u.entries.close()
 }
 
 func (u *usage) report() (r report.DataUse) {
@@ -134,12 +122,14 @@ func (u *usage) report() (r report.DataUse) {
 	if b == nil {
 		return r
 	}
-	if r.BytesToday = b.TodayBytes; b.Cap.Bytes > 0 {
-		r.DataCapBytes, r.DataCapPeriod, r.BytesInPeriod = uint64(b.Cap.Bytes), b.Cap.Period.String(), b.PeriodBytes
-		r.PeriodEnds, r.CapSpent = b.PeriodEnds.Format(time.DateOnly), u.spent()
-		if !b.RunsOut.IsZero() {
-			r.CapRunsOut = b.RunsOut.Format(time.DateOnly)
-		}
+	r.BytesToday = b.TodayBytes
+	if b.Cap.Bytes == 0 {
+		return r
+	}
+	r.DataCapBytes, r.DataCapPeriod, r.BytesInPeriod = uint64(b.Cap.Bytes), b.Cap.Period.String(), b.PeriodBytes
+	r.PeriodEnds, r.CapSpent, r.CapUsedUp = b.PeriodEnds.Format(time.DateOnly), b.spent || u.stuck, b.LeftPerSecond == 0
+	if !b.RunsOut.IsZero() {
+		r.CapRunsOut = b.RunsOut.Format(time.DateOnly)
 	}
 	return r
 }
@@ -147,12 +137,12 @@ func (u *usage) report() (r report.DataUse) {
 func (u *usage) warnings() (all []warning) {
 	b := u.balance.Load()
 	switch {
-	case u.cap.Bytes == 0:
+	case u.last.cap.Bytes == 0:
 	case u.stuck:
 		all = plain("the disk with the spend file does not answer, so the data cap counts as spent and cover stays at standby")
-	case b != nil && b.spent:
-		all = plain(fmt.Sprintf("the data cap of %s leaves no room for a hold, so cover stays at standby until %s: slow, but never uncovered. "+
-			"To go on, raise data_cap and reload", b.Cap, b.PeriodEnds.Format(time.DateOnly)))
+	case b != nil && b.spent && b.LeftPerSecond > 0:
+		all = plain(fmt.Sprintf("the data cap of %s leaves no room for a hold, so cover stays at standby, or lower if that is needed to keep the cap, until %s: "+
+			"slow, but never uncovered. To go on, raise data_cap and reload", b.Cap, b.PeriodEnds.Format(time.DateOnly)))
 	}
 	if b != nil {
 		all = append(all, plain(b.Warnings...)...)

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 
+	"pfshaper/internal/rate"
 	"pfshaper/internal/units"
 	"pfshaper/policy"
 )
@@ -27,13 +28,13 @@ func (s *supervisor) warnings(v *view) []warning {
 	if s.device.Index == 0 && !plan.Lockdown {
 		all = append(all, plain(s.Iface+" does not exist; when it is created, its first packets may leave unshaped, which --lockdown prevents")...)
 	}
-	all = slices.Concat(all, s.lockdown.warnings(s.Iface), s.throttle.warnings(s.configuredBPS()))
+	all = slices.Concat(all, s.lockdown.warnings(s.Iface))
 	if sh := s.shaper; v != nil {
-		all = slices.Concat(all, sh.monitor.warnings(v.RateBPS), sh.tally(v).warnings(sh), plain(sh.retiming.problems...), plain(sh.binding.missing...))
+		all = slices.Concat(all, s.overloadWarnings(v), sh.monitor.warnings(v.RateBPS), sh.tally(v).warnings(sh), plain(sh.retiming.problems...), plain(sh.binding.missing...))
 		if v.fault != nil {
 			all = append(all, plain(fmt.Sprint("the last rates that worked stay in force: ", v.fault))...)
 		}
-		if !sh.engine.Health().RealTime {
+		if accepted := plan.PowerSave || plan.Batched; accepted && !sh.engine.Health().RealTime {
 			all = append(all, plain("the clock has no real-time priority, so the host's load shows in its timing; "+
 				"it needs CAP_SYS_NICE, a cgroup with a real-time budget, and a rate that leaves its CPU some rest")...)
 		}
@@ -42,7 +43,7 @@ func (s *supervisor) warnings(v *view) []warning {
 		all = append(all, plain(fmt.Sprintf("the rate of %s overrides the file's budget of %s, and the cover now costs up to %s",
 			units.FormatRate(s.configuredBPS()), units.FormatCost(budget), units.FormatCost(plan.BytesPerDay*s.configuredBPS()/plan.RateBPS)))...)
 	}
-	return slices.Concat(all, s.usage.warnings(), s.services.warnings(), s.LogWriter.warnings(), plain(s.device.Warnings...), plain(plan.Warnings...))
+	return slices.Concat(all, s.usage.warnings(), s.memory.warnings(), s.services.warnings(), s.LogWriter.warnings(), plain(s.device.Warnings...), plain(plan.Warnings...))
 }
 
 // A tally counts the far ends that private flows go to.
@@ -50,6 +51,7 @@ type tally struct {
 	served, online, silent int
 	shaped, unpacking      int     // of those online
 	unpaired, always       int     // likewise: that do not pair, and that pair but want cover always on
+	awaited, withheld      int     // likewise: that are kept at standby until they pair, and whose packets wait
 	why                    string  // one of them does not pair
 	stretched              int     // that are sent too little for their deadlines
 	stretch                float64 // the most by which those are multiplied
@@ -73,8 +75,11 @@ func (sh *shaper) tally(v *view) (t tally) {
 		count(&t.shaped, s.Pair.Paired || p.Far.Shaped(now))
 		count(&t.unpacking, s.Pair.Paired || p.Far.Unpacks(now))
 		count(&t.always, s.Pair.Paired && pairing.Cover == policy.OnDemand && s.Level.PeerKnown && !s.Level.Agreed)
+		count(&t.withheld, s.Withheld)
 		if pairing.Enabled && !s.Pair.Paired {
-			t.unpaired, t.why = t.unpaired+1, s.Pair.Why
+			t.why = s.Pair.Why
+			count(&t.awaited, s.Limits.Has(rate.Unpaired))
+			count(&t.unpaired, !s.Limits.Has(rate.Unpaired))
 		}
 		if s.Stretch > 1 && !s.Standby {
 			t.stretched, t.stretch = t.stretched+1, max(t.stretch, s.Stretch)
@@ -126,6 +131,9 @@ func (t tally) warnings(sh *shaper) (all []warning) {
 	add(t.shaped < expected, "inbound", "the inbound direction is not shaped (no cover arrives from %s): what comes back is visible, "+
 		"and that is enough to identify pages; run pfshaperd at both ends", countPeers(expected-t.shaped))
 	add(t.unpaired > 0, "unpaired", "not paired with %s, so the rates there are fixed and cover is always on: %s", countPeers(t.unpaired), t.why)
+	add(t.awaited > 0, "unpaired", `not paired with %s, which is expected to pair, and is sent no more than standby until it does: %s. `+
+		`For a far end that never will, set pair = "optional" here`, countPeers(t.awaited), t.why)
+	add(t.withheld > 0 && t.withheld < t.online, "withheld", "the packets for %s wait, since the stream had gaps; they go on once it has held", countPeers(t.withheld))
 	add(t.always > 0, "always", `cover is always on, and costs what that does, since the far end says cover = "always"; set cover = "as-asked" there`)
 	tooLarge := ""
 	if plan.FrameSize < sh.device.Facts.MTU {

@@ -13,6 +13,8 @@ const (
 	SpacedRate = 12_500
 	// OwnCPURate is the same for a clock that has a CPU to itself.
 	OwnCPURate = 100_000
+	// HiddenRate is the most at which that clock's gaps are still wide enough for the self-test to read at chance.
+	HiddenRate = 35_000
 	// StandbyRate is the most frames a second at which a clock on standby saves power.
 	StandbyRate = 100
 )

@@ -22,3 +22,21 @@ const (
 func StandbyFrame(bps float64) int {
 	return min(max(int(bps/8/standbyFramesPerSecond)&^15, MinPairedFrame), MaxStandbyFrame)
 }
+
+// StandbyBytesPerDay returns what a day of standby costs in both directions, if a tunnel adds overhead bytes to each frame.
+func StandbyBytesPerDay(bps float64, overhead int) float64 {
+	const secondsPerDay = 86400
+	frame := float64(StandbyFrame(bps))
+	return 2 * bps / 8 * secondsPerDay * (frame + float64(overhead)) / frame
+}
+
+// StandbyWithin returns the highest standby rate in whole kbit/s, up to the default, that costs no more than so many
+// bytes a day. It returns 0 if even the least costs more.
+func StandbyWithin(bytesPerDay float64, overhead int) float64 {
+	for bps := float64(DefaultStandbyBPS); bps >= MinStandbyBPS; bps -= 1e3 {
+		if StandbyBytesPerDay(bps, overhead) <= bytesPerDay {
+			return bps
+		}
+	}
+	return 0
+}

@@ -1,8 +1,11 @@
-// Package rate decides the rates of all the far ends of one device. It steps each end's pairing and level, divides
-// the rate between those that are there, and divides rate_in between those that are paired.
+// Package rate decides how fast each far end of one device is sent to.
 //
-// It reads no clock and does no I/O. Its inputs are the plan, the frames that arrive, and who is there; the only one
-// that tells of private traffic is Observation.OfferedBytes, which is read only for a pair that runs on demand.
+// Each end has one list of limits, and is sent the least of them (limits.go). The packages below this one find the
+// limits: pairing the peer's request and the path, demand the level, capacity what the hosts hold, and spend the data cap.
+//
+// None of them reads a clock or does I/O. Their inputs are the plan, the frames that arrive, who is there, and how the
+// frames have fared, real and dummy alike. The only one that tells of private traffic is Observation.OfferedBytes, which
+// is read only for a pair that runs on demand.
 package rate
 
 import (
@@ -15,22 +18,25 @@ import (
 )
 
 const (
-	// awayInterval is the time between the frames to a paired end that is silent.
-	awayInterval = time.Second
-
 	// How often a group must be stepped while it has a pair, and while it waits for one or for a peer to come.
 	pairedPeriod  = 25 * time.Millisecond
 	waitingPeriod = 100 * time.Millisecond
 	// gridMargin allows for a late wake-up.
 	gridMargin = 3 * time.Millisecond
+
+	// nearly allows for the rounding of shares.
+	nearly = 0.99
+	// mostDivisions bounds the search for a rate whose slots the clock can space.
+	mostDivisions = 4
 )
 
 // Input is what holds for all the ends.
 type Input struct {
-	LimitBPS  float64 // takes the place of the plan's rate if it is lower; 0 for none
-	Halted    bool    // no end gets a share
-	HoldUntil int64   // from 'pfshaper hold'
-	Spent     bool    // the data cap allows no further hold
+	LoweredBPS float64 // from 'pfshaper rate'; it takes the place of the plan's rate if it is lower. 0 for none
+	HoldUntil  int64   // from 'pfshaper hold'
+	Allowance  Allowance
+	// Demoted says that the clock lacks the real-time priority that the plan relies on.
+	Demoted bool
 }
 
 // A Group is the far ends of one plan. It belongs to one goroutine at a time.
@@ -40,15 +46,22 @@ type Group struct {
 	Status  []Status
 	Shares  []policy.Share
 	RateBPS float64 // that the shares are parts of
+	// Resting says that all is at standby, and so little is sent that the CPUs may sleep.
+	Resting bool
+	overloads
 
 	plan    *policy.Plan
 	endOf   []int
 	members []*Member
 	claims  []claim
 
-	conditions, solvedFor []policy.EndCondition
-	halted                bool
-	inbound               inbound
+	input      Input
+	rationBPS  float64 // what the data cap leaves each stream, if that is less than standby; otherwise 0
+	endlessBPS float64 // of this host's flows that have no single far end
+	inbound    inbound
+
+	conditions policy.Conditions
+	solvedFor  policy.Conditions
 }
 
 // A claim is what the plan gives one end's flows together.
@@ -57,19 +70,22 @@ type claim struct{ weight, mostBPS float64 }
 // New returns the group of a plan, with a member for each of its far ends.
 func New(plan *policy.Plan, members []*Member) *Group {
 	n := len(members)
-	g := &Group{Status: make([]Status, n), plan: plan, members: members, claims: make([]claim, n), conditions: make([]policy.EndCondition, n)}
+	g := &Group{Status: make([]Status, n), plan: plan, members: members, claims: make([]claim, n)}
+	g.conditions.Ends = make([]policy.EndCondition, n)
 	_, g.endOf = plan.FarEnds()
 	for i, f := range plan.Flows {
 		if end := g.endOf[i]; end != policy.NoEnd && f.G > 0 {
-			g.claims[end].weight += f.Weight
-			g.claims[end].mostBPS += min(f.Cap, f.Psi) * plan.RateBPS
+			c := &g.claims[end]
+			c.weight += f.Weight
+			c.mostBPS = min(c.mostBPS+min(f.Cap, f.Psi)*plan.RateBPS, plan.RateBPS)
 		}
 	}
 	return g
 }
 
-// Continue lets a new group start from what an older one was sending to the members that they share.
+// Continue lets a new group start from where an older one was, and from what that was sending to the members that they share.
 func (g *Group) Continue(old *Group) {
+	g.overloads = old.overloads
 	index := make(map[*Member]int, len(old.members))
 	for i, m := range old.members {
 		index[m] = i
@@ -81,32 +97,57 @@ func (g *Group) Continue(old *Group) {
 	}
 }
 
+func (g *Group) configuredBPS() float64 { return pairing.Least(g.input.LoweredBPS, g.plan.RateBPS) }
+
 // Step moves every end on, and reports whether the shares or the ends' kinds of frames have changed.
 // After an error the shares are as before, and the next step tries again.
 func (g *Group) Step(now int64, in Input, observe func(end int) Observation) (changed bool, err error) {
-	g.inbound.divide(g.plan.Pairing.RateInBPS, g.claims, g.Status)
+	g.input = in
+	g.expire(now)
+	g.rationBPS = g.ration()
+	g.inbound.divide(g.wantedIn().BPS, g.claims, g.Status)
 	for i, m := range g.members {
-		s := &g.Status[i]
-		version, standby := s.Pair.Version, s.Standby
-		g.conditions[i] = m.step(now, g.plan, in, observe(i), s)
-		changed = changed || version != s.Pair.Version || standby != s.Standby
+		s, o := &g.Status[i], observe(i)
+		version, standby, withheld := s.Pair.Version, s.Standby, s.Withheld
+		m.step(now, g.plan, in, o, g.disclose(i), s)
+		g.ownLimits(i, o)
+		g.conditions.Ends[i] = g.condition(s)
+		changed = changed || version != s.Pair.Version || standby != s.Standby || withheld != s.Withheld
 	}
-	rate := pairing.Least(in.LimitBPS, g.plan.RateBPS)
-	if g.Shares != nil && rate == g.RateBPS && in.Halted == g.halted && slices.Equal(g.conditions, g.solvedFor) {
-		return changed, nil
-	}
-	shares, err := g.plan.Shares(policy.Conditions{RateBPS: rate, Ends: g.conditions})
-	if err != nil {
-		return false, err
-	}
-	for i := range shares {
-		if in.Halted {
-			shares[i] = policy.Share{Tau: 1, Psi: 1, MaxDelay: g.plan.Flows[i].MaxDelay}
+	g.conditions.RateBPS = pairing.Least(g.configuredBPS(), g.clock.BPS)
+
+	solved := g.Shares != nil && g.conditions.RateBPS == g.solvedFor.RateBPS && slices.Equal(g.conditions.Ends, g.solvedFor.Ends)
+	if !solved {
+		if err := g.divide(); err != nil {
+			return false, err
 		}
+		g.sumUp()
 	}
-	g.Shares, g.RateBPS, g.halted, g.solvedFor = shares, rate, in.Halted, append(g.solvedFor[:0], g.conditions...)
-	g.sumUp()
-	return true, nil
+	for i := range g.Status {
+		g.sharedLimits(i)
+	}
+	g.noteLoads()
+	return changed || !solved, nil
+}
+
+// divide works out the shares. Small frames can make more slots of a rate than the clock can space, and it is then lowered.
+func (g *Group) divide() error {
+	c := g.conditions
+	for try := 1; ; try++ {
+		shares, err := g.plan.Shares(c)
+		if err != nil {
+			return err
+		}
+		slots, bps := g.slotsPerSecond(shares, c.RateBPS)
+		if g.plan.MostSlots == 0 || slots <= g.plan.MostSlots || try == mostDivisions {
+			g.Shares, g.RateBPS = shares, c.RateBPS
+			break
+		}
+		c.RateBPS = bps * nearly * g.plan.MostSlots / slots
+	}
+	g.solvedFor.RateBPS = g.conditions.RateBPS
+	g.solvedFor.Ends = append(g.solvedFor.Ends[:0], g.conditions.Ends...)
+	return nil
 }
 
 // sumUp works out what each end is sent, and what it could be.
@@ -115,14 +156,19 @@ func (g *Group) sumUp() {
 		g.Status[i].SendingBPS, g.Status[i].Stretch = 0, 1
 	}
 	spare := g.RateBPS
+	g.endlessBPS = 0
 	for i, share := range g.Shares {
 		bps := share.Share * g.RateBPS
 		spare -= bps
-		if end := g.endOf[i]; end != policy.NoEnd {
+		switch end := g.endOf[i]; {
+		case end != policy.NoEnd:
 			s := &g.Status[end]
-			if s.SendingBPS += bps; share.G > 0 && share.MaxDelay > 0 {
+			s.SendingBPS += bps
+			if share.G > 0 && share.MaxDelay > 0 {
 				s.Stretch = max(s.Stretch, float64(share.MaxDelay)/float64(g.plan.Flows[i].MaxDelay))
 			}
+		case !g.plan.Flows[i].Elsewhere:
+			g.endlessBPS += bps
 		}
 	}
 	// An end that is held back could have what nobody uses, or as much for its weight as the best served has.
@@ -133,9 +179,9 @@ func (g *Group) sumUp() {
 		}
 	}
 	for i, c := range g.claims {
-		s, capBPS := &g.Status[i], g.conditions[i].CapBPS
+		s, capBPS := &g.Status[i], g.conditions.Ends[i].CapBPS
 		s.ShareBPS = s.SendingBPS
-		if heldBack := s.SendingBPS == 0 || capBPS > 0 && s.SendingBPS >= 0.99*capBPS; heldBack && c.weight > 0 {
+		if heldBack := s.SendingBPS == 0 || capBPS > 0 && s.SendingBPS >= nearly*capBPS; heldBack && c.weight > 0 {
 			fair := perWeight * c.weight
 			if s.Standby || s.SendingBPS == 0 { // it would be one more to share with
 				fair *= weights / (weights + c.weight)

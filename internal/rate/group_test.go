@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"net/netip"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -32,9 +33,12 @@ func newEnd(t testing.TB, config string, peers int, seed uint64) *end {
 	for i := range peers {
 		a := netip.AddrFrom4([4]byte{10, 0, byte(1 + i/250), byte(1 + i%250)})
 		facts.Peers = append(facts.Peers, policy.Peer{PublicKey: fmt.Sprint(i), AllowedIPs: []netip.Prefix{netip.PrefixFrom(a, 32)}})
-		members = append(members, NewMember(seed<<32+uint64(i)<<8))
+		members = append(members, NewMember(seed<<32+uint64(i)<<8, 0))
 	}
-	c, err := policy.Parse("", []byte("pair = true\n"+config))
+	if !strings.Contains(config, "pair =") {
+		config = "pair = true\n" + config
+	}
+	c, err := policy.Parse("", []byte(config))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -101,9 +105,9 @@ func (s *star) run(d time.Duration) {
 func (s *star) want(what string, i int, up, down float64, limit string) {
 	s.t.Helper()
 	laptop, gateway := &s.laptops[i].Status[0], &s.gateway.Status[i]
-	if !near(laptop.SendingBPS, up*1e6) || !near(gateway.SendingBPS, down*1e6) || gateway.LimitedBy() != limit {
+	if !near(laptop.SendingBPS, up*1e6) || !near(gateway.SendingBPS, down*1e6) || gateway.Limit.Reason.String() != limit {
 		s.t.Errorf("%s: laptop %d sends %.0f and gets %.0f, limited by %s; want %v and %v Mbit/s, by %s",
-			what, i, laptop.SendingBPS, gateway.SendingBPS, gateway.LimitedBy(), up, down, limit)
+			what, i, laptop.SendingBPS, gateway.SendingBPS, gateway.Limit.Reason, up, down, limit)
 	}
 }
 

@@ -55,6 +55,7 @@ var peerColumns = []column[Peer]{
 	{"SENDING", func(p *Peer) string { out, _ := p.Rates(); return out }},
 	{"LIMITED BY", func(p *Peer) string { brief, _ := p.Limit(); return brief }},
 	{"RECEIVING", func(p *Peer) string { _, in := p.Rates(); return in }},
+	{"SET BY", (*Peer).InboundLimit},
 	{"ROUND TRIP", (*Peer).RoundTrip},
 	{"LOSS OUT", func(p *Peer) string { out, _ := p.Losses(); return out }},
 	{"LOSS IN", func(p *Peer) string { _, in := p.Losses(); return in }},

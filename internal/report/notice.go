@@ -92,7 +92,7 @@ func Notice(plan *policy.Plan) string {
 	add("Hidden", hidden)
 	add("Still visible", p.visible+when(count[policy.Open]+count[policy.Bypass] > 0, openFlowsShow))
 	add("To close that", p.closes)
-	costs := []statement{{"Cost", units.FormatCost(plan.BytesPerDay) + ", busy or idle"}}
+	costs := []statement{{"Cost", units.FormatCost(plan.BytesPerDay) + " for what is sent, busy or idle"}}
 	if pairing != nil {
 		costs = pairing.costs(plan.BytesPerDay)
 	}

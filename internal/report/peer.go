@@ -14,13 +14,28 @@ const (
 	LevelHold    = "hold"
 )
 
-// The values of Peer.LimitedBy.
+// The reasons of a limit.
 const (
 	ByShare   = "share"
 	ByPeer    = "peer"
 	ByPath    = "path"
 	ByStandby = "standby"
+
+	ByHost        = "host"
+	ByTunnel      = "tunnel"
+	ByReceiver    = "receiver"
+	ByUnpaired    = "unpaired"
+	ByAbsence     = "absence"
+	ByDataCap     = "data-cap"
+	ByPeerDataCap = "peer-data-cap"
 )
+
+// A Limit is one bound on a stream.
+type Limit struct {
+	Reason  string  `json:"reason"`
+	RateBPS float64 `json:"rate_bps"`
+	LeftNS  int64   `json:"left_ns,omitempty"` // until it ends, if it has a time
+}
 
 // A Peer is one far end of a tunnel, as a running daemon sees it.
 type Peer struct {
@@ -38,6 +53,13 @@ type Peer struct {
 	LimitedBy  string  `json:"limited_by"`  // what sets RateOutBPS
 	FrameSize  int     `json:"frame_size"`
 	Stretch    float64 `json:"stretch,omitempty"` // what its flows' deadlines are multiplied by, if the rate is too low for them
+
+	// Limits are all the bounds on what it is sent. LimitedBy names the least.
+	Limits []Limit `json:"limits,omitempty"`
+	// LimitIn is the one that a paired end says binds what it sends, in its own terms.
+	LimitIn  *Limit `json:"limit_in,omitempty"`
+	Withheld bool   `json:"withheld,omitempty"`  // its packets wait until its stream has held
+	CapSpent bool   `json:"cap_spent,omitempty"` // its own data cap allows no hold
 
 	// These three are 0 unless it is paired.
 	RTTNS  int64   `json:"rtt_ns"`
@@ -65,4 +87,5 @@ type DataUse struct {
 	PeriodEnds    string `json:"period_ends,omitempty"`  // a date, as 2006-01-02
 	CapRunsOut    string `json:"cap_runs_out,omitempty"` // likewise, at this pace; empty if it lasts the period
 	CapSpent      bool   `json:"cap_spent,omitempty"`    // only standby is left
+	CapUsedUp     bool   `json:"cap_used_up,omitempty"`  // not even that is
 }

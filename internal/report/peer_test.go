@@ -131,3 +131,33 @@ func TestOnDemandStatesItsLeakAndCost(t *testing.T) {
 		t.Errorf("with cover always on:\n%s", notice)
 	}
 }
+
+func TestAHoldIsSaidToBeHeldOnlyIfItCanBe(t *testing.T) {
+	for want, change := range map[string]func(*Report){
+		"The full rate is held for 10m":    func(*Report) {},
+		"no hold. The cap is spent":        func(r *Report) { r.CapSpent, r.DataCapBytes = true, 1e9 },
+		"far end's data cap is spent":      func(r *Report) { r.Peers[0].CapSpent = true },
+		"room for only about 2m":           func(r *Report) { r.HoldRoomNS = new(int64(2 * time.Minute)) },
+		"has not paired":                   func(r *Report) { r.Peers[0].Paired = false },
+		"the data cap of 1 peer allows no": func(r *Report) { r.Peers = append(r.Peers, Peer{Presence: Here, Paired: true, CapSpent: true}) },
+	} {
+		r := &Report{State: Shaping, Live: &Live{HoldLeftNS: int64(10 * time.Minute)}, Peers: []Peer{{Presence: Here, Paired: true, Level: LevelStandby}}}
+		if change(r); !strings.Contains(r.HoldResult(), want) {
+			t.Errorf("%q, want %q", r.HoldResult(), want)
+		}
+	}
+}
+
+func TestTheCostAndTheLimitsCoverBothDirections(t *testing.T) {
+	r := &Report{State: Shaping, BytesPerDay: 1e9, Live: &Live{BytesInPerDay: 9e9}, Pairing: &Pairing{MaxRateInBPS: 25e6}}
+	r.Peers = []Peer{{Presence: Here, Paired: true, Level: LevelAlways, LimitIn: &Limit{Reason: ByPath, RateBPS: 5e6}}}
+	if cost := r.Cost(); !strings.HasPrefix(cost, "10 GB a day") {
+		t.Errorf("the cost is %q", cost)
+	}
+	if got := r.Shortfall(); got != "What comes in is limited by the path, to 5 Mbit/s." {
+		t.Errorf("a narrow downlink: %q", got)
+	}
+	if r.Peers[0].LimitIn.Reason = ByPeer; r.Shortfall() != "" {
+		t.Errorf("with all that rate_in asks for: %q", r.Shortfall())
+	}
+}

@@ -123,6 +123,10 @@ type Live struct {
 	Cover             string  `json:"cover,omitempty"` // the setting, with pair = true
 	// HoldLeftNS is what remains of the time that 'pfshaper hold' asked for.
 	HoldLeftNS int64 `json:"hold_left_ns,omitempty"`
+	// HoldRoomNS is how much of that time the data cap has room for, if not for all.
+	HoldRoomNS *int64 `json:"hold_room_ns,omitempty"`
+	// BytesInPerDay is what paired ends send here at their present rates, with the overhead.
+	BytesInPerDay int64 `json:"bytes_in_per_day,omitempty"`
 
 	Traffic
 	DataUse

@@ -56,7 +56,7 @@ func TestPlanHasNoLiveKeys(t *testing.T) {
 
 func TestStatusSurvivesJSON(t *testing.T) {
 	r := New(plan(t, "[[flow]]\nname = \"a\\u001b[2J\\n\\tb\"\nproto = 6", policy.Facts{Iface: "eth0", Link: policy.Ethernet, MTU: 1500}))
-	r.State, r.Live = Shaping, &Live{Slots: 990, Missed: 10, PID: 7, Hook: "tcx", Sender: "af_xdp", Drops: map[string]uint64{"gate": 3}, UptimeS: 61.5}
+	r.State, r.Live = Shaping, &Live{Slots: 1000, Missed: 10, PID: 7, Hook: "tcx", Sender: "af_xdp", Drops: map[string]uint64{"gate": 3}, UptimeS: 61.5}
 	r.Flows[0].Live = &FlowLive{Real: 1<<63 + 1, Dummy: 5, MeanDelayNS: 1500000}
 	table, object := both(t, r)
 	contains(t, table, "eth0: shaping", `a\x1b[2J\n\tb`, "10 missed (1.00%)", "up 1m1s", "gate 3", "1.5 ms")

@@ -67,6 +67,9 @@ func (r *Report) headline() string {
 	case Off:
 		return cmp.Or(iface, "pfshaper") + ": off. Traffic leaves unshaped; start with 'sudo pfshaperd --iface " + cmp.Or(iface, "NAME") + "'."
 	case Blocked:
+		if r.Live != nil {
+			return iface + ": blocked. No private traffic leaves, for the reason that the first warning gives."
+		}
 		return fmt.Sprintf("%s: blocked. Private traffic is dropped until pfshaperd runs again, or 'sudo pfshaper unload --iface %[1]s'.", iface)
 	case Waiting:
 		return iface + ": waiting. The interface is down or gone; shaping begins when it is up."
@@ -112,7 +115,7 @@ func (r *Report) writeSummary(w io.Writer) {
 	if r.Live == nil {
 		return
 	}
-	row("Held", when(r.HoldLeftNS > 0, "at the full rate for another "+TimeLeft(r.HoldLeftNS)+"; 'pfshaper hold 0' ends that"))
+	row("Held", when(r.HoldLeftNS > 0, r.HoldResult()+" 'pfshaper hold 0' ends the request."))
 	row("Data", when(r.BytesToday+r.DataCapBytes > 0, units.FormatBytes(float64(r.BytesToday))+" today, sent and received"))
 	row("Data cap", join(". ", r.PeriodUse(), r.Outlook()))
 	row("Receiving", r.Shortfall())
@@ -122,7 +125,7 @@ func (r *Report) writeSummary(w io.Writer) {
 		priority = "real-time priority"
 	}
 	row("Daemon", fmt.Sprintf("pid %d, up %s, %s, %s, %s", r.PID, time.Duration(r.UptimeS)*time.Second, r.Hook, r.Sender, priority))
-	row("Slots", fmt.Sprintf("%d, and %d missed (%.2f%%)", r.Slots, r.Missed, 100*float64(r.Missed)/float64(max(1, r.Slots+r.Missed))))
+	row("Slots", fmt.Sprintf("%d, and %d missed (%.2f%%)", r.Slots, r.Missed, 100*float64(r.Missed)/float64(max(1, r.Slots))))
 	row("Re-timer", r.Retimer)
 	row("Inbound", r.Inbound)
 	row("Packing", r.Packing)
@@ -139,16 +142,26 @@ func formatNS(ns int64) string { return units.FormatTime(time.Duration(ns)) }
 
 // terms are the cost and, for a plan, what moving rates would reveal.
 func (r *Report) terms() []statement {
-	cost := statement{"Cost", units.FormatCost(float64(r.BytesPerDay))}
 	switch {
 	case r.State != "":
-		cost.text += when(r.Pairing != nil || r.ShareOnline, ", for what is being sent now")
-		return []statement{cost}
+		return []statement{{"Cost", r.Cost()}}
 	case r.Pairing == nil:
+		cost := statement{"Cost", r.Cost()}
 		return slices.Concat(r.Gateway.statements(r.ShareOnline), []statement{cost}, r.Pairing.reveals(r.ShareOnline))
 	}
 	overhead := statement{"Overhead", when(r.Link == policy.NoLink && r.WireSize == r.FrameSize, "not counted without --iface or --peers; a tunnel adds up to 80 bytes to each frame")}
 	return slices.Concat(r.Gateway.statements(r.ShareOnline), r.Pairing.costs(float64(r.BytesPerDay)), []statement{overhead}, r.Pairing.reveals(r.ShareOnline))
+}
+
+// Cost says what the cover costs at the present rates, and for which directions.
+func (r *Report) Cost() string {
+	if r.Live == nil || r.BytesInPerDay == 0 {
+		now := when(r.State != "" && (r.Pairing != nil || r.ShareOnline), " now")
+		return units.FormatCost(float64(r.BytesPerDay)) + ", for what is sent" + now + when(r.Link.Layer3(), "; the far end's cover comes on top")
+	}
+	unpaired := slices.ContainsFunc(r.Peers, func(p Peer) bool { return p.Here() && !p.Paired })
+	return units.FormatCost(float64(r.BytesPerDay+r.BytesInPerDay)) + ", sent and received at the present rates" +
+		when(unpaired, "; what unpaired far ends send comes on top")
 }
 
 func when(condition bool, text string) string {

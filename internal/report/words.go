@@ -44,25 +44,6 @@ func (p *Peer) Rank() int {
 	return 3
 }
 
-// Limit says what sets the rate to the peer: in a few words, and in a sentence.
-func (p *Peer) Limit() (brief, why string) {
-	switch {
-	case p.Presence == Away:
-		return "its silence", "Nothing has been heard from it, so it is sent one frame a second until it answers."
-	case !p.Here():
-		return "", "It is not connected."
-	case p.LimitedBy == ByPath:
-		return "the path", "The path to it carries no more. The rate rises again when the path does."
-	case p.LimitedBy == ByPeer:
-		return "what it asks for", "The far end asks for no more: its rate_in is the limit."
-	case p.LimitedBy == ByStandby:
-		return "standby", "Both ends are idle. The full rate begins when either is busy."
-	case p.LimitedBy == ByShare:
-		return "its share of the rate", "It gets all that the configuration here gives it."
-	}
-	return units.Text(p.LimitedBy), ""
-}
-
 // RoundTrip returns the round trip, or "" if it is not being measured.
 func (p *Peer) RoundTrip() string {
 	return when(p.measured() && p.RTTNS > 0, units.FormatTime(time.Duration(p.RTTNS).Round(100*time.Microsecond)))
@@ -87,6 +68,9 @@ func (p *Peer) Notes() (notes []string) {
 	}
 	if !p.Shaped {
 		notes = append(notes, "no cover comes back")
+	}
+	if p.Withheld {
+		notes = append(notes, "its packets wait until the rate has held")
 	}
 	if p.Unpaired != "" {
 		notes = append(notes, "not paired: "+units.Text(p.Unpaired))
@@ -157,6 +141,8 @@ func (u *DataUse) Outlook() string {
 	switch {
 	case u.DataCapBytes == 0:
 		return ""
+	case u.CapUsedUp:
+		return "The cap is used up: nothing is sent until " + renewal + "."
 	case u.CapSpent:
 		return "The cap is spent: traffic stays at standby, slow but covered, until " + renewal + "."
 	case u.CapRunsOut != "":
@@ -168,33 +154,4 @@ func (u *DataUse) Outlook() string {
 // TimeLeft writes what remains of a hold, in whole seconds.
 func TimeLeft(ns int64) string {
 	return units.FormatTime((time.Duration(ns) + time.Second - 1).Truncate(time.Second))
-}
-
-// HoldResult says what has come of a request to hold, from the status that followed it.
-func (r *Report) HoldResult() string {
-	census := r.Census()
-	switch {
-	case r.Live == nil || r.State != Shaping:
-		return "Nothing is sent at the full rate now, since the state is " + units.Text(r.State) + "."
-	case r.HoldLeftNS == 0:
-		return "No hold is asked for any more. One that has begun runs to its end, so that it looks like any other."
-	case r.CapSpent:
-		return "There will be no hold. " + r.Outlook()
-	case census.Online == 0:
-		return "No far end is online. One that returns in the next " + TimeLeft(r.HoldLeftNS) + " is held for the rest of that time."
-	case census.Hold+census.Standby == 0:
-		return "Cover is always on with every far end that is online, so the rate is full already."
-	}
-	return "The full rate is held for " + TimeLeft(r.HoldLeftNS) + "."
-}
-
-// Shortfall returns a sentence if a lone paired end sends much less than rate_in asks for, and otherwise "".
-func (r *Report) Shortfall() string {
-	if r.Pairing == nil || len(r.Peers) != 1 {
-		return ""
-	}
-	p := &r.Peers[0]
-	return when(p.measured() && p.Level != LevelStandby && p.RateInBPS < 0.8*r.Pairing.MaxRateInBPS,
-		fmt.Sprintf("Less arrives than the %s of rate_in: the downlink or the far end's own rate is the limit, and its status says which.",
-			units.FormatRate(r.Pairing.MaxRateInBPS)))
 }

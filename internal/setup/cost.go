@@ -8,11 +8,8 @@ import (
 	"pfshaper/policy"
 )
 
-// These follow the daemon's defaults, and serve only to estimate a bill.
-const (
-	wireGuardOverhead = 60 // bytes on each frame, over IPv4
-	standbyBPS        = pace.DefaultStandbyBPS
-)
+// wireGuardOverhead is the bytes on each frame, over IPv4. It serves only to estimate a bill.
+const wireGuardOverhead = 60
 
 func bytesPerDay(bps float64, frameSize int) float64 {
 	return bps / 8 * 24 * 60 * 60 * float64(frameSize+wireGuardOverhead) / float64(frameSize)
@@ -30,9 +27,22 @@ func (c *client) offer(cover policy.Cover) Offer {
 			"only that the tunnel is up",
 		}
 	}
-	idle := bytesPerDay(2*standbyBPS, pace.StandbyFrame(standbyBPS))
+	idle := pace.StandbyBytesPerDay(c.standbyBPS(), wireGuardOverhead)
 	return Offer{
 		fmt.Sprintf("%s a month when idle, and %s for each hour of activity", units.FormatBytes(idle*units.DaysPerMonth), units.FormatBytes(full/24)),
 		"when you are active and roughly for how long, but not what you do",
 	}
+}
+
+// standbyBPS returns the daemon's standby rate, which a small data cap lowers.
+func (c *client) standbyBPS() float64 {
+	config, err := policy.Parse("", []byte(c.shaperFile()))
+	if err != nil { // the cover has not been chosen yet
+		return pace.DefaultStandbyBPS
+	}
+	plan, err := config.Plan(onePeer)
+	if err != nil {
+		return pace.DefaultStandbyBPS
+	}
+	return plan.Pairing.StandbyBPS
 }

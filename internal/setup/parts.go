@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"pfshaper/internal/daemon/memory"
 	"pfshaper/internal/daemon/spendfile"
 	"pfshaper/internal/report"
 	"pfshaper/internal/units"
@@ -184,11 +185,12 @@ func (c *change) apply(ctx context.Context, r *record) error {
 }
 
 // removeTraces removes the files that the parts have written, so that no later set-up inherits them.
+// The spend stays, since the bill does.
 func (c *change) removeTraces(r *record) (err error) {
 	for _, kind := range []string{"log", "refresh-log", "refresh", "pause"} {
 		err = errors.Join(err, c.remove(r.runFile(kind)))
 	}
-	return errors.Join(err, c.remove(spendfile.Dir+"/"+r.Iface+".spend"))
+	return errors.Join(err, c.remove(spendfile.Dir+"/"+r.Iface+memory.Suffix))
 }
 
 // checkShaping returns an error with the daemon's own warnings unless it shapes the tunnel.

@@ -3,6 +3,7 @@ package setup
 import (
 	"fmt"
 	"net/netip"
+	"runtime"
 	"strconv"
 
 	"pfshaper/internal/cli"
@@ -28,7 +29,7 @@ const (
 
 func (s *server) shaperFile() string {
 	return fmt.Sprintf(`# Written by 'pfshaper setup'. After an edit, run: sudo pfshaper reload
-pair = true
+pair = "expected"
 rate = %q      # the most that this server sends, to all clients together
 rate_in = %q   # and the most that it asks them to send
 cover = "as-asked"
@@ -46,7 +47,7 @@ func (c *client) shaperFile() string {
 		dataCap = fmt.Sprintf("data_cap = %q", c.DataCap)
 	}
 	return fmt.Sprintf(`# Written by 'pfshaper join'. After an edit, run: sudo pfshaper reload
-pair = true
+pair = "expected"
 rate = %q      # upload
 rate_in = %q   # download
 cover = %q
@@ -87,7 +88,9 @@ func checkPlan(r *record, text string) error {
 	}
 	config, err := policy.Parse(r.shaperPath(), []byte(text))
 	if err == nil {
-		_, err = config.Plan(onePeer)
+		facts := onePeer
+		facts.CPUs = runtime.NumCPU()
+		_, err = config.Plan(facts)
 	}
 	if err != nil {
 		return cli.Usagef("nothing was changed, since the daemon would refuse these settings:\n%w", err)

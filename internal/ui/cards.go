@@ -40,7 +40,7 @@ type meter struct {
 func (v *view) addCards(r *report.Report) {
 	census := r.Census()
 	v.Held = r.HoldLeftNS > 0
-	v.CanHold = v.Held || census.Hold+census.Standby > 0 && !r.CapSpent
+	v.CanHold = v.Held || r.HoldObstacle() == "" && !r.CapSpent
 	v.Level, v.Data, v.Limit = levelCard(r, census), dataCard(r), limitCard(r)
 	if r.DataCapBytes > 0 {
 		v.Cap = &meter{report.Good, min(100, 100*float64(r.BytesInPeriod)/float64(r.DataCapBytes))}
@@ -60,6 +60,10 @@ func levelCard(r *report.Report, census report.Census) *card {
 		return &card{Title: "Always on", Text: "Frames leave at the same rate, whether traffic is busy or idle."}
 	case r.CapSpent:
 		return &card{Title: "Standby", Text: "The data cap allows no more holds. Traffic is slow, and still covered."}
+	case r.HoldObstacle() != "":
+		return &card{Title: "Standby", Text: r.HoldObstacle()}
+	case r.HoldRoomNS != nil:
+		return &card{Title: "Held for " + report.TimeLeft(*r.HoldRoomNS), Text: r.HoldResult()}
 	case r.HoldLeftNS > 0:
 		return &card{Title: "Held for " + report.TimeLeft(r.HoldLeftNS), Text: "The full rate is kept at your request, so the start and end of your work do not show."}
 	case len(r.Peers) > 1:
@@ -79,7 +83,7 @@ func dataCard(r *report.Report) *card {
 		return (&card{Title: r.PeriodUse(), Text: r.Outlook()}).with("Today", today)
 	case r.BytesToday > 0:
 		return (&card{Title: today + " today", Text: "Sent and received, with the overhead. No cap is set."}).
-			with("Sending at this rate costs", units.FormatCost(float64(r.BytesPerDay)))
+			with("Cover costs", r.Cost())
 	}
 	return &card{Title: units.FormatBytes(float64(r.BytesPerDay)) + " a day", Text: "That is what sending at this rate costs."}
 }
@@ -99,6 +103,10 @@ func limitCard(r *report.Report) *card {
 	brief, why := p.Limit()
 	if p.Here() && p.LimitedBy == report.ByShare {
 		brief, why = "your setting", "You send at the full configured rate."
+	}
+	// A user waits for downloads, so a limit on those that is not of their choosing comes first.
+	if r.Shortfall() != "" && p.LimitedBy == report.ByShare {
+		brief = cmp.Or(p.InboundLimit(), "the downlink or the far end")
 	}
 	for _, note := range p.Notes() {
 		why += " " + sentence(note)

@@ -150,7 +150,7 @@ func newPeerRow(p *report.Peer) peerRow {
 		tone = report.Unknown
 	case !p.Shaped:
 		tone, state = report.Bad, "uncovered"
-	case p.LimitedBy == report.ByPath || len(p.Notes()) > 0:
+	case p.LimitedBy == report.ByPath || p.LimitedBy == report.ByTunnel || len(p.Notes()) > 0:
 		tone = report.Partial
 	}
 	if notes := p.Notes(); len(notes) > 0 {

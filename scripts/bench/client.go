@@ -72,7 +72,7 @@ func (c *client) run(ctx context.Context, h *netlab.Host, gateway wgtypes.Key, p
 	if err := wg.Up(); err != nil {
 		return err
 	}
-	members, stamper := []*rate.Member{rate.NewMember(rand.Uint64())}, cover.NewStamper(rand.Uint32())
+	members, stamper := []*rate.Member{rate.NewMember(rand.Uint64(), 0)}, cover.NewStamper(rand.Uint32())
 	var plan *policy.Plan
 	var ends *rate.Group
 	ticker := time.NewTicker(period)

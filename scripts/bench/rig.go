@@ -47,8 +47,9 @@ func (r rig) on(build func(*netlab.Lab) (netlab.Pair, error), measure func(*rig)
 	return measure(&r)
 }
 
+// start allows batches, since the benchmarks look for the top rate.
 func (r *rig) start(h *netlab.Host, iface, config string) (*netlab.Daemon, error) {
-	return netlab.Shaper{Binaries: r.binaries, Host: h, Iface: iface, Config: config}.Start(r.ctx)
+	return netlab.Shaper{Binaries: r.binaries, Host: h, Iface: iface, Config: config, Args: []string{"--batched"}}.Start(r.ctx)
 }
 
 // steppedDown reports whether any of the daemons has lowered its rate because it could not hold it.

@@ -18,7 +18,6 @@ import (
 	"github.com/chromedp/chromedp"
 
 	"pfshaper/internal/check/netlab"
-	"pfshaper/internal/daemon/spendfile"
 	"pfshaper/internal/study/path"
 )
 
@@ -72,10 +71,6 @@ func run(ctx context.Context, binaries netlab.Binaries, file string) error {
 	if err != nil {
 		return err
 	}
-	defer func() {
-		lab.Close() // The daemon writes the file once more as it ends.
-		os.Remove(filepath.Join(spendfile.Dir, tunnel.Near.Name+".spend"))
-	}()
 	for _, s := range []netlab.Shaper{
 		{Binaries: binaries, Host: hosts.Far, Iface: tunnel.Far.Name, Config: bothConfig + serverConfig},
 		{Binaries: binaries, Host: hosts.Near, Iface: tunnel.Near.Name, Config: bothConfig + laptopConfig},

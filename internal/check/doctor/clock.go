@@ -45,7 +45,7 @@ func checkClock() []Check {
 	late, realTime := measureWakeUps()
 	priority := passed("real time", "SCHED_FIFO is allowed")
 	if !realTime {
-		priority = passed("real time", "SCHED_FIFO is refused").but(Warn, "at normal priority the host's load delays slots, and so shows on the wire",
+		priority = passed("real time", "SCHED_FIFO is refused").but(Warn, "at normal priority the host's load shows on the wire, so pfshaperd refuses to run unless power_save = true accepts that",
 			"grant CAP_SYS_NICE; in a container or a cgroup with a real-time budget, raise cpu.rt_runtime_us")
 	}
 	checks = append(checks, cpus)

@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 )
@@ -62,9 +63,24 @@ func (s Shaper) Launch() (*Daemon, error) {
 		return nil, err
 	}
 	cmd := exec.Command(s.Daemon, append([]string{"--iface", s.Iface, "--config", d.ConfigFile}, s.Args...)...)
-	cmd.Env = append(append(os.Environ(), "NOTIFY_SOCKET="), s.Env...)
+	state, err := s.Host.StateDir()
+	if err != nil {
+		return nil, err
+	}
+	cmd.Env = append(append(os.Environ(), "NOTIFY_SOCKET=", "PFSHAPER_STATE_DIR="+state), s.Env...)
 	d.Process, err = s.Host.Start(cmd)
 	return d, err
+}
+
+// StateDir returns the folder in which the host's daemons keep what outlasts them, apart from the machine's own.
+func (h *Host) StateDir() (dir string, err error) {
+	if h.stateDir == "" {
+		if h.stateDir, err = os.MkdirTemp("", "pfshaper-state-"); err != nil {
+			return "", err
+		}
+		h.lab.onClose(func() { os.RemoveAll(h.stateDir) })
+	}
+	return h.stateDir, nil
 }
 
 // Start starts the daemon and waits until it is shaping.
@@ -145,7 +161,10 @@ type PeerStatus struct {
 }
 
 // SteppedDown reports whether the daemon could not hold its rate, and has lowered it or blocked the traffic.
-func (s Status) SteppedDown() bool { return s.ConfiguredRateBPS > 0 || s.State == "blocked" }
+func (s Status) SteppedDown() bool {
+	overloaded := func(p PeerStatus) bool { return p.LimitedBy == "tunnel" || p.LimitedBy == "receiver" }
+	return s.ConfiguredRateBPS > 0 || s.State == "blocked" || slices.ContainsFunc(s.Peers, overloaded)
+}
 
 // AwaitPaired waits until the device's one far end is paired and at a level: "always", "standby" or "hold".
 func (s Shaper) AwaitPaired(ctx context.Context, level string) error {

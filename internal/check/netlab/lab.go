@@ -47,8 +47,9 @@ func (l *Lab) onClose(f func()) {
 type Host struct {
 	Netlink *netlink.Handle // acts inside the namespace, from any goroutine
 
-	lab *Lab
-	ns  netns.NsHandle
+	lab      *Lab
+	ns       netns.NsHandle
+	stateDir string
 }
 
 // Host adds a namespace with only its loopback device, which is up. IPv6 addresses work at once,

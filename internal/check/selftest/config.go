@@ -51,7 +51,7 @@ func LoadConfig(path string) (Config, error) {
 		return Config{}, fmt.Errorf("%s: %w", units.Text(path), err)
 	}
 	c := Config{path: path, hasRate: file["rate"] != nil || file["budget"] != nil, ports: map[string]uint16{}}
-	c.paired, c.fixedRate = file["pair"] == true, file["follow"] == false
+	c.paired, c.fixedRate = file["pair"] != nil && file["pair"] != false, file["follow"] == false
 	c.forTunnel = c.paired || file["pack"] == true || file["peers"] != nil
 	delete(file, "data_cap") // the test's traffic is not spent on the user's plan
 	dropDummyAddresses(file)

@@ -61,6 +61,9 @@ func newRig(ctx context.Context, lab *netlab.Lab, o Options) (r *rig, err error)
 	} else if !o.Config.hasRate {
 		shaper.Args = []string{"--rate", defaultRate}
 	}
+	if o.Batched {
+		shaper.Args = append(shaper.Args, "--batched")
+	}
 	if o.Host != "" {
 		shaper.Args = append(shaper.Args, "--host", o.Host)
 	}
@@ -157,7 +160,7 @@ func (r *rig) sample() (sample, error) {
 		return sample{}, err
 	}
 	usage, err := r.daemon.Usage()
-	if err != nil || status.State != "shaping" {
+	if err != nil || status.State != "shaping" && !status.SteppedDown() {
 		return sample{}, fmt.Errorf("the daemon stopped shaping during the test (state %s):\n%s", status.State, r.daemon.Log())
 	}
 	s := sample{at: time.Now(), cpu: usage.CPU, missed: status.MissedSlots}
@@ -166,6 +169,9 @@ func (r *rig) sample() (sample, error) {
 	}
 	if status.SteppedDown() {
 		s.steppedDownTo = status.RateBPS
+		if len(status.Peers) == 1 {
+			s.steppedDownTo = status.Peers[0].RateOutBPS
+		}
 	}
 	if !r.Pair {
 		return s, nil

@@ -37,6 +37,7 @@ type Options struct {
 	Duration time.Duration // of each shaped case
 	Loads    []bool        // a shaped case for each: whether a 1 also busies every core
 	Tunnel   bool          // shape inside WireGuard, and attack the ciphertext
+	Batched  bool          // pass --batched to the daemon
 	Inline   bool          // let the far end receive the frames, in place of dropping them
 	// Pair runs the daemon at both ends. It implies Tunnel, and each of the next two implies it.
 	Pair          bool

@@ -56,7 +56,7 @@ func (r Report) Text(w io.Writer) error {
 	}
 	if r.Leak {
 		fmt.Fprintln(t, "\nOn this machine, someone who times frames right at the host can learn something of when it is busy.")
-		fmt.Fprintln(t, "A lower rate helps, and so do leaving power_save off and, above 150 Mbit/s, setting clock_cpu. 'pfshaper doctor' checks the clock.")
+		fmt.Fprintln(t, "A lower rate helps, and so do leaving power_save and batched off. 'pfshaper doctor' checks the clock.")
 	}
 	fmt.Fprintln(t, "\nAT MOST bounds what this attack learns, not every attack. A longer --duration tightens it.")
 	return t.Flush()

@@ -1,8 +1,9 @@
 // Package spendfile keeps the spend against a data cap on disk, so that it survives restarts and crashes.
 //
 // The file is saved ahead of the spend: it says what was counted, and how much more may be spent before the next save.
-// A start that finds such a margin knows that the last run did not stop cleanly, and charges it. Nothing here stops the
-// daemon: trouble with the file becomes a warning, and at worst keeps the pair at standby.
+// It also has the device's counters. A start that finds those still running charges exactly what they have counted
+// since; otherwise, as after a power cut, it charges the margin. Nothing here stops the daemon: trouble with the file
+// becomes a warning, and at worst keeps the pair at standby.
 package spendfile
 
 import (
@@ -20,14 +21,13 @@ import (
 	"pfshaper/internal/units"
 )
 
-// Dir is where the daemon keeps its spend files.
+// Dir is where the daemon keeps what must outlast it.
 const Dir = "/var/lib/pfshaper"
 
 const (
-	// The margin is the largest of one hold, aheadShare of the cap, and aheadTime at the recent rate.
-	// A save is due when half of it is used, or after saveEvery.
-	aheadShare = 0.001
-	aheadTime  = 10 * time.Second
+	// The margin is aheadShare of the cap, up to mostAhead bytes. A save is due when half of it is used, or after saveEvery.
+	aheadShare = 0.01
+	mostAhead  = 20e6
 	saveEvery  = 5 * time.Minute
 	retryAfter = 10 * time.Second
 	// closeWait is how long Close waits for a disk that hangs.
@@ -36,8 +36,8 @@ const (
 
 var errHung = errors.New("the disk does not answer")
 
-// An Account counts the spend. Its methods may be called from any goroutine. Only Open, Close and the SetCap that
-// first sets a cap wait for the disk; a goroutine of the account's own does the saving.
+// An Account counts the spend. Its methods may be called from any goroutine. Only Open and Close wait for the
+// disk; a goroutine of the account's own does the saving.
 type Account struct {
 	path string
 	due  chan struct{} // wakes the saver
@@ -47,16 +47,15 @@ type Account struct {
 	write     func(path string, r record) error
 	clockBase func() time.Duration
 
-	mu        sync.Mutex // guards all below
-	cap       spend.Cap
-	ledger    spend.Ledger
-	base      time.Duration // clockBase at the last call
-	counted   uint64        // since Open
-	holdBytes float64       // from the last call of Allows
-	standby   float64       // likewise, in bytes a second
-	loaded    bool          // the file has been read
-	closed    bool
-	doubt     string // why the file's spend was not taken as it stood
+	mu      sync.Mutex // guards all below
+	cap     spend.Cap
+	ledger  spend.Ledger
+	base    time.Duration // clockBase at the last call
+	counted uint64        // since Open
+	meter   Meter         // the last reading
+	standby float64       // from the last call of Allows, in bytes a second
+	closed  bool
+	doubt   string // why the file's spend was not taken as it stood
 
 	saved    mark      // the last save that worked
 	tried    time.Time // when the last save began
@@ -71,14 +70,22 @@ type mark struct {
 	ahead   uint64
 }
 
-// Open returns the account that is kept at path. With no cap it only counts, and leaves the file alone.
-func Open(path string, c spend.Cap, now time.Time) *Account {
-	return open(path, c, now, write, clockBase)
+// Open returns the account that is kept at path, given the first reading of the device.
+func Open(path string, c spend.Cap, m Meter, now time.Time) *Account {
+	return open(path, c, m, now, write, clockBase)
 }
 
-func open(path string, c spend.Cap, now time.Time, write func(string, record) error, clockBase func() time.Duration) *Account {
-	a := &Account{path: path, due: make(chan struct{}, 1), done: make(chan struct{}), write: write, clockBase: clockBase, base: clockBase()}
-	a.SetCap(c, now)
+func open(path string, c spend.Cap, m Meter, now time.Time, write func(string, record) error, clockBase func() time.Duration) *Account {
+	a := &Account{
+		path: path, due: make(chan struct{}, 1), done: make(chan struct{}), write: write, clockBase: clockBase,
+		cap: c, meter: m, base: clockBase(),
+	}
+	a.load(now)
+	now = a.advance(now)
+	a.saved.at, a.tried = now, now
+	if c.Bytes > 0 {
+		a.wake()
+	}
 	go a.saver()
 	return a
 }
@@ -98,16 +105,12 @@ func (a *Account) SetCap(c spend.Cap, now time.Time) {
 		return
 	}
 	a.cap = c
-	if !a.loaded {
-		a.load(now)
-	}
 	a.advance(now)
 	a.wake()
 }
 
-// load adds the file's spend to what has been counted in memory.
+// load reads the file, and charges what has been spent since it was saved.
 func (a *Account) load(now time.Time) {
-	a.loaded = true
 	r, err := read(a.path)
 	switch {
 	case errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ENOTDIR):
@@ -119,30 +122,35 @@ func (a *Account) load(now time.Time) {
 			a.doubt += " and is kept as " + kept
 		}
 		return
-	case r.Ahead > 0:
-		// Allows lets a run that cannot save spend the cap's share of the time since its last save.
-		r.Assume(r.Ahead, r.Latest.In(now.Location()))
-		r.Assume(uint64(a.cap.Share(r.Latest, now)), now)
+	}
+	a.ledger = r.Ledger
+	exact := r.Meter.Device != "" && a.meter.continues(r.Meter)
+	if !exact && r.Ahead > 0 {
+		a.ledger.Assume(r.Ahead, r.Latest)
 		a.doubt = "the daemon did not stop cleanly"
 	}
-	r.Advance(a.cap, now, false)
-	r.Merge(a.ledger)
-	a.ledger, a.saved = r.Ledger, mark{at: now.Round(0), counted: a.counted}
+	now = a.advance(now)
+	if exact {
+		a.ledger.Spread(a.meter.since(r.Meter), r.Latest, now)
+	}
 }
 
-func (a *Account) advance(now time.Time) {
+// advance moves the ledger to now, and returns that in the ledger's time zone.
+func (a *Account) advance(now time.Time) time.Time {
 	base := a.clockBase()
 	a.ledger.Advance(a.cap, now, (base-a.base).Abs() > time.Second)
 	a.base = base
+	return a.ledger.Latest
 }
 
-// Add counts bytes that were sent or received, with their overhead.
-func (a *Account) Add(bytes uint64, now time.Time) {
+// Count books what the device has carried since the last reading.
+func (a *Account) Count(m Meter, now time.Time) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.advance(now)
-	a.ledger.Add(bytes, now)
+	bytes := m.since(a.meter)
+	a.ledger.Add(bytes, a.advance(now))
 	a.counted += bytes
+	a.meter = m
 	a.saveIfDue()
 }
 
@@ -151,11 +159,11 @@ func (a *Account) Add(bytes uint64, now time.Time) {
 func (a *Account) Allows(holdBytes, standbyBytesPerSecond float64, now time.Time) bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.advance(now)
-	a.holdBytes, a.standby = holdBytes, standbyBytesPerSecond
+	now = a.advance(now)
+	a.standby = standbyBytesPerSecond
 	a.saveIfDue()
 	if a.cap.Bytes > 0 && a.trouble() != nil {
-		// Spend no more than the next start would assume.
+		// A reboot would lose what is spent now, so that must be no more than the cap's share of this time.
 		if float64(a.counted-a.saved.counted)+holdBytes > float64(a.saved.ahead)+a.cap.Share(a.saved.at, now) {
 			return false
 		}
@@ -167,8 +175,7 @@ func (a *Account) Allows(holdBytes, standbyBytesPerSecond float64, now time.Time
 func (a *Account) Summary(now time.Time) spend.Summary {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.advance(now)
-	s := a.ledger.Summary(a.cap, a.standby, now)
+	s := a.ledger.Summary(a.cap, a.standby, a.advance(now))
 	if a.cap.Bytes == 0 {
 		return s
 	}
@@ -229,20 +236,13 @@ func (a *Account) wake() {
 }
 
 func (a *Account) saveIfDue() {
-	if a.cap.Bytes == 0 {
-		return
-	}
 	since := a.ledger.Latest.Sub(a.tried).Abs()
-	if a.saveFail != nil && since < retryAfter {
-		return
-	}
-	if a.saveFail != nil || since >= saveEvery || a.counted-a.saved.counted > a.saved.ahead/2 || a.leastAhead() > a.saved.ahead {
+	marginUsed := a.cap.Bytes > 0 && a.counted-a.saved.counted > a.saved.ahead/2
+	switch {
+	case a.saveFail != nil && since < retryAfter:
+	case a.saveFail != nil || since >= saveEvery || marginUsed:
 		a.wake()
 	}
-}
-
-func (a *Account) leastAhead() uint64 {
-	return uint64(max(a.cap.Bytes*aheadShare, min(a.holdBytes, a.cap.Bytes), 1))
 }
 
 // saver is the only goroutine that writes the file.
@@ -251,10 +251,7 @@ func (a *Account) saver() {
 	for range a.due {
 		a.mu.Lock()
 		closed := a.closed
-		// When the cap has been removed, one last save takes the margin out of the file.
-		if a.cap.Bytes > 0 || a.saved.ahead > 0 {
-			a.save()
-		}
+		a.save()
 		a.mu.Unlock()
 		if closed {
 			return
@@ -265,11 +262,10 @@ func (a *Account) saver() {
 // save is called with the lock held, and lets go of it while it writes.
 func (a *Account) save() {
 	next := mark{at: a.ledger.Latest, counted: a.counted}
-	if !a.closed && a.cap.Bytes > 0 {
-		rate := float64(next.counted-a.saved.counted) / max(next.at.Sub(a.saved.at), time.Second).Seconds()
-		next.ahead = max(a.leastAhead(), uint64(rate*aheadTime.Seconds()))
+	if !a.closed {
+		next.ahead = uint64(min(aheadShare*a.cap.Bytes, mostAhead))
 	}
-	r := record{Version: version, Ahead: next.ahead, Ledger: a.ledger}
+	r := record{Version: version, Ahead: next.ahead, Ledger: a.ledger, Meter: a.meter}
 	r.Days = slices.Clone(r.Days)
 	a.tried, a.saving = next.at, true
 

@@ -2,6 +2,7 @@ package spendfile
 
 import (
 	"bytes"
+	"fmt"
 	"math"
 	"math/rand/v2"
 	"os"
@@ -30,11 +31,23 @@ func must[T any](value T, err error) T {
 	return value
 }
 
+var devices atomic.Int64
+
+// newDevice returns the first reading of a device that no file knows of, as after a reboot.
+func newDevice() Meter { return Meter{Device: fmt.Sprint(devices.Add(1))} }
+
+// add has the device carry some bytes.
+func (a *Account) add(bytes uint64, now time.Time) {
+	m := a.meter
+	m.Bytes += bytes
+	a.Count(m, now)
+}
+
 // saved returns the file that an account leaves when it stops cleanly after spending so much.
 func saved(t *testing.T, bytes uint64) []byte {
 	path := filepath.Join(t.TempDir(), "new", "wg0.spend")
-	a := Open(path, monthly, noon)
-	a.Add(bytes, noon)
+	a := Open(path, monthly, newDevice(), noon)
+	a.add(bytes, noon)
 	if err := a.Close(); err != nil {
 		t.Fatal(err)
 	}
@@ -54,7 +67,7 @@ func place(t *testing.T, content []byte) string {
 
 // reopen returns what a daemon makes of a file.
 func reopen(t *testing.T, content []byte, now time.Time) spend.Summary {
-	a := Open(place(t, content), monthly, now)
+	a := Open(place(t, content), monthly, newDevice(), now)
 	defer a.Close()
 	return a.Summary(now)
 }
@@ -85,7 +98,7 @@ func TestAFileThatCannotBeReadSpendsTheCap(t *testing.T) {
 		for _, content := range contents {
 			path := place(t, content)
 			for _, want := range []string{cause, "an earlier start"} {
-				a := Open(path, monthly, noon)
+				a := Open(path, monthly, newDevice(), noon)
 				if s := a.Summary(noon); a.Allows(1, 0, noon) || !warns(s, want) || !warns(s, "remove "+path) {
 					t.Errorf("%s: %+v", cause, s)
 				}
@@ -117,13 +130,13 @@ func (d *disk) write(_ string, r record) error {
 	return nil
 }
 
-// afterKill returns what the next start would find.
-func (d *disk) afterKill(t *testing.T, now time.Time) spend.Summary {
+// afterKill returns what the next start would find, given its first reading.
+func (d *disk) afterKill(t *testing.T, c spend.Cap, m Meter, now time.Time) spend.Summary {
 	path := filepath.Join(t.TempDir(), "wg0.spend")
 	if err := write(path, *d.last.Load()); err != nil {
 		t.Fatal(err)
 	}
-	a := open(path, monthly, now, new(disk).write, steadyClock)
+	a := open(path, c, m, now, new(disk).write, steadyClock)
 	defer a.Close()
 	return a.Summary(now)
 }
@@ -135,7 +148,7 @@ func TestAKillNeverLowersTheSpend(t *testing.T) {
 	for _, fills := range []bool{false, true} {
 		synctest.Test(t, func(t *testing.T) {
 			var d disk
-			a := open(filepath.Join(t.TempDir(), "none"), monthly, noon, d.write, steadyClock)
+			a := open(filepath.Join(t.TempDir(), "none"), monthly, newDevice(), noon, d.write, steadyClock)
 			defer a.Close()
 			random := rand.New(rand.NewPCG(1, 1))
 			var spent, holds uint64
@@ -149,20 +162,30 @@ func TestAKillNeverLowersTheSpend(t *testing.T) {
 				for range 30 {
 					synctest.Wait()
 					now, spent = now.Add(time.Second), spent+perSecond
-					a.Add(perSecond, now)
+					a.add(perSecond, now)
 				}
 				if round%10 != 0 {
 					continue
 				}
-				if s := d.afterKill(t, now); s.PeriodBytes < spent || s.PeriodBytes > spent+1e9 || !warns(s, "did not stop cleanly") {
+				synctest.Wait()
+				if s := d.afterKill(t, monthly, a.meter, now); s.PeriodBytes != spent || len(s.Warnings) > 0 {
 					t.Fatalf("killed after spending %d: %+v", spent, s)
 				}
+				// A power cut loses the device's counters. What could not be saved is then lost, and so it is rationed.
+				least := spent
+				if d.full.Load() {
+					least -= uint64(monthly.Share(d.last.Load().Latest, now))
+				}
+				s := d.afterKill(t, monthly, newDevice(), now)
+				if s.PeriodBytes < least || s.PeriodBytes > spent+20e6 || !warns(s, "did not stop cleanly") {
+					t.Fatalf("a power cut after spending %d: %+v", spent, s)
+				}
 			}
-			if warns(a.Summary(now), "no space") != fills || holds < 25 || d.saves.Load() > 120 {
+			if warns(a.Summary(now), "no space") != fills || holds < 24 || d.saves.Load() > int64(spent/10e6)+30 {
 				t.Errorf("full disk %v: %d holds, %d saves, %+v", fills, holds, d.saves.Load(), a.Summary(now))
 			}
 			d.full.Store(false)
-			a.Add(0, now.Add(retryAfter))
+			a.add(0, now.Add(retryAfter))
 			if synctest.Wait(); !a.Allows(hold, standby, now) || len(a.Summary(now).Warnings) > 0 {
 				t.Errorf("with room on the disk: %+v", a.Summary(now))
 			}
@@ -174,38 +197,74 @@ func TestADiskThatHangsHoldsNothingUp(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		release := make(chan struct{})
 		defer close(release)
-		a := open(filepath.Join(t.TempDir(), "none"), monthly, noon, func(string, record) error { <-release; return nil }, steadyClock)
+		a := open(filepath.Join(t.TempDir(), "none"), monthly, newDevice(), noon, func(string, record) error { <-release; return nil }, steadyClock)
 		synctest.Wait()
-		a.Add(5e9, noon)
+		a.add(5e9, noon)
 		if s := a.Summary(noon.Add(time.Minute)); s.PeriodBytes != 5e9 || !warns(s, "does not answer") || a.Close() == nil {
 			t.Error("the account did not count, or did not report the disk")
 		}
 	})
 }
 
-func TestWithNoCapNothingIsWritten(t *testing.T) {
-	file := saved(t, 5e9)
-	path := place(t, file)
-	a := Open(path, spend.Cap{}, noon)
-	a.Add(7, noon)
-	if s := a.Summary(noon); s.TodayBytes != 7 || !a.Allows(1e18, 1e9, noon) || a.Close() != nil || !bytes.Equal(must(os.ReadFile(path)), file) {
+func TestTheSpendIsKeptWithNoCapToo(t *testing.T) {
+	path := place(t, saved(t, 5e9))
+	a := Open(path, spend.Cap{}, newDevice(), noon)
+	a.add(7, noon)
+	if s := a.Summary(noon); s.TodayBytes != 5e9+7 || !a.Allows(1e18, 1e9, noon) || a.Close() != nil {
 		t.Errorf("%+v", s)
 	}
-	a = Open(path, spend.Cap{}, noon)
-	a.Add(7, noon)
-	a.SetCap(monthly, noon)
+	a = Open(path, spend.Cap{}, newDevice(), noon)
+	a.add(7, noon)
 	a.SetCap(spend.Cap{Bytes: 5e9, Period: units.Week}, noon)
 	if a.Allows(1, 0, noon) || a.Close() != nil {
 		t.Error("a cap that is set later forgets the file's spend")
 	}
-	if s := reopen(t, must(os.ReadFile(path)), noon); s.PeriodBytes != 5e9+7 {
+	if s := reopen(t, must(os.ReadFile(path)), noon); s.PeriodBytes != 5e9+14 {
+		t.Errorf("%+v", s)
+	}
+}
+
+func TestWhatTheNextStartIsCharged(t *testing.T) {
+	daily, evening := spend.Cap{Bytes: 10e9, Period: units.Day}, noon.Add(11*time.Hour)
+	east, west := time.FixedZone("east", 9*3600), time.FixedZone("west", -12*3600)
+	synctest.Test(t, func(t *testing.T) {
+		var d disk
+		a := open(filepath.Join(t.TempDir(), "none"), daily, newDevice(), evening, d.write, steadyClock)
+		defer a.Close()
+		a.add(5e9, evening)
+		synctest.Wait()
+		busy := a.meter
+		busy.Bytes += 4e9
+		for name, c := range map[string]struct {
+			meter Meter
+			now   time.Time
+			want  uint64
+		}{
+			"after a power cut":              {newDevice(), evening.Add(time.Minute), 5e9 + 20e6},
+			"the next morning":               {newDevice(), evening.Add(9 * time.Hour), 0},
+			"after the far end has sent on":  {busy, evening.Add(time.Minute), 9e9},
+			"and on past midnight":           {busy, evening.Add(4 * time.Hour), 3e9},
+			"where it is tomorrow already":   {a.meter, evening.Add(time.Minute).In(east), 5e9},
+			"there, once the day has ended":  {a.meter, evening.Add(2 * time.Hour).In(east), 0},
+			"where the day lasts far longer": {a.meter, evening.Add(2 * time.Hour).In(west), 5e9},
+		} {
+			if s := d.afterKill(t, daily, c.meter, c.now); s.PeriodBytes != c.want {
+				t.Errorf("%s: %+v, want %d", name, s, c.want)
+			}
+		}
+	})
+}
+
+func TestAFileOfTheFirstReleaseOpens(t *testing.T) {
+	text := []byte(`{"version":1,"ahead":300000000,"days":[{"d":20270110,"b":5000000000}],"latest":"2027-01-10T12:00:00Z"}`)
+	if s := reopen(t, fmt.Appendf(nil, "%s %s\n", checksum(text), text), noon); s.TodayBytes != 5e9 || s.PeriodBytes != 5.3e9 {
 		t.Errorf("%+v", s)
 	}
 }
 
 func TestSettingTheClockAheadGivesNoNewCap(t *testing.T) {
 	var base time.Duration
-	a := open(place(t, saved(t, 310e9)), monthly, noon, new(disk).write, func() time.Duration { return base })
+	a := open(place(t, saved(t, 310e9)), monthly, newDevice(), noon, new(disk).write, func() time.Duration { return base })
 	defer a.Close()
 	base = 40 * 24 * time.Hour
 	if now := noon.Add(base); a.Allows(1, 0, now) || !warns(a.Summary(now), "clock was moved") {
@@ -215,6 +274,7 @@ func TestSettingTheClockAheadGivesNoNewCap(t *testing.T) {
 
 func TestTheLargestLedgerFitsInACopy(t *testing.T) {
 	r := record{Version: version, Ahead: math.MaxUint64, Ledger: spend.Ledger{Latest: noon, Carried: math.MaxUint64, CarriedUntil: noon}}
+	r.Meter = Meter{Device: strings.Repeat("d", 100), Bytes: math.MaxUint64, Packets: math.MaxUint64}
 	for day := range 2 * spend.MostDays {
 		r.Add(math.MaxUint64, noon.AddDate(0, 0, day))
 		r.Assume(math.MaxUint64, noon.AddDate(0, 0, day))

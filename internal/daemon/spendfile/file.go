@@ -31,6 +31,7 @@ type record struct {
 	// Ahead is how many bytes the daemon may spend beyond the ledger before it saves again. It is 0 after a clean stop.
 	Ahead uint64 `json:"ahead"`
 	spend.Ledger
+	Meter Meter `json:"meter,omitzero"` // the reading that the ledger has counted up to
 }
 
 func checksum(text []byte) []byte { return fmt.Appendf(nil, "%08x", crc32.ChecksumIEEE(text)) }

@@ -74,6 +74,14 @@ func (f *Far) Unpacks(now int64) bool { return f != nil && holds(f.unpacksUntil.
 
 func holds(until, now int64) bool { return until != 0 && now < until }
 
+// HearFrame records what a cover frame that arrives at a time says, if it is one.
+func (f *Far) HearFrame(frame []byte, now int64) {
+	body, _ := Body(frame)
+	if h, ok := ParseHeader(body); ok {
+		f.Hear(h.Unpacks, now+h.ValidNS)
+	}
+}
+
 // Hear records a statement of the far end's. The latest counts, since each of its flows renews its own in time.
 func (f *Far) Hear(unpacks bool, until int64) {
 	f.shapedUntil.Store(until)

@@ -57,7 +57,7 @@ func newSink(unpack bool) *sink {
 
 func (s *sink) take(peer int, frames ...[]byte) {
 	for _, f := range frames {
-		s.Take(peer, nil, f, 1)
+		s.Take(peer, f, 1)
 	}
 }
 
@@ -185,17 +185,16 @@ func TestFarFollowsTheLatestStatement(t *testing.T) {
 			t.Errorf("at %d: shaped %v, unpacks %v", now, far.Shaped(now), far.Unpacks(now))
 		}
 	}
-	s := newSink(false)
 	check(0, false, false)
 	yes, body := cover(true, 1420, true)
-	s.Take(0, &far, yes[:64], 5e9)
+	far.HearFrame(yes[:64], 5e9)
 	check(5.9e9, true, true)
 	check(6e9, false, false)
 	no, _ := cover(false, 1420, false)
-	s.Take(0, &far, no, 5.1e9)
+	far.HearFrame(no, 5.1e9)
 	check(5.2e9, true, false)
 	body[4] = pairedVersion + 1
-	s.Take(0, &far, yes, 7e9)
+	far.HearFrame(yes, 7e9)
 	check(7e9, true, false)
 }
 
@@ -212,7 +211,7 @@ func TestOnePeerCannotEvictAnother(t *testing.T) {
 		t.Errorf("%d delivered, %d bytes held, %+v", len(s.got), s.peers[1].bytes, s.Stats())
 	}
 	idle, _ := cover(false, 128, true)
-	if s.Take(0, nil, idle, 2*idleNS); len(s.peers) != 0 {
+	if s.Take(0, idle, 2*idleNS); len(s.peers) != 0 {
 		t.Errorf("%d silent peers are remembered", len(s.peers))
 	}
 }

@@ -48,23 +48,19 @@ func (r *Receiver) Stats() Stats {
 	return s
 }
 
-// Take reads one IP packet that came from peer, updates far, which may be nil, and delivers the packets that it
-// completes. A dummy may be cut off after its header; a packed frame must be whole.
-func (r *Receiver) Take(peer int, far *Far, packet []byte, now int64) {
+// Take reads one IP packet that came from peer, and delivers the packets that it completes.
+// A dummy may be cut off after its header; a packed frame must be whole.
+func (r *Receiver) Take(peer int, packet []byte, now int64) {
 	body, _ := Body(packet)
 	h, ok := ParseHeader(body)
 	if !ok {
 		r.malformed.Add(1)
 		return
 	}
-	known := h.Version == version || h.Version == pairedVersion
-	if far != nil {
-		far.Hear(known && body[5]&flagUnpacks != 0, now+int64(be.Uint16(body[6:]))*validityUnitNS)
-	}
 	r.sweep(now)
 	switch data := body[h.data:]; {
 	case !CarriesData(body):
-	case !known || !r.unpack:
+	case !h.known() || !r.unpack:
 		r.unexpected.Add(1)
 	case len(data) < dataHeader || Length(packet) > len(packet):
 		r.malformed.Add(1)

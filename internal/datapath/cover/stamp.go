@@ -24,7 +24,9 @@ const (
 // A Header is what a cover frame says, apart from its packets.
 type Header struct {
 	Version int
-	Offers  bool // the sender wants to pair
+	Offers  bool  // the sender wants to pair
+	Unpacks bool  // it takes packed frames of a version that is known here
+	ValidNS int64 // within which it will say so again
 
 	// The rest is set in version 2.
 	Batches       bool // the sender takes batches
@@ -34,12 +36,16 @@ type Header struct {
 	data int // where the header of packed data would start
 }
 
+func (h Header) known() bool { return h.Version == version || h.Version == pairedVersion }
+
 // ParseHeader reads the start of what Body returned. It reports false for anything that no daemon sends.
 func ParseHeader(body []byte) (h Header, ok bool) {
 	if len(body) < CoverHeader || string(body[:len(magic)]) != magic {
 		return h, false
 	}
 	h = Header{Version: int(body[4]), Offers: body[5]&flagOffers != 0, data: CoverHeader}
+	h.Unpacks = h.known() && body[5]&flagUnpacks != 0
+	h.ValidNS = int64(be.Uint16(body[6:])) * validityUnitNS
 	if h.Version != pairedVersion {
 		return h, true
 	}

@@ -25,8 +25,8 @@ func (e *Engine) Apply(p Policy, r Rates) error {
 	e.changing.Lock()
 	defer e.changing.Unlock()
 	err := e.change(p, r)
-	if err == nil && e.receiver != nil {
-		e.receiver.apply(p.Ends, p.Plan)
+	if err == nil && e.directory != nil {
+		e.directory.apply(p.Ends, p.Plan, e.ports.Now())
 	}
 	return err
 }
@@ -48,7 +48,7 @@ func (e *Engine) change(p Policy, r Rates) error {
 		return err
 	}
 	e.updates.Store(u)
-	e.ports.rouse()
+	e.ports.Rouse()
 	select {
 	case err = <-u.done:
 	case <-time.After(answerTime):

@@ -3,18 +3,18 @@
 //	intake -> a stream per flow -> slot -> output -> the device, or the tunnel
 //	       -> a lane per WireGuard peer -> slot -> the outer device            (the re-timer)
 //
-// At standby an ordinary goroutine stands in for that thread. On a tunnel a second goroutine, the receiver, reads the
-// cover frames of the far ends. Other goroutines hand the clock's thread whole setups, between two ticks, and read
+// At standby an ordinary goroutine stands in for that thread. On a tunnel two more read the far ends' frames: the
+// listener their times and headers, and the receiver their packets. Other goroutines hand the clock's thread whole setups, between two ticks, and read
 // atomic counters. Nothing else crosses threads.
 package engine
 
 import (
-	"crypto/rand"
 	"sync"
 	"sync/atomic"
 
 	"pfshaper/internal/datapath/cover"
 	"pfshaper/internal/datapath/intake"
+	"pfshaper/internal/datapath/ports"
 	"pfshaper/internal/datapath/queue"
 	"pfshaper/internal/datapath/retimer"
 	"pfshaper/internal/datapath/stream"
@@ -27,30 +27,26 @@ const HeartbeatNS = 500e6
 
 // Options describe the device.
 type Options struct {
-	loader.Device
-	XDP             bool // AF_XDP can send on it
-	WiFi, WireGuard bool
-	Hop             *cover.Hop
-	// OnOffer, unless it is nil, is told by the receiver of each address that offers to pair.
+	ports.Options
+	Hop *cover.Hop
+	// OnOffer, unless it is nil, is told by the listener of each address that offers to pair.
 	OnOffer OfferFunc
-}
-
-// A thread is what the clock runs on. RealTime may be called from any goroutine.
-type thread interface {
-	slotclock.Timer
-	Pin(cpu int) error
-	RealTime() bool
 }
 
 // An Engine shapes one device. Its methods are safe from any goroutine, until Stop.
 type Engine struct {
-	options  Options
-	ports    *ports
-	pool     *queue.Pool
-	receiver *receiver // on tunnels
+	options Options
+	ports   *ports.Ports
+	pool    *queue.Pool
+	ownCPU  func() int // the one that the clock keeps to at high rates, unless the plan names one
+
+	// On tunnels.
+	directory *directory
+	listener  *listener
+	receiver  *receiver
 
 	// These are set before Start returns, and then belong to the clock's thread.
-	thread thread
+	thread ports.Thread
 	clock  *slotclock.Clock
 	ticker ticker
 
@@ -64,32 +60,34 @@ type Engine struct {
 
 // Start opens the sockets and starts the clock, which sends nothing until Apply.
 func Start(path *loader.Path, o Options) (*Engine, error) {
-	p, err := openPorts(path, o)
+	p, err := ports.Open(path, o.Options)
 	if err != nil {
 		return nil, err
 	}
-	return start(p, o)
+	return StartOn(p, o)
 }
 
-// start takes over the ports, also if it fails.
-func start(p *ports, o Options) (_ *Engine, err error) {
+// StartOn is Start with ports that are open. It takes them over, also if it fails.
+func StartOn(p *ports.Ports, o Options) (_ *Engine, err error) {
 	const ethernetHeader, vlanTags = 14, 8
-	e := &Engine{options: o, ports: p}
+	e := &Engine{options: o, ports: p, ownCPU: sync.OnceValue(p.PickCPU)}
 	defer func() {
 		if err != nil {
 			e.Stop()
 		}
 	}()
 	e.current.Store(&setup{cpu: anyCPU})
-	e.ticker = ticker{setup: e.current.Load(), intake: intake.New(p.segments, p.records, p.cookie, o.Layer3), out: &p.out, now: p.now}
+	e.ticker = ticker{setup: e.current.Load(), intake: intake.New(p.Segments, p.Records, p.Cookie, o.Layer3), out: &p.Out, now: p.Now}
 	if e.pool, err = queue.NewPool(o.MTU + ethernetHeader + vlanTags); err != nil {
 		return nil, err
 	}
 	if o.Layer3 {
-		if e.ticker.retimer, err = retimer.New(p.out.Router, p.maxFrame); err != nil {
+		if e.ticker.retimer, err = retimer.New(p.Out.Router, p.MaxFrame); err != nil {
 			return nil, err
 		}
-		e.receiver = startReceiver(p, o.OnOffer)
+		e.directory = newDirectory()
+		e.listener = startListener(p.Arrivals, e.directory, o.OnOffer)
+		e.receiver = startReceiver(p, e.directory)
 	}
 	ready := make(chan struct{})
 	e.stopped = make(chan struct{})
@@ -100,10 +98,8 @@ func start(p *ports, o Options) (_ *Engine, err error) {
 
 func (e *Engine) run(ready chan<- struct{}) {
 	defer close(e.stopped)
-	e.thread = e.ports.enter()
-	var seed [32]byte
-	rand.Read(seed[:])
-	e.clock = slotclock.NewClock(e.thread, &e.ticker, &e.ticker, seed)
+	e.thread = e.ports.Enter()
+	e.clock = slotclock.NewClock(e.thread, &e.ticker, &e.ticker, e.ports.Seed)
 	close(ready)
 	for standby := false; !e.stopping.Load(); {
 		if u := e.updates.Swap(nil); u != nil {
@@ -113,7 +109,7 @@ func (e *Engine) run(ready chan<- struct{}) {
 			}
 		}
 		if standby {
-			e.ports.doze(e.serve)
+			e.ports.Doze(e.serve)
 		} else {
 			e.serve()
 		}
@@ -131,20 +127,20 @@ func (e *Engine) serve() {
 // beat tells the gate that what it diverts will be shaped and sent. Without that it drops private traffic and opens
 // the rescue ports. The dummies go on either way, so that a device or a tunnel that recovers is noticed.
 func (e *Engine) beat() {
-	switch now := e.ports.now(); {
+	switch now := e.ports.Now(); {
 	case e.blocked.Load():
-		e.ports.beat(0)
+		e.ports.Beat(0)
 	case !e.ticker.refusals.lasting(now):
-		e.ports.beat(now + HeartbeatNS)
+		e.ports.Beat(now + HeartbeatNS)
 	}
 }
 
 // Block withholds the heartbeat, or gives it again. It needs no descriptor and no memory, so it cannot fail.
 func (e *Engine) Block(blocked bool) {
 	if e.blocked.Swap(blocked) && !blocked {
-		e.ports.beat(e.ports.now() + HeartbeatNS)
+		e.ports.Beat(e.ports.Now() + HeartbeatNS)
 	} else if blocked {
-		e.ports.beat(0)
+		e.ports.Beat(0)
 	}
 }
 
@@ -155,9 +151,10 @@ func (e *Engine) Stop() {
 		<-e.stopped
 	}
 	if e.receiver != nil {
+		e.listener.stop()
 		e.receiver.stop()
 	}
-	e.ports.close()
+	e.ports.Close()
 	if e.pool != nil {
 		e.pool.Close()
 	}
@@ -167,19 +164,25 @@ func (e *Engine) Stop() {
 }
 
 // ReleaseCookie identifies the socket by which the re-timer releases packets.
-func (e *Engine) ReleaseCookie() uint64 { return e.ports.releaseCookie }
+func (e *Engine) ReleaseCookie() uint64 { return e.ports.ReleaseCookie }
 
 // Health is how the clock fares.
 type Health struct {
 	Sender        string // the kind of socket that sends the frames
 	RealTime      bool   // the clock has real-time priority now
 	Slots, Missed uint64 // how many have been due, and how many of them stayed empty
+	// Unheard counts the far ends' frames that came faster than the listener could read of them.
+	Unheard uint32
 }
 
 // Health reads the clock's counters.
 func (e *Engine) Health() Health {
 	slots, missed := e.clock.Counts()
-	return Health{e.ports.senderName, e.thread.RealTime(), slots, missed}
+	h := Health{Sender: e.ports.SenderName, RealTime: e.thread.RealTime(), Slots: slots, Missed: missed}
+	if e.listener != nil {
+		h.Unheard = e.listener.overruns.Load()
+	}
+	return h
 }
 
 // Stats returns the counts of the flow with an id, which are zero if it has no queue here.
@@ -192,7 +195,7 @@ func (e *Engine) Stats(id uint16) stream.Stats {
 
 // Drops counts, by reason, the packets that were lost outside the flows' queues.
 func (e *Engine) Drops() map[string]uint64 {
-	drops := map[string]uint64{"ring": e.ports.overruns(), "stray": e.ticker.intake.Strays()}
+	drops := map[string]uint64{"ring": e.ports.Overruns(), "stray": e.ticker.intake.Strays()}
 	if e.receiver != nil {
 		drops["retimer"], drops["unpack_refused"] = e.ticker.retimer.Dropped.Load(), e.receiver.refused.Load()
 	}

@@ -26,7 +26,7 @@ func simulate(t *testing.T, layer3 bool, test func(*testing.T, *kernel)) {
 // offer diverts numbered packets to a flow, one in each interval.
 func (k *kernel) offer(id uint16, count, size int, interval time.Duration) {
 	for n := range count {
-		k.divert(id, 0, frametest.Numbered(n, size))
+		k.Divert(id, frametest.Numbered(n, size))
 		time.Sleep(interval)
 	}
 }
@@ -48,7 +48,7 @@ func TestOneStreamWhateverIsSent(t *testing.T) {
 		k.run(ethernetRate, ethernet, nil)
 		k.wantStream("idle", k.listen(time.Second), 1514, 1000)
 		k.wantStream("in a flood", k.watch(func() { k.offer(0, 5000, 100, 200*time.Microsecond) }), 1514, 1000)
-		k.divert(7, 0, frametest.Numbered(0, 100))
+		k.Divert(7, frametest.Numbered(0, 100))
 		time.Sleep(10 * time.Millisecond)
 		if s, h := k.Stats(0), k.Health(); s.Real < 990 || s.Dropped < 3500 || h.Missed != 0 || k.Drops()["stray"] != 1 || k.Stats(7).Real != 0 {
 			t.Errorf("%+v, %+v and the drops %v", s, h, k.Drops())
@@ -137,13 +137,11 @@ func TestTheRetimerHidesTheTimeOfEncryption(t *testing.T) {
 	simulate(t, true, func(t *testing.T, k *kernel) {
 		p := k.run(tunnelRate, gateway(1), nil)
 		random, lose := rand.New(rand.NewPCG(3, 4)), 0
-		k.locked(func() {
-			k.encrypt = func() time.Duration {
-				if lose++; lose == 3000 {
-					return -1
-				}
-				return time.Duration(random.IntN(3e6))
+		k.encryptIn(func() time.Duration {
+			if lose++; lose == 3000 {
+				return -1
 			}
+			return time.Duration(random.IntN(3e6))
 		})
 		p.Ends[0].Lane.Enabled.Store(true)
 		time.Sleep(200 * time.Millisecond)
@@ -160,7 +158,7 @@ func TestTheRetimerHidesTheTimeOfEncryption(t *testing.T) {
 		}
 
 		// A stall skips slots that were led. Their ciphertext leaves in later ones, not as a burst.
-		k.stall.Store(20e6)
+		k.Stall.Store(20e6)
 		if frames = k.listen(time.Second); len(frames) < 975 || len(frames) > 985 {
 			t.Errorf("%d frames in a second with a stall of 20 ms", len(frames))
 		}
@@ -173,7 +171,7 @@ func TestTheRetimerHidesTheTimeOfEncryption(t *testing.T) {
 func TestChangesOfRateLeaveNoRetimedSlotEmpty(t *testing.T) {
 	simulate(t, true, func(t *testing.T, k *kernel) {
 		p := k.run("rate = '50mbit'", gateway(1), nil)
-		k.locked(func() { k.encrypt = func() time.Duration { return 4 * time.Millisecond } })
+		k.encryptIn(func() time.Duration { return 4 * time.Millisecond })
 		lane := &p.Ends[0].Lane
 		lane.Enabled.Store(true)
 		time.Sleep(100 * time.Millisecond)
@@ -191,7 +189,7 @@ func TestChangesOfRateLeaveNoRetimedSlotEmpty(t *testing.T) {
 func TestALongerLagHidesAVPNThatWaitsForACPU(t *testing.T) {
 	simulate(t, true, func(t *testing.T, k *kernel) {
 		p := k.run(tunnelRate, gateway(1), nil)
-		k.locked(func() { k.encrypt = func() time.Duration { return 15*time.Millisecond - time.Duration(k.Now()%15e6) } })
+		k.encryptIn(func() time.Duration { return 15*time.Millisecond - time.Duration(k.Now()%15e6) })
 		lane := &p.Ends[0].Lane
 		lane.Enabled.Store(true)
 		if len(k.listen(time.Second)) == 1000 || lane.Empty.Load() == 0 {
@@ -218,7 +216,7 @@ func TestAPeerWithoutASessionGetsATrickleUntilItIsHeard(t *testing.T) {
 		if len(idle) != 2 || len(busy) != 2 {
 			t.Errorf("%d frames in 10 idle seconds and %d in 10 busy ones, want 2", len(idle), len(busy))
 		}
-		k.tapped <- frametest.IP(frametest.Dst4, 0, 17, make([]byte, 20))
+		k.Arrive(frametest.IP(frametest.Dst4, 0, 17, make([]byte, 20)))
 		k.wantStream("once it is heard", k.listen(time.Second), 1420, 1000)
 		if p.Ends[0].PlainAt.Load() == 0 {
 			t.Error("its plain packet was not noted")
@@ -235,9 +233,9 @@ func TestTheHeartbeatEndsWhileNothingCanBeShaped(t *testing.T) {
 			after time.Duration
 			alive bool
 		}{
-			{"a busy device", func() { k.refusing.Store(true) }, 400 * time.Millisecond, true},
+			{"a busy device", func() { k.Refusing.Store(true) }, 400 * time.Millisecond, true},
 			{"a device that takes no frames", func() {}, time.Second, false},
-			{"its recovery", func() { k.refusing.Store(false) }, 10 * time.Millisecond, true},
+			{"its recovery", func() { k.Refusing.Store(false) }, 10 * time.Millisecond, true},
 			{"Block", func() { k.Block(true) }, 10 * time.Millisecond, false},
 			{"its end", func() { k.Block(false) }, 0, true},
 		} {
@@ -257,7 +255,7 @@ func TestAChangeThatFailsLeavesTheOldOne(t *testing.T) {
 		if k.Apply(pinned, ratesFor(pinned, policy.Conditions{})) == nil || k.SetRates(Rates{}) == nil {
 			t.Error("a CPU that does not exist, or rates for no flow, were taken")
 		}
-		k.stall.Store(int64(answerTime + time.Second))
+		k.Stall.Store(int64(answerTime + time.Second))
 		time.Sleep(10 * time.Millisecond)
 		if k.SetRates(ratesFor(old, policy.Conditions{RateBPS: 1e6})) == nil {
 			t.Error("a clock that is stuck answered")
@@ -269,7 +267,7 @@ func TestAChangeThatFailsLeavesTheOldOne(t *testing.T) {
 
 type heard struct{ counts []uint32 }
 
-func (h *heard) Hear(_ int64, header cover.Header, _ int) { h.counts = append(h.counts, header.Count) }
+func (h *heard) Hear(a Arrival) { h.counts = append(h.counts, a.Count) }
 
 func TestTheReceiverUnpacksOnlyWhatAPeerMaySend(t *testing.T) {
 	simulate(t, true, func(t *testing.T, k *kernel) {
@@ -283,7 +281,8 @@ func TestTheReceiverUnpacksOnlyWhatAPeerMaySend(t *testing.T) {
 			cover.Offer(body)
 			writer.Begin(body, stamper.Stamp(body, k.Now()))
 			writer.Add(frametest.IP(inner, 0, 17, make([]byte, 80)))
-			k.tapped <- frame
+			k.Arrive(frame)
+			time.Sleep(listenTime)
 			synctest.Wait()
 		}
 		own, other, stranger := frametest.Dst4, netip.MustParseAddr("10.0.0.1"), netip.MustParseAddr("203.0.113.9")
@@ -314,7 +313,7 @@ func TestTheReceiverUnpacksOnlyWhatAPeerMaySend(t *testing.T) {
 func TestFastPairsUseBatchesBothWays(t *testing.T) {
 	simulate(t, true, func(t *testing.T, k *kernel) {
 		p := k.run("rate = '227200kbit'\npair = true", gateway(1), nil)
-		k.locked(func() { k.encrypt = func() time.Duration { return time.Millisecond } })
+		k.encryptIn(func() time.Duration { return time.Millisecond })
 		p.Ends[0].Lane.Enabled.Store(true)
 		k.check(k.SetRates(ratesFor(p, policy.Conditions{}, Framing{Paired: true})))
 		time.Sleep(100 * time.Millisecond)
@@ -330,7 +329,7 @@ func TestFastPairsUseBatchesBothWays(t *testing.T) {
 			if packet[9] == 1 {
 				cover.PutIPHeader(packet, frametest.Dst4, frametest.Src4, len(packet))
 			}
-			k.tapped <- packet
+			k.Arrive(packet)
 			synctest.Wait()
 		}
 		echo(k.listen(time.Millisecond * 5)[0].frame)
@@ -338,7 +337,7 @@ func TestFastPairsUseBatchesBothWays(t *testing.T) {
 			for n := range 100 {
 				packet := frametest.Numbered(n, 1400)
 				copy(packet[12:], frametest.Dst4.AsSlice())
-				k.divert(0, 0, packet)
+				k.Divert(0, packet)
 			}
 			time.Sleep(200 * time.Millisecond)
 		})
@@ -350,6 +349,7 @@ func TestFastPairsUseBatchesBothWays(t *testing.T) {
 		for _, batch := range batches {
 			echo(batch)
 		}
+		time.Sleep(10 * gatherTime)
 		k.locked(func() { wantInOrder(t, k.delivered, 100) })
 	})
 }
@@ -369,4 +369,38 @@ func BenchmarkAdoptShares(b *testing.B) {
 		k.current.Store(u.setup)
 	}
 	b.ReportMetric(float64(spent.Microseconds())/float64(b.N), "clock-µs/change")
+}
+
+func TestAHighRateIsSpacedOnACPUOfItsOwn(t *testing.T) {
+	for config, want := range map[string]struct {
+		cpu    int32
+		spaced bool
+	}{
+		"rate = '100mbit'": {-1, true}, "rate = '300mbit'": {1, true}, "rate = '300mbit'\nclock_cpu = 0": {0, true},
+		"rate = '300mbit'\nbatched = true": {-1, false},
+	} {
+		simulate(t, false, func(t *testing.T, k *kernel) {
+			k.run(config, ethernet, nil)
+			frames := k.listen(20 * time.Millisecond)
+			instants := len(slices.CompactFunc(slices.Clone(frames), func(a, b sent) bool { return a.at == b.at }))
+			if k.PinnedTo.Load() != want.cpu || (instants == len(frames)) != want.spaced {
+				t.Errorf("%q: on CPU %d, %d frames left at %d instants", config, k.PinnedTo.Load(), len(frames), instants)
+			}
+		})
+	}
+}
+
+func TestWithheldPacketsWaitWhileTheFramesGoOn(t *testing.T) {
+	simulate(t, true, func(t *testing.T, k *kernel) {
+		p := k.run(tunnelRate+"retime = false", gateway(1), nil)
+		k.check(k.SetRates(ratesFor(p, policy.Conditions{}, Framing{Withheld: true})))
+		frames := k.watch(func() { k.offer(0, 100, 1000, 10*time.Millisecond) })
+		if k.wantStream("withheld", frames, 1420, 1000); len(packetsIn(frames)) > 0 {
+			t.Errorf("%d packets left", len(packetsIn(frames)))
+		}
+		wantInOrder(t, packetsIn(k.watch(func() {
+			k.check(k.SetRates(ratesFor(p, policy.Conditions{})))
+			time.Sleep(time.Second)
+		})), 100)
+	})
 }

@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"math/rand/v2"
 	"sync/atomic"
 
 	"pfshaper/internal/datapath/cover"
@@ -16,17 +15,27 @@ const (
 	awakeNS   = 5e9
 )
 
-// A Listener is told of each cover frame from a peer, by the receiver. It must not keep the header's message.
+// An Arrival is a cover frame from a peer, real or dummy alike.
+type Arrival struct {
+	cover.Header
+	At   int64 // by the kernel's stamp
+	Size int
+	// AfterOverrun says that the listener may have missed frames just before this one.
+	AfterOverrun bool
+}
+
+// A Listener is told of each cover frame from a paired peer, and of a sample of another's. It must not keep the message.
 type Listener interface {
-	Hear(now int64, h cover.Header, size int)
+	Hear(Arrival)
 }
 
 // A Peer is the data path's state for one far end of a tunnel. It lasts from one policy to the next, and serves one engine.
 type Peer struct {
-	ID      uint16 // what the tags of its ciphertext carry
-	Lane    retimer.Lane
-	Far     cover.Far
-	Stamper *cover.Stamper
+	ID       uint16 // what the tags of its ciphertext carry
+	Lane     retimer.Lane
+	Far      cover.Far
+	Stamper  *cover.Stamper
+	Listener Listener // may be nil
 	// Sessionless is set by the supervisor while WireGuard has no keys for the peer.
 	Sessionless atomic.Bool
 
@@ -40,16 +49,16 @@ type Peer struct {
 	// PackedIn counts its packed frames, and PackedLost those that their numbers show to be missing.
 	PackedIn, PackedLost atomic.Uint64
 
-	listener     Listener
 	awakeUntil   atomic.Int64
 	takesBatches atomic.Bool     // as its last frame said
 	trickleAt    int64           // the clock's thread's
+	overruns     uint32          // the listener's: the ring's count at the last frame
 	unpacker     *cover.Receiver // the receiver's; nil until a frame comes
 }
 
-// NewPeer returns a peer with an id below loader.FlowIDs. The listener may be nil.
-func NewPeer(id uint16, listener Listener) *Peer {
-	return &Peer{ID: id, Stamper: cover.NewStamper(rand.Uint32()), listener: listener}
+// NewPeer returns a peer with an id below loader.FlowIDs, whose frames are counted from a random number.
+func NewPeer(id uint16, count uint32, listener Listener) *Peer {
+	return &Peer{ID: id, Stamper: cover.NewStamper(count), Listener: listener}
 }
 
 // Dormant reports whether the peer's slots go unused, but for a trickle.

@@ -35,6 +35,8 @@ type Rates struct {
 	Ends    []Framing      // for each end; those that are missing have the zero value
 	// ExtraLag lengthens the plan's lag, for a VPN that is often late, and every deadline with it.
 	ExtraLag time.Duration
+	// Withheld keeps back the packets of all private flows, as in Framing.
+	Withheld bool
 }
 
 // Framing is the kind of frames that an end is sent.
@@ -42,10 +44,14 @@ type Framing struct {
 	Paired    bool // they are of version 2
 	FrameSize int  // 0 for the plan's
 	Standby   bool // its rate is the least, and may rise at any moment: its packets wait for that
+	Withheld  bool // its frames are all dummies, and its packets wait
 }
 
 // standbyDeadline is long enough for a hold to begin on any usable path.
 const standbyDeadline = 2 * time.Second
+
+// Packets that are withheld may wait as long, but no more of them than withheldFrames, since memory follows the deadline.
+const withheldFrames = 2000
 
 // batchIntervalNS is the longest time between a flow's slots at which they go into the tunnel in batches.
 // Where frames still leave spaced, the VPN's work on a batch may show in a tick's first gap when the host is busy.
@@ -127,7 +133,7 @@ func (f *flow) Pace() (intervalNS float64, constant bool) {
 
 // prepare does all the allocation and arithmetic of a change, off the clock's thread.
 func (e *Engine) prepare(p Policy, r Rates) (*update, error) {
-	old, next := e.current.Load(), &setup{policy: p, cpu: p.Plan.ClockCPU}
+	old, next := e.current.Load(), &setup{policy: p}
 	for _, end := range p.Ends {
 		next.peers = put(next.peers, end.ID, end.Peer)
 	}
@@ -163,15 +169,28 @@ func (e *Engine) prepare(p Policy, r Rates) (*update, error) {
 			u.removed = append(u.removed, peer)
 		}
 	}
-	u.table = timetable(p.Plan, r, sharing)
+	next.cpu = e.cpuFor(p.Plan, sharing)
+	u.table = timetable(p.Plan, r, sharing, next.cpu != anyCPU)
 	return u, e.pool.Reserve(queues)
+}
+
+// cpuFor returns the CPU that the clock keeps to. It needs one to space more than pace.SpacedRate frames a second.
+func (e *Engine) cpuFor(plan *policy.Plan, uses []slotUse) int {
+	slots := 0.0
+	for _, u := range uses {
+		slots += 1e9 / u.flow.config.IntervalNS
+	}
+	if plan.ClockCPU == anyCPU && plan.MostSlots > pace.SpacedRate && slots > pace.SpacedRate {
+		return e.ownCPU()
+	}
+	return plan.ClockCPU
 }
 
 // flowFor returns the plan's i-th flow, without its stream. One that is paused is configured as the plan has it.
 func (e *Engine) flowFor(p Policy, r Rates, i int) (f flow, framing Framing) {
 	plan, planned, share := p.Plan, &p.Plan.Flows[i], r.Shares[i]
 	private, rate := planned.Mode == policy.Private, r.RateBPS
-	if f = (flow{out: &e.ports.out, paused: share.G == 0}); f.paused {
+	if f = (flow{out: &e.ports.Out, paused: share.G == 0}); f.paused {
 		share.G, share.Tau, rate = planned.G, planned.Tau, plan.RateBPS
 	}
 	if end := p.EndOf[i]; end != policy.NoEnd {
@@ -181,8 +200,13 @@ func (e *Engine) flowFor(p Policy, r Rates, i int) (f flow, framing Framing) {
 		}
 	}
 	deadline, size := share.MaxDelay, cmp.Or(framing.FrameSize, plan.FrameSize)
+	intervalNS := 8e9 * float64(size) / rate * float64(share.Tau) / float64(share.G)
+	withheld := private && (r.Withheld || framing.Withheld)
 	if framing.Standby {
 		deadline = max(deadline, standbyDeadline)
+	}
+	if withheld {
+		deadline = max(deadline, time.Duration(min(float64(standbyDeadline), withheldFrames*intervalNS)))
 	}
 	if deadline > 0 && plan.RetimeLag > 0 {
 		// The lag counts against the deadline. Where it leaves nothing, the plan has warned, and dropping would not help.
@@ -192,7 +216,8 @@ func (e *Engine) flowFor(p Policy, r Rates, i int) (f flow, framing Framing) {
 		Private:      private,
 		Layer3:       e.options.Layer3,
 		FrameSize:    size,
-		IntervalNS:   8e9 * float64(size) / rate * float64(share.Tau) / float64(share.G),
+		IntervalNS:   intervalNS,
+		Withheld:     withheld,
 		DeadlineNS:   int64(deadline),
 		Burst:        planned.Burst,
 		AckFilter:    plan.AckFilter,
@@ -206,7 +231,7 @@ func (e *Engine) flowFor(p Policy, r Rates, i int) (f flow, framing Framing) {
 	}
 	if f.peer != nil {
 		f.config.Far, f.config.Stamper = &f.peer.Far, f.peer.Stamper
-		f.config.Offer, f.config.Paired, f.config.AcceptBatches = plan.Pairing.Enabled && private, framing.Paired, e.ports.acceptsBatches
+		f.config.Offer, f.config.Paired, f.config.AcceptBatches = plan.Pairing.Enabled && private, framing.Paired, e.ports.AcceptsBatches
 		f.fast = framing.Paired && f.out.Batcher != nil && planned.DummyDst.Is4() && f.config.IntervalNS <= batchIntervalNS
 	}
 	return f, framing
@@ -221,8 +246,8 @@ type slotUse struct {
 
 // timetable lays out the slots. A share is a part of the rate in bytes, so a flow with smaller frames sends more of
 // them. A slot is then as long as the smallest frame, and a larger frame lasts several.
-func timetable(plan *policy.Plan, r Rates, uses []slotUse) *slotclock.Timetable {
-	timing := slotclock.Timing{LagNS: int64(plan.RetimeLag + r.ExtraLag), NoSpin: plan.PowerSave, OwnCPU: plan.ClockCPU >= 0, Standby: true}
+func timetable(plan *policy.Plan, r Rates, uses []slotUse, ownCPU bool) *slotclock.Timetable {
+	timing := slotclock.Timing{LagNS: int64(plan.RetimeLag + r.ExtraLag), NoSpin: plan.PowerSave, OwnCPU: ownCPU, Standby: true}
 	smallest := plan.FrameSize
 	for _, u := range uses {
 		smallest, timing.Standby = min(smallest, u.flow.config.FrameSize), timing.Standby && u.standby
@@ -240,6 +265,3 @@ func timetable(plan *policy.Plan, r Rates, uses []slotUse) *slotclock.Timetable 
 	}
 	return slotclock.NewTimetable(shares, timing)
 }
-
-// SavesPower reports whether a clock whose ends are all on standby stops spinning, at so many frames a second.
-func SavesPower(framesPerSecond float64) bool { return framesPerSecond <= pace.StandbyRate }

@@ -68,7 +68,7 @@ func TestBatchesCarryEveryPeersPacketsInOrder(t *testing.T) {
 				if body, _ := cover.Body(frame); len(body) != routes[peer].FrameSize-cover.IPv4Header {
 					t.Fatalf("a frame of %d bytes on %+v", len(frame), routes[peer])
 				}
-				r.Take(peer, nil, frame, 0)
+				r.Take(peer, frame, 0)
 			})
 		}
 		for i := range routes {

@@ -15,12 +15,18 @@ const (
 	longAgoNS                         = 1e18
 )
 
+// An end that offers to pair does so at least every offerNS, unless that would take over one of every offerSlots.
+const offerNS, offerSlots = 1e9, 3
+
 // prepareCover builds the dummies' header. If the last one sent is now wrong, or would lapse too soon, the next is due at once.
 func (s *Stream) prepareCover(packChanged bool) {
 	c := &s.config
 	every := max(announceNS, announceSlots*c.IntervalNS)
 	if c.Pack {
 		every = max(announcePackNS, announcePackSlots*c.IntervalNS)
+	}
+	if c.Offer {
+		every = min(every, max(offerNS, offerSlots*c.IntervalNS))
 	}
 	if s.announceNS != 0 && (packChanged || every > 2*float64(s.announceNS)) {
 		s.announced = -longAgoNS
@@ -58,13 +64,17 @@ func (s *Stream) FillWithoutProbe(dst []byte, departNS int64) int {
 	s.frameBytes.Add(uint64(len(dst)))
 	due := c.Layer3 && c.Far != nil && departNS-s.announced >= s.announceNS
 	switch packing := s.packing(departNS); {
-	case packing && s.next(cover.MaxPacket, departNS):
+	case !c.Withheld && packing && s.next(cover.MaxPacket, departNS):
 		s.fillPacked(dst, departNS)
 		s.real.Add(1)
-	case !packing && !due && s.next(len(dst), departNS):
+	case !c.Withheld && !packing && !due && s.next(len(dst), departNS):
 		cover.Pad(dst[copy(dst, s.current.Data):])
 		s.sent(departNS)
 		s.real.Add(1)
+	case c.Offer && !packing && !due:
+		// A real packet has no cover header. If this dummy had one, the peer's answer would show which it was.
+		cover.Pad(dst[copy(dst, s.cover[:s.ipHeader]):])
+		s.dummy.Add(1)
 	case c.Layer3:
 		cover.Pad(dst[s.putCover(dst, departNS):])
 		s.dummy.Add(1)

@@ -24,6 +24,7 @@ type Config struct {
 	AckFilter  bool
 	Pack       bool // this end unpacks, and packs while the far end does
 	ClearDSCP  bool
+	Withheld   bool // a private flow's frames are all dummies, and its packets wait
 	ID         uint16
 
 	OpenOverhead int // as in policy.Plan
@@ -31,7 +32,7 @@ type Config struct {
 	DummySrc, DummyDst netip.Addr // on layer 3
 	Far                *cover.Far // on layer 3; if nil, no slot is spent on telling the far end about this one
 
-	// Offer says in every dummy that this end wants to pair. Once Paired, all frames are of version 2, and need a Stamper.
+	// Offer says in every cover header that this end wants to pair. Once Paired, all frames are of version 2, and need a Stamper.
 	Offer, Paired bool
 	AcceptBatches bool // the frames say that this end takes batches
 	Stamper       *cover.Stamper

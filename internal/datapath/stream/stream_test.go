@@ -67,7 +67,8 @@ func (l *link) slots(t *testing.T, n int) {
 			t.Fatalf("a frame of %d bytes, want %d", len(f), l.config.FrameSize)
 		}
 		if _, isCover := cover.Body(f); isCover {
-			l.receiver.Take(0, &l.far, f, l.now)
+			l.far.HearFrame(f, l.now)
+			l.receiver.Take(0, f, l.now)
 		} else {
 			l.got = append(l.got, f[:int(f[2])<<8|int(f[3])])
 		}

@@ -13,6 +13,15 @@ import (
 	"github.com/cilium/ebpf"
 )
 
+type TapPfsArrival struct {
+	_        structs.HostLayout
+	AtNs     uint64
+	Overruns uint32
+	Size     uint16
+	Length   uint16
+	Head     [128]uint8
+}
+
 type TapPfsSource struct {
 	_       structs.HostLayout
 	Address [4]uint32
@@ -23,10 +32,13 @@ type TapPfsSource struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	TapMapPfsHeard    = "pfs_heard"
-	TapProgPfsDiscard = "pfs_discard"
-	TapProgPfsTap     = "pfs_tap"
-	TapVarNextPlainNs = "next_plain_ns"
+	TapMapPfsArrivals    = "pfs_arrivals"
+	TapMapPfsHeard       = "pfs_heard"
+	TapProgPfsDiscard    = "pfs_discard"
+	TapProgPfsTap        = "pfs_tap"
+	TapVarNextPlainNs    = "next_plain_ns"
+	TapVarOverruns       = "overruns"
+	TapVarPfsArrivalType = "pfs_arrival_type"
 )
 
 // LoadTap returns the embedded CollectionSpec for Tap.
@@ -79,14 +91,17 @@ type TapProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type TapMapSpecs struct {
-	PfsHeard *ebpf.MapSpec `ebpf:"pfs_heard"`
+	PfsArrivals *ebpf.MapSpec `ebpf:"pfs_arrivals"`
+	PfsHeard    *ebpf.MapSpec `ebpf:"pfs_heard"`
 }
 
 // TapVariableSpecs contains global variables before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type TapVariableSpecs struct {
-	NextPlainNs *ebpf.VariableSpec `ebpf:"next_plain_ns"`
+	NextPlainNs    *ebpf.VariableSpec `ebpf:"next_plain_ns"`
+	Overruns       *ebpf.VariableSpec `ebpf:"overruns"`
+	PfsArrivalType *ebpf.VariableSpec `ebpf:"pfs_arrival_type"`
 }
 
 // TapObjects contains all objects after they have been loaded into the kernel.
@@ -109,11 +124,13 @@ func (o *TapObjects) Close() error {
 //
 // It can be passed to LoadTapObjects or ebpf.CollectionSpec.LoadAndAssign.
 type TapMaps struct {
-	PfsHeard *ebpf.Map `ebpf:"pfs_heard"`
+	PfsArrivals *ebpf.Map `ebpf:"pfs_arrivals"`
+	PfsHeard    *ebpf.Map `ebpf:"pfs_heard"`
 }
 
 func (m *TapMaps) Close() error {
 	return _TapClose(
+		m.PfsArrivals,
 		m.PfsHeard,
 	)
 }
@@ -122,7 +139,9 @@ func (m *TapMaps) Close() error {
 //
 // It can be passed to LoadTapObjects or ebpf.CollectionSpec.LoadAndAssign.
 type TapVariables struct {
-	NextPlainNs *ebpf.Variable `ebpf:"next_plain_ns"`
+	NextPlainNs    *ebpf.Variable `ebpf:"next_plain_ns"`
+	Overruns       *ebpf.Variable `ebpf:"overruns"`
+	PfsArrivalType *ebpf.Variable `ebpf:"pfs_arrival_type"`
 }
 
 // TapPrograms contains all programs after they have been loaded into the kernel.

@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"runtime"
 	"slices"
 	"strings"
 
@@ -79,7 +80,7 @@ func Gather(iface, hostName string, users []string) (Device, error) {
 
 // Basics returns the facts that do not depend on an interface.
 func Basics(hostName string, users []string) policy.Facts {
-	f := policy.Facts{Host: hostName, Users: lookUpUsers("/etc/passwd", users)}
+	f := policy.Facts{Host: hostName, CPUs: runtime.NumCPU(), Users: lookUpUsers("/etc/passwd", users)}
 	if f.Host == "" {
 		f.Host, _ = os.Hostname()
 	}

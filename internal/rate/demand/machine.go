@@ -13,7 +13,7 @@
 //	     either end says "always"                   the hold runs out
 //
 // Where the pair does not run on demand the level never depends on private traffic. It is standby while either end's
-// data cap is spent, and for the few seconds in which an on-demand end waits to hear its peer. Otherwise it is always.
+// data cap is spent, and otherwise it is always.
 package demand
 
 import (
@@ -23,9 +23,6 @@ import (
 )
 
 const (
-	// firstWord is how long an on-demand end stays at standby for a peer whose mode it does not know yet.
-	// After that it sends at the full rate, so that a peer that cannot pair still has a usable link.
-	firstWord = 3 * time.Second
 	// busyLasts is how long a busy instant can still begin a hold. It covers the loss of a run of messages.
 	busyLasts = time.Second
 	// grace is how far the end of a hold, as the follower hears it, may be from when the follower expects it.
@@ -71,7 +68,6 @@ type Machine struct {
 	peer      message // the newest
 	heard     int64   // when peer came
 	heardPrev int64   // when the last message came that did not name peer's hold
-	waitEnds  int64   // when an on-demand end stops waiting for an unknown peer
 	busy      int64   // when this end was last busy
 	spell     spell   // of both ends together; only the leader keeps it
 
@@ -89,23 +85,17 @@ type Machine struct {
 func New(c Config, seed uint64, now int64) *Machine {
 	random := rand.New(rand.NewPCG(seed, 0))
 	m := &Machine{config: c, rank: random.Uint32() & rankMask, phase: now - random.Int64N(int64(Grid)), busy: never}
-	m.forget(now)
+	m.Reset()
 	return m
 }
 
 // Configure changes the settings. A hold that has begun keeps its length.
 func (m *Machine) Configure(c Config) { m.config = c }
 
-// Reset forgets the peer, which has restarted or is no longer paired. Calling it again changes nothing.
-func (m *Machine) Reset(now int64) {
-	if m.known {
-		m.forget(now)
-	}
-}
-
-func (m *Machine) forget(now int64) {
+// Reset forgets the peer, which has restarted or is no longer paired.
+func (m *Machine) Reset() {
 	m.known, m.peer, m.heard, m.heardPrev = false, message{}, never, never
-	m.waitEnds, m.spell = now+int64(firstWord), newSpell(never)
+	m.spell = newSpell(never)
 	m.leaveHold()
 }
 
@@ -140,11 +130,10 @@ func (m *Machine) Step(now int64, in Input) Decision {
 	default:
 		d.Next = m.follow(now, in, d.Hold)
 	}
-	waiting := !m.known && m.config.Mode == OnDemand && now < m.waitEnds
 	switch {
 	case m.holding:
 		d.Level, d.HoldEnds = LevelHold, m.ends
-	case d.Agreed || waiting || in.Spent || m.peer.spent:
+	case d.Agreed || in.Spent || m.peer.spent:
 		d.Level = LevelStandby
 	}
 	d.GridPoint, d.Message = m.gridAfter(now), m.report(now, in, d)

@@ -213,23 +213,15 @@ func TestTheLeaderDropsAHoldThatTheFollowerCannotPayFor(t *testing.T) {
 	}
 }
 
-func TestAnUnknownPeer(t *testing.T) {
-	m := New(laptop, 1, 0)
-	for _, c := range []struct {
-		at   time.Duration
-		in   Input
-		want Level
-	}{
-		{0, Input{Busy: true}, LevelStandby}, {firstWord - 1, Input{Busy: true}, LevelStandby},
-		{firstWord, Input{}, LevelAlways}, {time.Hour, Input{Spent: true}, LevelStandby},
-	} {
-		m.Reset(int64(c.at))
-		if got := m.Step(int64(c.at), c.in).Level; got != c.want {
-			t.Errorf("at %v with %+v: %v, want %v", c.at, c.in, got, c.want)
+func TestAnUnknownPeerAgreesToNothing(t *testing.T) {
+	for _, c := range []Config{laptop, server} {
+		m := New(c, 1, 0)
+		if d := m.Step(0, Input{Busy: true}); d.Level != LevelAlways || d.PeerKnown || d.Agreed {
+			t.Errorf("%v: %+v", c.Mode, d)
 		}
-	}
-	if got := New(server, 1, 0).Step(0, Input{}).Level; got != LevelAlways {
-		t.Errorf("an as-asked end that nobody has asked is at %v", got)
+		if d := m.Step(1, Input{Spent: true}); d.Level != LevelStandby {
+			t.Errorf("%v with its cap spent: %+v", c.Mode, d)
+		}
 	}
 }
 

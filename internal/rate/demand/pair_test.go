@@ -107,7 +107,7 @@ func (p *pair) restart(h *host, told bool) {
 	h.Machine = New(h.config, p.random.Uint64(), h.clock)
 	if other := p.other(h); told {
 		other.inbox = nil
-		other.Reset(other.clock)
+		other.Reset()
 	}
 }
 

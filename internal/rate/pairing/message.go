@@ -17,9 +17,13 @@ const (
 	atSent     = 26 // 4 bytes
 	atArrived  = 30 // 4 bytes
 	atLargest  = 34 // 2 bytes
+	atLimit    = 36 // 3 bytes
+	atReasons  = 39 // 1 byte
 
 	// MessageSize is the length of a message, in bytes.
-	MessageSize = 36
+	MessageSize = 40
+	// A message may end after leastMessage bytes. The fields that it lacks are 0.
+	leastMessage = atLimit
 )
 
 // A message is an end's whole state, never a change to it, so any one message makes up for all that were lost.
@@ -30,6 +34,9 @@ type message struct {
 	shareBPS float64 // the most that it could send, or 0 if unknown
 	report
 	largest uint16 // the largest frame that arrived lately
+
+	limitBPS float64 // the limit that binds what the sender sends, or 0 if unknown
+	reasons  Reasons
 }
 
 // A report describes one frame that arrived, and the totals up to that frame. All its numbers wrap.
@@ -53,13 +60,17 @@ func (m *message) put(b *[MessageSize]byte) []byte {
 	be.PutUint32(b[atSent:], m.sentUS)
 	be.PutUint32(b[atArrived:], m.arrivedUS)
 	be.PutUint16(b[atLargest:], m.largest)
+	putRate(b[atLimit:], m.limitBPS)
+	b[atReasons] = m.reasons.Limit<<4 | m.reasons.Ask&15
 	return b[:]
 }
 
-func parseMessage(b []byte) (m message, ok bool) {
-	if len(b) < MessageSize {
+func parseMessage(given []byte) (m message, ok bool) {
+	if len(given) < leastMessage {
 		return m, false
 	}
+	var b [MessageSize]byte
+	copy(b[:], given)
 	m = message{
 		session:  be.Uint32(b[atSession:]),
 		echo:     be.Uint32(b[atEcho:]),
@@ -72,7 +83,9 @@ func parseMessage(b []byte) (m message, ok bool) {
 			sentUS:    be.Uint32(b[atSent:]),
 			arrivedUS: be.Uint32(b[atArrived:]),
 		},
-		largest: be.Uint16(b[atLargest:]),
+		largest:  be.Uint16(b[atLargest:]),
+		limitBPS: parseRate(b[atLimit:]),
+		reasons:  Reasons{Limit: b[atReasons] >> 4, Ask: b[atReasons] & 15},
 	}
 	return m, m.session != 0
 }

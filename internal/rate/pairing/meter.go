@@ -79,6 +79,10 @@ func (m *meter) count(now int64, f Frame, vouched bool) {
 	size := uint16(min(max(f.Size, 0), math.MaxUint16))
 	m.total.received++
 	m.total.bytes += uint32(size)
+	if f.AfterOverrun && ahead > 1 {
+		m.total.received += uint32(ahead - 1)
+		m.total.bytes += uint32(ahead-1) * uint32(size)
+	}
 	if ahead > 0 {
 		m.advance(now, f, uint32(ahead))
 	}

@@ -45,16 +45,26 @@ type Frame struct {
 	SentUS  uint32 // version 2: the sender's monotonic clock at the frame's slot, in µs, and wraps
 	Size    int    // in bytes
 	Message []byte // version 2: nil in most frames
+	// AfterOverrun says that this host may have missed the frames just before it, which the path is not to blame for.
+	AfterOverrun bool
 }
 
 // Input is what the daemon knows at a step. Rates count frame bytes.
 type Input struct {
 	SendingBPS   float64 // what the schedule really sends to this peer now
 	ShareBPS     float64 // the most that this end could send it, were path and peer no limit
-	AskBPS       float64 // this peer's part of our rate_in, or 0 for no limit
 	OtherHeardAt int64   // when the tunnel last received anything from the peer, cover or not, or 0 for never
 	Handshake    int64   // when the tunnel's session with the peer began, by any clock, or 0 if none is known
+
+	// The rest is for the peer to read.
+	AskBPS   float64 // the most that this end wants to receive, or 0 for no limit
+	OfferBPS float64 // the most that it could send, were the path no limit
+	LimitBPS float64 // the limit that binds what it sends
+	Reasons  Reasons
 }
+
+// Reasons are an end's numbers, each under 16, for why it sends and asks for no more. 0 is unknown.
+type Reasons struct{ Limit, Ask uint8 }
 
 // Presence says whether a paired peer is there.
 type Presence uint8
@@ -69,38 +79,30 @@ const (
 
 func (p Presence) String() string { return [...]string{"unpaired", "here", "away", "gone"}[p] }
 
-// A Limit names what holds the rate down.
-type Limit uint8
-
-// The values of Limit.
-const (
-	Share Limit = iota
-	Peer
-	Path
-)
-
-func (l Limit) String() string { return [...]string{"share", "peer", "path"}[l] }
-
 // A Decision is what to send to the peer until the next step, and what is known of the path.
 type Decision struct {
 	Version  int // of the frames to send: 1, with the offer flag, or 2
 	Paired   bool
 	Presence Presence
-	Session  uint32 // the peer's, which changes when it restarts; 0 if unknown
 
-	CapBPS    float64 // the lesser of what the peer asked for and what the path carries, or 0 for no cap
-	LimitedBy Limit
-	FrameSize int    // of the version 2 frames to send
-	Probe     int    // if not 0, send one dummy of this size in the next slot
-	Message   []byte // for the frames to carry; valid until the next step, and nil in version 1
+	RequestBPS float64 // the most that the peer wants to receive, or 0 for no limit
+	PathBPS    float64 // the most that the path carries, or 0 for no limit
+	FrameSize  int     // of the version 2 frames to send
+	Probe      int     // if not 0, send one dummy of this size in the next slot
+	Message    []byte  // for the frames to carry; valid until the next step, and nil in version 1
 
 	RTT          int64   // smoothed, queues included
 	Loss         float64 // of what we send, over the last few seconds
 	LossIn       float64 // of what the peer sends
 	RateInBPS    float64 // of what arrives
 	PeerShareBPS float64 // the most that the peer says it could send us whatever we ask, or 0 if unknown
-	Why          string  // when not paired, the reason in plain words
+	PeerLimitBPS float64 // the limit that it says binds what it sends, or 0 if unknown
+	PeerReasons  Reasons
+	Why          string // when not paired, the reason in plain words
 }
+
+// CapBPS returns the lesser of what the peer asked for and what the path carries, or 0 for no limit.
+func (d Decision) CapBPS() float64 { return Least(d.RequestBPS, d.PathBPS) }
 
 // The reasons for not being paired.
 const (
@@ -189,6 +191,9 @@ func (p *Pair) Hear(now int64, f Frame) (fresh bool) {
 	return fresh
 }
 
+// PeerSession returns the number that the peer drew at its start, or 0 if that is unknown.
+func (p *Pair) PeerSession() uint32 { return p.peer.session }
+
 // admit reports whether a message is newer than all before it, and starts the counts afresh if the peer restarted.
 func (p *Pair) admit(now int64, f Frame, session uint32) bool {
 	current := session == p.peer.session
@@ -265,12 +270,12 @@ func (p *Pair) Step(now int64, in Input) Decision {
 	}
 
 	d.FrameSize, d.Probe = p.size.step(now, p.patience(now, in), p.out.rtt, d.Presence >= Away)
-	m := message{session: p.session, echo: p.peer.session, askBPS: in.AskBPS}
+	m := message{session: p.session, echo: p.peer.session, askBPS: in.AskBPS, limitBPS: in.LimitBPS, reasons: in.Reasons}
 	m.report, m.largest = p.in.step(now)
 	p.limit(now, in, m.report, &d)
-	m.shareBPS = Least(in.ShareBPS, p.offerBPS)
+	m.shareBPS = Least(in.OfferBPS, p.offerBPS)
 	d.Message = m.put(&p.buffer)
-	d.Session, d.PeerShareBPS = p.peer.session, p.peer.shareBPS
+	d.PeerShareBPS, d.PeerLimitBPS, d.PeerReasons = p.peer.shareBPS, p.peer.limitBPS, p.peer.reasons
 	d.RTT, d.Loss = p.out.rtt, p.out.loss.ratio()
 	d.LossIn, d.RateInBPS = p.in.loss.ratio(), p.in.rateBPS
 	return d
@@ -288,7 +293,7 @@ func (p *Pair) noticeStock(otherHeardAt int64) {
 	}
 }
 
-// limit sets the cap, and what is offered to the peer. The report is ours, on the peer's frames.
+// limit sets the two limits, and what is offered to the peer. The report is ours, on the peer's frames.
 func (p *Pair) limit(now int64, in Input, inbound report, d *Decision) {
 	if d.Presence >= Away {
 		p.control = controller{} // It may come back over any path.
@@ -311,15 +316,7 @@ func (p *Pair) limit(now int64, in Input, inbound report, d *Decision) {
 	if p.config.Follow && d.Presence == Here && p.size.unheard(now) {
 		path = MinRateBPS // A circuit breaker: the peer is there, and nothing of ours reaches it.
 	}
-	d.CapBPS = Least(ask, path)
-	switch {
-	case d.CapBPS == 0 || in.ShareBPS > 0 && in.ShareBPS < d.CapBPS:
-		d.LimitedBy = Share
-	case d.CapBPS == ask:
-		d.LimitedBy = Peer
-	default:
-		d.LimitedBy = Path
-	}
+	d.RequestBPS, d.PathBPS = ask, path
 }
 
 // patience returns how long the peer may take to confirm a frame, on a path that works.

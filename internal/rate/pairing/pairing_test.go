@@ -37,15 +37,19 @@ func (s *script) hear(f Frame) bool { return s.Hear(s.now, f) }
 func (s *script) step() Decision    { return s.Step(s.now, Input{SendingBPS: 12e6, ShareBPS: 20e6}) }
 
 func TestMessageFormat(t *testing.T) {
-	m := message{1, 2, 12e6, 64e3, report{5, 4, 6, 7, 8}, 1420}
-	want, _ := hex.DecodeString("00000001" + "00000002" + "21d4c0" + "00fa00" + "00000005" + "00000004" + "00000006" + "00000007" + "00000008" + "058c")
+	m := message{1, 2, 12e6, 64e3, report{5, 4, 6, 7, 8}, 1420, 5e6, Reasons{3, 2}}
+	want, _ := hex.DecodeString("00000001" + "00000002" + "21d4c0" + "00fa00" + "00000005" + "00000004" + "00000006" + "00000007" + "00000008" + "058c" + "17a120" + "32")
 	if got := m.put(new([MessageSize]byte)); !bytes.Equal(got, want) {
 		t.Errorf("%x, want %x", got, want)
 	}
 	if got, ok := parseMessage(append(want, "of a later version"...)); !ok || got != m {
 		t.Errorf("read back as %+v, %v", got, ok)
 	}
-	if _, ok := parseMessage(want[:MessageSize-1]); ok {
+	m.limitBPS, m.reasons = 0, Reasons{}
+	if got, ok := parseMessage(want[:36]); !ok || got != m {
+		t.Errorf("without its last fields it is read as %+v, %v", got, ok)
+	}
+	if _, ok := parseMessage(want[:35]); ok {
 		t.Error("a short message was taken")
 	}
 	for bps, want := range map[float64]float64{0: 0, -1: 0, 1: MinAskBPS, 12_112_000: 12_112_000, 1e10: 1e10, 1e8 / 3: 33_333_300, math.Inf(1): 1e15} {
@@ -74,7 +78,7 @@ func TestPairingAndFallBack(t *testing.T) {
 
 	s.hear(s.frame())
 	expect("after an echo", 2, Here, "")
-	if d := s.step(); d.CapBPS != 12e6 || d.LimitedBy != Peer || d.PeerShareBPS != 30e6 || d.Session != 77 {
+	if d := s.step(); d.RequestBPS != 12e6 || d.PathBPS != 0 || d.PeerShareBPS != 30e6 || s.PeerSession() != 77 {
 		t.Errorf("%+v, want what the peer said", d)
 	}
 	s.now += AwayAfter - 1
@@ -114,13 +118,13 @@ func TestOnlyTheNewestMessageCounts(t *testing.T) {
 			t.Errorf("frame %d: fresh is %v", c.frame, fresh)
 		}
 	}
-	if d, n := s.step(), s.in.total; d.CapBPS != 10e6 || n.expected != 10 || n.received != 5 {
-		t.Errorf("a cap of %v, and %d of %d frames; want 10e6, and 5 of 10", d.CapBPS, n.received, n.expected)
+	if d, n := s.step(), s.in.total; d.CapBPS() != 10e6 || n.expected != 10 || n.received != 5 {
+		t.Errorf("a cap of %v, and %d of %d frames; want 10e6, and 5 of 10", d.CapBPS(), n.received, n.expected)
 	}
 
 	late := s.frame()
 	s.says.session, s.seq = 78, 12345
-	if !s.hear(s.frame()) || s.hear(late) || s.step().Session != 78 {
+	if !s.hear(s.frame()) || s.hear(late) || s.PeerSession() != 78 {
 		t.Error("a restart is not followed, or a late frame undoes it")
 	}
 
@@ -175,12 +179,12 @@ func lie(t *testing.T, input []byte) {
 		}
 		s.hear(f)
 		d := s.step()
-		for _, v := range []float64{d.CapBPS, d.PeerShareBPS, d.RateInBPS, float64(d.RTT), d.Loss, 1 - d.Loss, d.LossIn, 1 - d.LossIn} {
+		for _, v := range []float64{d.CapBPS(), d.PeerShareBPS, d.RateInBPS, float64(d.RTT), d.Loss, 1 - d.Loss, d.LossIn, 1 - d.LossIn} {
 			if !(v >= 0) || math.IsInf(v, 0) {
 				t.Fatalf("a number is out of range: %+v", d)
 			}
 		}
-		if d.CapBPS != 0 && d.CapBPS < MinAskBPS || d.FrameSize < MinFrame || d.FrameSize > 1420 || d.Probe != 0 && d.Probe < MinFrame || d.Probe > 1420 {
+		if d.CapBPS() != 0 && d.CapBPS() < MinAskBPS || d.FrameSize < MinFrame || d.FrameSize > 1420 || d.Probe != 0 && d.Probe < MinFrame || d.Probe > 1420 {
 			t.Fatalf("a rate or a size is out of range: %+v", d)
 		}
 	}
@@ -220,5 +224,18 @@ func BenchmarkStep(b *testing.B) {
 	s.hear(s.frame())
 	for b.Loop() {
 		s.step()
+	}
+}
+
+func TestFramesThatThisHostMissedAreNotThePathsLoss(t *testing.T) {
+	for overrun, want := range map[bool]uint32{false: 2, true: 11} {
+		s := newScript()
+		s.hear(s.frame())
+		s.seq += 9
+		f := s.frame()
+		f.AfterOverrun = overrun
+		if s.hear(f); s.in.total.expected != 11 || s.in.total.received != want {
+			t.Errorf("after an overrun: %v; the counts are %+v", overrun, s.in.total)
+		}
 	}
 }

@@ -32,10 +32,14 @@ func date(t time.Time) int {
 	return year*10000 + int(month)*100 + day
 }
 
-// Advance moves the ledger to now, and must come before any other call with that time.
+// Advance moves the ledger to now. Other calls must then be given Latest, which is that time in the ledger's zone:
+// a period that has begun runs to its end in the zone in which it began.
 // clockWasSet says that the wall clock was stepped since the last call. Steps back need no such notice.
 func (l *Ledger) Advance(c Cap, now time.Time, clockWasSet bool) {
 	now = now.Round(0)
+	if start, end := c.Bounds(l.Latest); !now.Before(start) && now.Before(end) {
+		now = now.In(l.Latest.Location())
+	}
 	before := l.Latest.In(now.Location())
 	l.Latest = now
 	if start, end := c.Bounds(before); !before.IsZero() && (now.Before(start) || !now.Before(end)) {
@@ -57,13 +61,22 @@ func (l *Ledger) Add(bytes uint64, at time.Time) { l.day(date(at)).Bytes += byte
 // Assume charges bytes that may have been spent on the date of at without being counted.
 func (l *Ledger) Assume(bytes uint64, at time.Time) { l.day(date(at)).Assumed += bytes }
 
-// Merge adds the days of another ledger.
-func (l *Ledger) Merge(other Ledger) {
-	for _, d := range other.Days {
-		own := l.day(d.Date)
-		own.Bytes += d.Bytes
-		own.Assumed += d.Assumed
+// Spread counts bytes that were carried at some time between two instants, evenly over the dates between them.
+func (l *Ledger) Spread(bytes uint64, from, to time.Time) {
+	if earliest := to.AddDate(0, 0, 1-MostDays/2); from.Before(earliest) {
+		bytes = uint64(float64(bytes) * to.Sub(earliest).Seconds() / to.Sub(from).Seconds())
+		from = earliest
 	}
+	for {
+		_, midnight := Cap{}.Bounds(from)
+		if !midnight.Before(to) {
+			break
+		}
+		part := uint64(float64(bytes) * midnight.Sub(from).Seconds() / to.Sub(from).Seconds())
+		l.Add(part, from)
+		bytes, from = bytes-part, midnight
+	}
+	l.Add(bytes, to)
 }
 
 // day moves a date's entry to the end, or makes it there, and returns it.
@@ -115,8 +128,12 @@ type Summary struct {
 	AssumedBytes uint64    // charged without being counted, after a crash or for a damaged file
 	CarriedBytes uint64    // charged from another period, after the clock was moved
 	PeriodEnds   time.Time // when the cap is whole again
-	RunsOut      time.Time // when holds stop at this period's pace; zero if the cap lasts the period
-	Warnings     []string
+	RoomBytes    float64   // for holds, once standby until then is set aside
+	// LeftPerSecond spreads what has not been counted of the cap over the rest of the period. What is only assumed or
+	// carried stops holds, but does not count here, where it would stop all traffic.
+	LeftPerSecond float64
+	RunsOut       time.Time // when holds stop at this period's pace; zero if the cap lasts the period
+	Warnings      []string
 }
 
 // Summary sums the ledger up. Its warnings are left to whoever knows the causes.
@@ -132,6 +149,8 @@ func (l *Ledger) Summary(c Cap, standbyBytesPerSecond float64, now time.Time) Su
 	}
 	left := end.Sub(now).Seconds()
 	room := c.Bytes - float64(s.PeriodBytes) - standbyBytesPerSecond*left
+	s.RoomBytes = max(room, 0)
+	s.LeftPerSecond = max(c.Bytes-float64(period.Bytes), 0) / left
 	if room <= 0 {
 		s.RunsOut = now
 	} else if period.Date != 0 {

@@ -147,12 +147,12 @@ func (e *end) step(now int64) {
 	if local-e.polledAt >= pollEvery {
 		e.polledAt, e.polled = local, e.heardAt
 	}
-	d := e.pair.Step(local, pairing.Input{SendingBPS: e.rate, ShareBPS: e.RateBPS, AskBPS: e.RateInBPS, OtherHeardAt: e.polled})
+	d := e.pair.Step(local, pairing.Input{SendingBPS: e.rate, ShareBPS: e.RateBPS, OfferBPS: e.RateBPS, AskBPS: e.RateInBPS, OtherHeardAt: e.polled})
 	e.config.Stamper.Post(d.Message)
 	if d.Probe != 0 {
 		e.config.Stamper.Probe(d.Probe)
 	}
-	if d.CapBPS != e.decision.CapBPS {
+	if d.CapBPS() != e.decision.CapBPS() {
 		e.totals.Changes++
 	}
 	d.Message = nil
@@ -166,10 +166,7 @@ func (e *end) step(now int64) {
 
 func (e *end) apply(now int64) {
 	d := &e.decision
-	size, rate := d.FrameSize, e.RateBPS
-	if d.CapBPS > 0 {
-		rate = min(rate, d.CapBPS)
-	}
+	size, rate := d.FrameSize, pairing.Least(e.RateBPS, d.CapBPS())
 	switch {
 	case d.Presence >= pairing.Away:
 		rate = 8 * float64(size)
@@ -227,7 +224,8 @@ func (e *end) receive(now int64, d *datagram) {
 	case e.Software == StockVPN:
 		return
 	case d.packed != nil:
-		e.receiver.Take(0, e.config.Far, d.packed, local)
+		e.config.Far.HearFrame(d.packed, local)
+		e.receiver.Take(0, d.packed, local)
 	}
 	if d.frame.Version == 1 {
 		if e.sampledAt != 0 && now-e.sampledAt < sampleEvery {

@@ -47,7 +47,7 @@ func (s *Sim) atFullRate() error {
 		if ask := s.ends[1-side].RateInBPS; ask > 0 {
 			want = min(want, ask)
 		}
-		if d := e.decision; e.rate != want || d.Presence != pairing.Here || d.FrameSize != e.FrameSize || d.LimitedBy == pairing.Path {
+		if d := e.decision; e.rate != want || d.Presence != pairing.Here || d.FrameSize != e.FrameSize || e.limitedByPath() {
 			return fmt.Errorf("at %v end %d sends %.0f of %.0f bit/s: %+v", s.Now(), side, e.rate, want, d)
 		}
 	}
@@ -76,7 +76,7 @@ func TestTheLaptopSetsBothRates(t *testing.T) {
 	expectFull(t, s, 200*ms)
 	s.Run(3 * time.Second)
 	up, down := s.Decision(Laptop), s.Decision(Server)
-	if up.LimitedBy != pairing.Share || down.LimitedBy != pairing.Peer || up.PeerShareBPS != 30e6 || math.Abs(up.RateInBPS/6e6-1) > 0.02 ||
+	if up.CapBPS() != 0 || down.CapBPS() != 6e6 || down.PathBPS != 0 || up.PeerShareBPS != 30e6 || math.Abs(up.RateInBPS/6e6-1) > 0.02 ||
 		time.Duration(up.RTT) < 40*ms || time.Duration(up.RTT) > 60*ms {
 		t.Errorf("up: %+v\ndown: %+v", up, down)
 	}
@@ -140,7 +140,7 @@ func TestFollowsANarrowPath(t *testing.T) {
 		call := s.Call(Up, 19*time.Second)
 		for side, span := range s.Measure(20 * time.Second) {
 			t.Logf("seed %d, end %d: %v", seed, side, span)
-			if span.Filled < 0.7 || span.Loss > 0 || span.Delay > 30*ms || s.Decision(Side(side)).LimitedBy != pairing.Path {
+			if span.Filled < 0.7 || span.Loss > 0 || span.Delay > 30*ms || !s.ends[side].limitedByPath() {
 				t.Errorf("seed %d, end %d: %v", seed, side, span)
 			}
 		}
@@ -361,4 +361,9 @@ func TestTrafficSteersNothing(t *testing.T) {
 	if !slices.Equal(run(false), run(true)) {
 		t.Error("the frames' times or sizes depend on the traffic")
 	}
+}
+
+func (e *end) limitedByPath() bool {
+	d := e.decision
+	return d.PathBPS > 0 && d.PathBPS <= e.RateBPS && d.PathBPS != d.RequestBPS && d.PathBPS == d.CapBPS()
 }

@@ -234,7 +234,7 @@ func (r *replay) serve(flow int) {
 		r.unpacked(f)
 	case cover.CarriesData(body):
 		c.Real++
-		r.receiver.Take(0, nil, f, 0)
+		r.receiver.Take(0, f, 0)
 	case r.Silence > 0 && r.random.Float64() < r.Silence:
 		return
 	default:

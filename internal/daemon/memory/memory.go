@@ -1,0 +1,84 @@
+// Package memory keeps on disk what a daemon must still know after a restart: which peers have paired, and a hold that
+// the user has asked for.
+package memory
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/google/renameio/v2"
+	"golang.org/x/sys/unix"
+
+	"pfshaper/internal/units"
+)
+
+const (
+	version = 1
+	// Suffix follows the interface's name in that of the file.
+	Suffix   = ".state"
+	mostSize = 4 << 20
+)
+
+// A Record is the file's content.
+type Record struct {
+	Version   int       `json:"version"`
+	HoldUntil time.Time `json:"hold_until,omitzero"`
+	// Paired holds, by ID, each peer that has paired, with the most that it is sent while it is not, in bit/s.
+	Paired map[string]float64 `json:"paired,omitempty"`
+}
+
+// ID names a peer in the file, without giving its key.
+func ID(key string) string {
+	sum := sha256.Sum256([]byte(key))
+	return hex.EncodeToString(sum[:8])
+}
+
+// Read returns an empty record if there is no file. One that cannot be read is kept under another name.
+func Read(path string) (Record, error) {
+	r, err := decode(path)
+	if err == nil || errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ENOTDIR) {
+		return r, nil
+	}
+	if kept := path + ".unread"; os.Rename(path, kept) == nil {
+		err = fmt.Errorf("%w; it is kept as %s", err, kept)
+	}
+	return Record{}, fmt.Errorf("%s could not be read: %w", path, err)
+}
+
+func decode(path string) (r Record, err error) {
+	// Without O_NONBLOCK, a pipe in the file's place would hang the daemon's start.
+	file, err := os.OpenFile(path, os.O_RDONLY|unix.O_NONBLOCK, 0)
+	if err != nil {
+		return r, err
+	}
+	defer file.Close()
+	if err := json.NewDecoder(io.LimitReader(units.DecodeText(file), mostSize)).Decode(&r); err != nil {
+		return r, err
+	}
+	if r.Version != version {
+		return r, fmt.Errorf("it has version %d, and this pfshaper reads version %d", r.Version, version)
+	}
+	return r, nil
+}
+
+// Write replaces the file in one step.
+func Write(path string, r Record) error {
+	r.Version = version
+	text, err := json.Marshal(r)
+	if err != nil {
+		return err
+	}
+	dir := filepath.Dir(path)
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return err
+	}
+	return renameio.WriteFile(path, append(text, '\n'), 0o600, renameio.WithTempDir(dir))
+}

@@ -1,0 +1,53 @@
+package policy
+
+import (
+	"pfshaper/internal/pace"
+	"pfshaper/internal/units"
+)
+
+// limitSlots keeps the rate to what the clock can hide the host's load at, unless the file accepts batches.
+// A plan for no particular host is warned of, and not refused.
+func (p *planner) limitSlots(drafts []draft) error {
+	slots := 0.0
+	for _, d := range drafts {
+		if !d.Elsewhere { // open flows' slots crowd the ticks too
+			slots += d.Share * 1e9 / p.plan.SlotNS
+		}
+	}
+	asRate := func(slots float64) string { return units.FormatRate(slots * 8 * float64(p.plan.FrameSize)) }
+	if p.batched {
+		if slots > pace.SpacedRate {
+			p.warn("batched = true: above %s the gaps between frames follow the CPU's load, so an observer next to this host may learn when it is busy; "+
+				"'pfshaper selftest' measures how much", asRate(pace.SpacedRate))
+		}
+		return nil
+	}
+
+	most, where := p.mostSlots()
+	p.plan.MostSlots = most
+	if slots <= most*(1+1e-9) {
+		return nil
+	}
+	const problem = "at %s the gaps between frames would show when this host is busy; " +
+		"%s they hide that up to %s. Set a rate no higher, or accept the leak with --batched or batched = true"
+	if p.facts.Link == NoLink || p.facts.CPUs == 0 {
+		p.warn("pfshaperd will refuse this rate: "+problem, asRate(slots), where, asRate(most))
+		return nil
+	}
+	at := p.at("rate")
+	if p.rateFlag {
+		at = place{}
+	}
+	return at.errorf(problem, asRate(slots), where, asRate(most))
+}
+
+// mostSlots returns how many slots a second the clock can space well enough, and in what conditions.
+func (p *planner) mostSlots() (most float64, where string) {
+	switch {
+	case p.powerSave:
+		return pace.SpacedRate, "with power_save"
+	case p.facts.CPUs == 1:
+		return pace.SpacedRate, "on one CPU"
+	}
+	return pace.HiddenRate, "with a CPU for the clock"
+}

@@ -1,0 +1,32 @@
+package policy
+
+import (
+	"strings"
+	"testing"
+)
+
+func TestStandbyFitsTheDataCapOrTheCapIsRefused(t *testing.T) {
+	for text, want := range map[string]struct {
+		standbyBPS float64
+		refusal    string
+	}{
+		"data_cap = '100GB/month'":                    {64e3, ""},
+		"data_cap = '30GB/month'":                     {22e3, ""},
+		"data_cap = '240MB/day'":                      {8e3, ""},
+		"data_cap = '10MB/day'":                       {0, "costs 226.8 MB a day; raise the cap above that"},
+		"data_cap = '30GB/month'\nstandby = '64kbit'": {0, "remove standby (line 5)"},
+		"data_cap = '50GB/month'\nstandby = '64kbit'": {64e3, ""},
+	} {
+		config, err := Parse("", []byte("rate = '3mbit'\npair = true\ncover = 'on-demand'\n"+text))
+		if err != nil {
+			t.Fatal(err)
+		}
+		plan, err := config.Plan(gateway(1))
+		switch {
+		case want.refusal != "" && (err == nil || !strings.Contains(err.Error(), want.refusal)):
+			t.Errorf("%q: %v, want %q", text, err, want.refusal)
+		case want.refusal == "" && (err != nil || plan.Pairing.StandbyBPS != want.standbyBPS):
+			t.Errorf("%q: %v, %+v, want standby at %v", text, err, plan, want.standbyBPS)
+		}
+	}
+}
