@@ -14,7 +14,7 @@ LDFLAGS = -X pfshaper/internal/cli.version=$(VERSION)
 # What `sudo make` writes stays the user's, so that a later plain `make` can replace it.
 GIVE_BACK = @if [ "$$(id -u)" = 0 ] && [ -n "$$SUDO_UID" ]; then chown -hR "$$SUDO_UID:$$SUDO_GID" $(1); fi
 
-.PHONY: build help go demo test lint check-api lint-package fuzz generate soak bench screenshot test-kernels test-arm64 test-browser test-pair test-tailscale manual install uninstall package clean
+.PHONY: build help go demo test lint check-api lint-package fuzz generate soak bench screenshot test-kernels test-arm64 test-browser test-leak test-pair test-tailscale manual install uninstall package clean
 
 build: go ## build bin/pfshaperd and bin/pfshaper
 	env go build -ldflags '$(LDFLAGS)' -o bin/ ./cmd/...
@@ -47,8 +47,11 @@ fuzz: go ## run each fuzz target for FUZZTIME (3s)
 generate: go ## compile the BPF programs (needs clang-14, llvm-14 and libbpf-dev)
 	env go generate ./bpf
 
-soak: build ## (root) ten minutes of traffic with reloads, kills and link flaps
+soak: build ## (root) ten minutes of traffic with reloads, kills, link flaps and a peer that fails
 	env go test -tags soak -run TestSoak -timeout 20m -v ./e2e
+
+test-leak: build ## (root) fail if the self-test finds a leak, in about ten minutes on an idle machine
+	PFSHAPER_BIN='$(CURDIR)/bin' go test -tags leak -count 1 -timeout 0 -run 'TestLeak/$(RUN)' -v ./e2e
 
 test-pair: build ## simulate a pair on many paths and for 1000 hours; as root, also run one beside the kernel's TCP
 	env go test ./internal/study/pairsim -timeout 40m -v -all -hours 1000

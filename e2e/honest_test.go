@@ -43,6 +43,7 @@ func TestAStarvedDaemonStepsDownAndSaysSo(t *testing.T) {
 		return nil
 	})
 	awaitWarning(t, d, "stepped down", true)
+	s.awaitState("shaping")
 	s.eventually(func() error { return rateError(s.listen(time.Second), s.privateRate()) })
 	s.control("reload")
 	s.wantStream("after a reload", fullFrame, 1000)

@@ -29,6 +29,16 @@ func (s *site) wantRefusal(shaper netlab.Shaper, code int, words ...string) {
 	s.wantWords("the error", result.Err, words...)
 }
 
+func TestAClockThatMayNotBeRealTimeIsRefused(t *testing.T) {
+	s := newSite(t)
+	shaper := s.shaper(slotEachMS)
+	shaper.Daemon = wrapped(t, shaper.Daemon, "%s --rtprio=0 %s --inh-caps=-sys_nice --bounding-set=-sys_nice",
+		labtest.Program(t, "prlimit"), labtest.Program(t, "setpriv"))
+	s.wantRefusal(shaper, 2, "CAP_SYS_NICE", "power_save")
+	shaper.Config = "power_save = true\nrate = '1mbit'"
+	awaitWarning(t, labtest.Start(t, shaper), "no real-time priority", true)
+}
+
 // noSuchCPU is a configuration that is valid, and with which the start fails all the same.
 const noSuchCPU = "clock_cpu = 1023"
 
@@ -148,7 +158,8 @@ func TestRateThatTheMachineCannotHoldIsAWarning(t *testing.T) {
 	s := newSite(t)
 	// Frames of 90 bytes at this rate are 12 million a second.
 	s.check(s.Near.SetMTU(netlab.Eth, 76))
-	d := s.shape("rate = '9gbit'")
+	s.wantRefusal(s.shaper("rate = '9gbit'"), 2, "when this host is busy", "--batched")
+	d := s.shape("rate = '9gbit'\nbatched = true")
 	s.eventually(func() error {
 		if warnings := s.status().Warnings; !slices.ContainsFunc(warnings, func(w string) bool { return strings.Contains(w, "missed") }) || !strings.Contains(d.Log(), "missed") {
 			return fmt.Errorf("status or the log does not warn of missed slots: %q", warnings)

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"os"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -101,7 +102,7 @@ func TestPairedLaptopSetsBothRates(t *testing.T) {
 	})
 }
 
-func TestPairedEndFallsBackAndReturns(t *testing.T) {
+func TestPairedEndFallsBackToStandbyAndReturns(t *testing.T) {
 	j, full := newJourney(t), wgFrameSize(netlab.Far4)
 	laptop := j.laptop(pairedLaptop)
 	paired := func(p report.Peer) bool { return p.Paired }
@@ -117,8 +118,11 @@ func TestPairedEndFallsBackAndReturns(t *testing.T) {
 		j.awaitPeer("beside "+next, laptop, func(p report.Peer) bool { return !p.Paired && p.Unpaired != "" && p.Online })
 		stop()
 		j.carries()
-		j.awaitStream("beside "+next, j.Up, full, 100)
+		j.awaitStream("beside "+next, j.Up, full, 64e3/8/tunnelMTU)
 	}
+	labtest.Check(t, os.WriteFile(laptop.ConfigFile, []byte(strings.Replace(pairedLaptop, "pair = true", "pair = 'optional'", 1)), 0o600))
+	laptop.Signal(syscall.SIGHUP)
+	j.awaitStream("once pairing is optional", j.Up, full, 100)
 }
 
 func TestPairedFramesShrinkToFitThePath(t *testing.T) {

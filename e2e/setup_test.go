@@ -199,6 +199,7 @@ func TestSetupUnderNetnsExec(t *testing.T) {
 		laptop pfshaper join invite --private-key key --data-cap 300GB/month
 		server pfshaper invite --list
 		laptop pfshaper leave
+		rm /var/lib/pfshaper/cover1.spend # what was spent under the cap must still be there
 		server pfshaper status
 		server pfshaper leave --force
 		find /etc /var/lib -name 'cover*'`)

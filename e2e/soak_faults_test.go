@@ -133,7 +133,7 @@ func (s *soaker) displaceGate() {
 }
 
 // rationCPU lets the daemon run for a fifth of every 100 ms, as a CPU quota does. A cgroup's own quota would not hold
-// real-time threads. The daemon may step down or block, from which a reload is the way back.
+// real-time threads. The daemon may step down or block, and a reload saves waiting for its timetable.
 func (s *soaker) rationCPU() {
 	for range 20 {
 		s.daemon.Signal(syscall.SIGSTOP)

@@ -189,6 +189,7 @@ func (s *soaker) finish(name string) {
 
 // TestSoak disturbs two sites for SOAK_TIME. A restart would hide growth in memory, so one daemon is never killed.
 func TestSoak(t *testing.T) {
+	t.Parallel()
 	length := labtest.Must(time.ParseDuration(cmp.Or(os.Getenv("SOAK_TIME"), "10m")))(t)
 	mortal, lasting := newSoaker(t), newSoaker(t)
 	var resident, files []int64

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
@@ -177,7 +178,11 @@ func TestOnlyFramesThatThisHostDropsLowerWhatItAsksFor(t *testing.T) {
 		receive(0)
 		w.want(report.Shaping, "!stepped down")
 		receive(1)
-		w.want(report.Shaping, "what this end asks for has stepped down to 6.0")
+		var mbit float64
+		warning := w.want(report.Shaping).Warnings[0]
+		if _, err := fmt.Sscanf(warning, "what this end asks for has stepped down to %f Mbit/s", &mbit); err != nil || mbit < 5.9 || mbit > 6.1 {
+			t.Errorf("%q, want three quarters of the 8 Mbit/s that arrived", warning)
+		}
 		time.Sleep(time.Minute)
 		w.want(report.Shaping, "!stepped down")
 	})

@@ -48,7 +48,7 @@ func startUsage(sys system, iface string) *usage {
 	u.entries = newOutbox(mostUnbooked, func(e entry) {
 		now := time.Now()
 		if account == nil {
-			account = spendfile.Open(filepath.Join(sys.stateDir, iface+".spend"), e.cap, e.meter, now)
+			account = spendfile.Open(filepath.Join(sys.stateDir, iface+spendfile.Suffix), e.cap, e.meter, now)
 		}
 		account.SetCap(e.cap, now)
 		account.Count(e.meter, now)

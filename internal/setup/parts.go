@@ -185,12 +185,16 @@ func (c *change) apply(ctx context.Context, r *record) error {
 }
 
 // removeTraces removes the files that the parts have written, so that no later set-up inherits them.
-// The spend stays, since the bill does.
+// What was spent under a data cap stays, since the bill does.
 func (c *change) removeTraces(r *record) (err error) {
 	for _, kind := range []string{"log", "refresh-log", "refresh", "pause"} {
 		err = errors.Join(err, c.remove(r.runFile(kind)))
 	}
-	return errors.Join(err, c.remove(spendfile.Dir+"/"+r.Iface+memory.Suffix))
+	kept := spendfile.Dir + "/" + r.Iface
+	if !spendfile.StillCounts(c.path(kept+spendfile.Suffix), c.Now()) {
+		err = errors.Join(err, c.remove(kept+spendfile.Suffix))
+	}
+	return errors.Join(err, c.remove(kept+memory.Suffix))
 }
 
 // checkShaping returns an error with the daemon's own warnings unless it shapes the tunnel.

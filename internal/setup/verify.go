@@ -42,7 +42,7 @@ func (m *Machine) verify(ctx context.Context, r *record, timeout time.Duration) 
 				proof += fmt.Sprintf("\nThe server answered no ping at %s, so check that traffic gets through its firewall.", c.gateway())
 			}
 			if !paired() {
-				proof += "\nThe two daemons have not paired, so the server keeps to its own rate; 'sudo pfshaper status' says why."
+				proof += "\nThe two daemons have not paired, so both stay at standby; 'sudo pfshaper status' says why."
 			}
 			return proof, nil
 		case late:

@@ -24,6 +24,9 @@ import (
 // Dir is where the daemon keeps what must outlast it.
 const Dir = "/var/lib/pfshaper"
 
+// Suffix follows the interface's name in that of the file.
+const Suffix = ".spend"
+
 const (
 	// The margin is aheadShare of the cap, up to mostAhead bytes. A save is due when half of it is used, or after saveEvery.
 	aheadShare = 0.01
@@ -47,15 +50,16 @@ type Account struct {
 	write     func(path string, r record) error
 	clockBase func() time.Duration
 
-	mu      sync.Mutex // guards all below
-	cap     spend.Cap
-	ledger  spend.Ledger
-	base    time.Duration // clockBase at the last call
-	counted uint64        // since Open
-	meter   Meter         // the last reading
-	standby float64       // from the last call of Allows, in bytes a second
-	closed  bool
-	doubt   string // why the file's spend was not taken as it stood
+	mu          sync.Mutex // guards all below
+	cap         spend.Cap
+	ledger      spend.Ledger
+	base        time.Duration // clockBase at the last call
+	counted     uint64        // since Open
+	meter       Meter         // the last reading
+	standby     float64       // from the last call of Allows, in bytes a second
+	cappedUntil time.Time     // as in record
+	closed      bool
+	doubt       string // why the file's spend was not taken as it stood
 
 	saved    mark      // the last save that worked
 	tried    time.Time // when the last save began
@@ -123,7 +127,7 @@ func (a *Account) load(now time.Time) {
 		}
 		return
 	}
-	a.ledger = r.Ledger
+	a.ledger, a.cappedUntil = r.Ledger, r.CappedUntil
 	exact := r.Meter.Device != "" && a.meter.continues(r.Meter)
 	if !exact && r.Ahead > 0 {
 		a.ledger.Assume(r.Ahead, r.Latest)
@@ -265,7 +269,10 @@ func (a *Account) save() {
 	if !a.closed {
 		next.ahead = uint64(min(aheadShare*a.cap.Bytes, mostAhead))
 	}
-	r := record{Version: version, Ahead: next.ahead, Ledger: a.ledger, Meter: a.meter}
+	if a.cap.Bytes > 0 {
+		_, a.cappedUntil = a.cap.Bounds(next.at)
+	}
+	r := record{Version: version, Ahead: next.ahead, Ledger: a.ledger, Meter: a.meter, CappedUntil: a.cappedUntil}
 	r.Days = slices.Clone(r.Days)
 	a.tried, a.saving = next.at, true
 

@@ -224,6 +224,16 @@ func TestTheSpendIsKeptWithNoCapToo(t *testing.T) {
 	}
 }
 
+func TestAFileCountsUntilItsCappedPeriodEnds(t *testing.T) {
+	capped, uncapped := place(t, saved(t, 5e9)), filepath.Join(t.TempDir(), "wg0.spend")
+	for _, path := range []string{capped, uncapped} {
+		Open(path, spend.Cap{}, newDevice(), noon).Close()
+	}
+	if !StillCounts(capped, noon.AddDate(0, 0, 21)) || StillCounts(capped, noon.AddDate(0, 0, 22)) || StillCounts(uncapped, noon) {
+		t.Error("want a file to count to the end of the month that had a cap, and no longer")
+	}
+}
+
 func TestWhatTheNextStartIsCharged(t *testing.T) {
 	daily, evening := spend.Cap{Bytes: 10e9, Period: units.Day}, noon.Add(11*time.Hour)
 	east, west := time.FixedZone("east", 9*3600), time.FixedZone("west", -12*3600)

@@ -9,6 +9,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -32,6 +33,14 @@ type record struct {
 	Ahead uint64 `json:"ahead"`
 	spend.Ledger
 	Meter Meter `json:"meter,omitzero"` // the reading that the ledger has counted up to
+	// CappedUntil is the end of the last period that had a cap.
+	CappedUntil time.Time `json:"capped_until,omitzero"`
+}
+
+// StillCounts reports whether the file holds the spend of a capped period that has not ended.
+func StillCounts(path string, now time.Time) bool {
+	r, err := read(path)
+	return err == nil && now.Before(r.CappedUntil)
 }
 
 func checksum(text []byte) []byte { return fmt.Appendf(nil, "%08x", crc32.ChecksumIEEE(text)) }

@@ -218,6 +218,8 @@ func (e *end) receive(now int64, d *datagram) {
 	from.totals.ArrivedBytes += int64(d.frame.Size + from.Overhead)
 	from.totals.Delay += time.Duration(now-d.sentAt) - e.sim.pathDelay(from.side)
 	switch {
+	case d.frame.Version == 0 && d.packed == nil: // a dummy with no cover header
+		return
 	case d.frame.Version == 0:
 		e.unpacked(d.packed)
 		return

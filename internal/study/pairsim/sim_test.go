@@ -246,12 +246,12 @@ func TestTheFarEndChanges(t *testing.T) {
 	s := journey(t, nil)
 	for _, software := range []Software{Pairing, OldDaemon, StockVPN} {
 		expectFull(t, s, 2*time.Second)
-		session := s.Decision(Laptop).Session
+		session := s.ends[Laptop].pair.PeerSession()
 		s.Restart(Server, software)
 		s.Run(30 * time.Second)
 		sizes := watchSizes(s)
 		s.Run(time.Minute)
-		if d := s.Decision(Laptop); d.Paired != (software == Pairing) || d.Paired != (d.Version == 2) || d.Session == session || s.Rate(Up) != 3e6 || len(sizes) != 1 {
+		if d := s.Decision(Laptop); d.Paired != (software == Pairing) || d.Paired != (d.Version == 2) || s.ends[Laptop].pair.PeerSession() == session || s.Rate(Up) != 3e6 || len(sizes) != 1 {
 			t.Errorf("software %d: %+v, sizes %v", software, d, sizes)
 		}
 		s.Restart(Server, Pairing)
