@@ -1,6 +1,7 @@
 package trace
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 )
@@ -25,9 +26,11 @@ type connections struct {
 // add returns a packet's connection, and whether the packet goes the way of that connection's first.
 func (c *connections) add(h *Headers) (id uint32, forward bool) {
 	key := connKey{netip.AddrPortFrom(h.Src, h.SrcPort), netip.AddrPortFrom(h.Dst, h.DstPort), h.Proto}
-	if id, forward = c.index[key]; !forward {
+	id, forward = c.index[key]
+	if !forward {
 		var known bool
-		if id, known = c.index[connKey{key.second, key.first, key.proto}]; !known {
+		id, known = c.index[connKey{key.second, key.first, key.proto}]
+		if !known {
 			if c.index == nil {
 				c.index = map[connKey]uint32{}
 			}
@@ -87,7 +90,8 @@ func (c *connections) orient(client netip.Addr) (_ netip.Addr, reversed []bool) 
 	reversed = make([]bool, len(c.list))
 	for i, conn := range c.list {
 		a, b := conn.first.Addr(), conn.second.Addr()
-		if reversed[i] = votes[a] < votes[b] || votes[a] == votes[b] && conn.evidence() < 0; reversed[i] {
+		reversed[i] = cmp.Or(votes[a]-votes[b], conn.evidence()) < 0
+		if reversed[i] {
 			a = b
 		}
 		if !client.IsValid() || votes[a] > votes[client] {
@@ -101,7 +105,8 @@ func (c *connections) orient(client netip.Addr) (_ netip.Addr, reversed []bool) 
 func (c *connections) ends(reversed []bool) []Conn {
 	out := make([]Conn, len(c.list))
 	for i, conn := range c.list {
-		if out[i] = (Conn{conn.first, conn.second, conn.proto}); reversed[i] {
+		out[i] = Conn{conn.first, conn.second, conn.proto}
+		if reversed[i] {
 			out[i].Client, out[i].Server = conn.second, conn.first
 		}
 	}

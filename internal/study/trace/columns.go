@@ -14,300 +14,255 @@ import (
 )
 
 // A chooser gives the columns of a sample their roles. The user's word comes first, then the format's, then a column's
-// name, and last what it holds.
+// heading, and last what it holds.
 type chooser struct {
-	*sample
-	options Options
-	format  textFormat
-	stated  map[string]*column // by role; nil for a role that the user has turned off
-	layout
-	doubts []string
+	*layout
+	sample sample
+	stated map[string]sample // by role; empty for a role that the user has turned off
 }
 
-// chooseLayout returns how to read the rows, and what the user should check about that.
-func chooseLayout(s *sample, format textFormat, o Options) (*layout, []string, error) {
-	c := &chooser{sample: s, options: o, format: format, stated: map[string]*column{}}
-	c.width, c.layout.named = len(s.columns), s.named
+// chooseLayout returns how to read the rows.
+func chooseLayout(s sample, o Options) (*layout, error) {
+	o.Format = cmp.Or(o.Format, s.format())
+	c := chooser{layout: &layout{options: o, width: len(s)}, sample: s, stated: map[string]sample{}}
 	c.hosts.names = map[netip.Addr]string{}
 	if err := c.takeStated(); err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	c.chooseTime()
 	c.chooseDirection()
 	c.chooseAddresses()
 	c.chooseSizes()
-	if err := c.fillByContents(); err != nil {
-		return nil, nil, err
+	if err := c.chooseByContents(); err != nil {
+		return nil, err
 	}
 	c.settleTime()
 	c.settleSizes()
 	c.settleDirection()
-	return &c.layout, c.doubts, nil
+	return c.layout, nil
 }
 
-func (c *chooser) doubt(format string, args ...any) {
-	c.doubts = append(c.doubts, fmt.Sprintf(format, args...))
-}
-
-func (c *chooser) list(columns []*column) string {
-	var labels []string
-	for _, col := range columns[:min(len(columns), 20)] {
-		labels = append(labels, units.Quote(col.label()))
-	}
-	return strings.Join(labels, ", ")
+func (l *layout) doubt(format string, args ...any) {
+	l.doubts = append(l.doubts, fmt.Sprintf(format, args...))
 }
 
 // takeStated finds the columns that the user or the format names. A format gives way to the user altogether.
 func (c *chooser) takeStated() error {
 	wanted := c.options.Columns
 	if len(wanted) == 0 {
-		wanted = c.format.columns
+		wanted = presets[c.options.Format].Columns
 	}
 	for _, role := range slices.Sorted(maps.Keys(wanted)) {
 		want := strings.TrimSpace(wanted[role])
-		number, _ := strconv.Atoi(want)
-		found := c.where(func(col *column) bool {
-			return col.index+1 == number || want != "" && strings.EqualFold(col.heading, want)
+		found := c.sample.where(func(col *column) bool {
+			return strconv.Itoa(col.index+1) == want || strings.EqualFold(col.label(), want)
 		})
-		switch {
-		case len(found) > 0:
-			c.stated[role] = found[0]
-		case want == "none":
-			c.stated[role] = nil
-		default:
-			return skippable{fmt.Errorf("it has no column %s for the %s; its columns are %s", units.Quote(want), role, c.list(c.columns))}
+		if len(found) == 0 && want != "none" {
+			return skippable{fmt.Errorf("it has no column %s for the %s; %s", units.Quote(want), role, c.sample)}
+		}
+		c.stated[role] = take(found[:min(len(found), 1)])
+	}
+	return nil
+}
+
+// take marks columns as having a role.
+func take(columns sample) sample {
+	for _, col := range columns {
+		col.taken = true
+	}
+	return columns
+}
+
+// pick takes the column that is stated for a role, or else the first of the candidates that holds anything.
+func (c *chooser) pick(role string, candidates ...sample) sample {
+	stated, ok := c.stated[role]
+	if ok {
+		return stated
+	}
+	for _, columns := range candidates {
+		if slices.ContainsFunc(columns, (*column).hasValues) {
+			return take(columns)
 		}
 	}
 	return nil
 }
 
-// free reports whether a column has no role yet.
-func (c *chooser) free(col *column) bool {
-	used := slices.Concat([]*column{c.time, c.fraction, c.direction}, c.sources, c.targets, slices.Collect(maps.Values(c.stated)))
-	return !slices.Contains(used, col) && !slices.ContainsFunc(c.sizes, func(s sizeColumn) bool { return s.column == col })
-}
-
-// best returns the free columns of the highest rank above 0, in the file's order.
-func (c *chooser) best(rank func(*column) int) (found []*column) {
-	highest := 1
-	for _, col := range c.columns {
-		if r := rank(col); r > highest && c.free(col) {
-			highest, found = r, []*column{col}
-		} else if r == highest && c.free(col) {
-			found = append(found, col)
-		}
-	}
-	return found
-}
-
 func (c *chooser) chooseTime() {
-	if c.time = cmp.Or(c.stated[roleTime], c.stated[roleGap], c.stated[roleSignedTime]); c.time != nil {
-		c.gaps, c.signedTime = c.stated[roleGap] != nil, c.stated[roleSignedTime] != nil
+	c.time = slices.Concat(c.stated[roleTime], c.stated[roleGap], c.stated[roleSignedTime]).first()
+	if c.time != nil {
+		c.gaps, c.signedTime = len(c.stated[roleGap]) > 0, len(c.stated[roleSignedTime]) > 0
 		return
 	}
-	found := c.best(func(col *column) int {
-		switch rank := col.name.timeRank(); {
-		case col.any(isNumber):
-			return 2 * rank
-		case col.any(isClock): // A number is as exact, and no change of summer time disturbs it.
-			return 2*rank - 1
-		}
-		return 0
-	})
+	// A number comes before a date, which summer time may disturb, and gaps come last, as their errors add up.
+	times, gaps := c.sample.free(timeKind), c.sample.free(gapKind)
+	found := c.pick(roleTime, times.where((*column).hasNumbers), times.where((*column).hasClock),
+		gaps.where((*column).hasNumbers))
 	if len(found) == 0 {
 		return
 	}
-	c.time, c.gaps = found[0], found[0].name.isGap()
+	c.time, c.gaps = found[0], found[0].kind == gapKind
 	for _, other := range found[1:] {
 		switch {
 		case isFractionOf(other, c.time):
 			c.fraction = other
 		case isFractionOf(c.time, other):
 			c.time, c.fraction = other, c.time
-		case math.Abs(spanOf(other)-spanOf(c.time)) > 0.002 && !c.gaps:
-			c.doubt("the columns %s give different times, and the first is used; --columns time=NAME chooses", c.list([]*column{c.time, other}))
+		case math.Abs(other.span()-c.time.span()) > 0.002 && !c.gaps:
+			c.doubt("the columns %s and %s give different times, and the first is used; --columns time=NAME chooses",
+				units.Quote(c.time.label()), units.Quote(other.label()))
 		}
 	}
-	if c.fraction != nil {
-		c.fractionShift, _ = c.fraction.name.timeUnit()
-	}
-}
-
-// isFractionOf reports whether two columns are the parts of one time, as ts_usec and ts_sec are.
-func isFractionOf(part, whole *column) bool {
-	partShift, _ := part.name.timeUnit()
-	wholeShift, _ := unitOf(whole)
-	v := part.numbers()
-	return wholeShift == 0 && partShift < 0 && whole.all(isWhole) && len(v) > 0 && slices.Max(v)*math.Pow10(partShift) < 1
-}
-
-// spanOf returns the seconds between a column's least and greatest time.
-func spanOf(col *column) float64 {
-	v := col.numbers()
-	if len(v) == 0 {
-		return 0
-	}
-	shift, _ := unitOf(col)
-	return (slices.Max(v) - slices.Min(v)) * math.Pow10(shift)
 }
 
 func (c *chooser) chooseDirection() {
-	if col, stated := c.stated[roleDirection]; stated {
-		c.direction = col
-	} else if found := c.best(func(col *column) int {
-		_, flag := flagMeans(col.heading)
-		switch {
-		case col.name.has(directionName...) && !col.name.has(sizeWords...) && col.name.timeRank() == 0 && len(col.values) > 0:
-			return 3
-		case flag && col.hasTruthValues():
-			return 2
-		case col.hasDirectionWords() && !col.name.has(sourceWords...) && !col.name.has(targetWords...) && (!c.sample.named || slices.ContainsFunc(col.values, func(v string) bool { return v != col.values[0] })):
-			return 1
-		}
-		return 0
-	}); len(found) > 0 {
-		c.direction = found[0]
-	}
+	flags := c.sample.where(func(col *column) bool {
+		_, isFlag := flagMeans(col.heading)
+		return isFlag && !col.taken && col.mostly(func(cell string) bool {
+			_, known := truthWords[strings.ToLower(cell)]
+			return known
+		})
+	})
+	words := c.sample.free(unknownKind).where(func(col *column) bool {
+		varies := slices.ContainsFunc(col.values, func(cell string) bool { return cell != col.values[0] })
+		return col.hasDirectionWords() && (varies || col.heading == "")
+	})
+	found := c.pick(roleDirection, c.sample.free(directionKind), flags, words)
+	c.direction = found.where((*column).hasValues).first()
 	if c.direction != nil {
 		c.trueIsUp, c.isFlag = flagMeans(c.direction.heading)
 	}
-	c.uplinkValue = c.options.UplinkValue
 }
 
 func (c *chooser) chooseAddresses() {
-	ends := func(role string, words []string) []*column {
-		if col, stated := c.stated[role]; stated {
-			return c.where(func(other *column) bool { return other == col })
-		}
-		all := c.where(func(col *column) bool { return c.free(col) && col.name.isAddress(words) && !col.mostly(isNumber) })
-		network := slices.DeleteFunc(slices.Clone(all), func(col *column) bool { return col.name.has(macWords...) })
-		if slices.ContainsFunc(network, func(col *column) bool { return len(col.values) > 0 }) {
-			return network
-		}
-		return slices.DeleteFunc(all, func(col *column) bool { return len(col.values) == 0 })
+	notNumbers := func(col *column) bool { return !col.mostly(isNumber) }
+	unnamed := c.sample.free(unknownKind).where(func(col *column) bool { return col.mostly(isIP) })
+	if len(unnamed) < 2 || c.direction != nil {
+		unnamed = sample{{}, {}}
 	}
-	c.sources, c.targets = ends(roleSource, sourceWords), ends(roleDestination, targetWords)
-	if _, off := c.stated[roleSource]; len(c.sources) == 0 || len(c.targets) == 0 {
+	c.sources = c.pick(roleSource, c.sample.free(sourceKind).where(notNumbers), c.sample.free(sourceMAC), unnamed[:1])
+	c.targets = c.pick(roleDestination, c.sample.free(targetKind).where(notNumbers), c.sample.free(targetMAC),
+		unnamed[1:2])
+	if len(c.sources) == 0 || len(c.targets) == 0 {
 		c.sources, c.targets = nil, nil
-		found := c.where(func(col *column) bool { return c.free(col) && col.mostly(isIP) })
-		if len(found) < 2 || c.direction != nil || off {
-			return
-		}
-		c.sources, c.targets = found[:1], found[1:2]
 	}
-	c.hosts.byMAC = !slices.ContainsFunc(c.sources, func(col *column) bool { return col.any(func(v string) bool { return !isMAC(v) }) })
-	c.sourcePorts = c.where(func(col *column) bool { return col.name.isPort(sourceWords) })
-	c.targetPorts = c.where(func(col *column) bool { return col.name.isPort(targetWords) })
-	c.protocols = c.where(func(col *column) bool { return col.name.has("protocol", "proto", "nxt") })
-	c.summaries = c.where(func(col *column) bool { return col.name.has("info") })
-}
-
-// sizeKind knows that Wireshark's packet list calls the frame's length just "Length".
-func (c *chooser) sizeKind(col *column) sizeKind {
-	has := func(heading ...string) bool {
-		return slices.ContainsFunc(c.columns, func(col *column) bool {
-			return slices.Contains(heading, strings.TrimPrefix(squeeze(col.heading), "wscol"))
-		})
-	}
-	word := squeeze(col.heading)
-	if word == "wscollength" || word == "length" && (has("no", "info") && has("source", "protocol") || has("source") && has("protocol")) {
-		return frameSize
-	}
-	return col.name.sizeKind()
+	c.hosts.byMAC = !slices.ContainsFunc(c.sources, func(col *column) bool {
+		return count(col.values, isMAC) < len(col.values)
+	})
+	c.sourcePorts, c.targetPorts = c.sample.free(sourcePort), c.sample.free(targetPort)
+	c.protocols, c.summaries = c.sample.free(protocolKind), c.sample.free(summaryKind)
 }
 
 func (c *chooser) chooseSizes() {
-	if col, stated := c.stated[roleSize]; stated {
-		if col != nil {
-			c.sizes = []sizeColumn{{column: col, kind: c.sizeKind(col)}}
-		}
-		return
+	var candidates []sample
+	for k := ipSize; k <= otherSize; k++ {
+		candidates = append(candidates, c.sample.free(k).where((*column).hasNumbers))
 	}
-	found := c.best(func(col *column) int {
-		if !col.any(isNumber) {
-			return 0
-		}
-		return int(c.sizeKind(col))
-	})
+	found := c.pick(roleSize, candidates...)
 	if len(found) == 0 {
 		return
 	}
-	kind := c.sizeKind(found[0])
-	c.sizes = []sizeColumn{{column: found[0], kind: kind}}
-	if len(found) > 1 && !slices.Equal(found[0].values, found[1].values) && kind != ipSize {
-		c.doubt("the columns %s all hold sizes, and the first is used; --columns size=NAME chooses", c.list(found))
+	best := found[0]
+	c.sizes = sample{best}
+	if squeeze(best.heading) == "length" && c.sample.isPacketList() {
+		best.kind = frameSize
 	}
-	if kind == payloadSize || kind == otherSize {
-		c.doubt("the column %s may not be the length of the IP packet, but there is no better one; --columns size=NAME chooses", c.list(found[:1]))
-	}
-	// ip.len is empty in the rows of IPv6, and the other way round. The addresses keep other frames, such as ARP, out.
-	for _, fallback := range []sizeKind{ipSize, ipv6Payload, frameSize} {
-		for _, col := range c.columns {
-			if kind >= ipv6Payload && c.free(col) && c.sizeKind(col) == fallback && (fallback != frameSize || c.sources != nil) {
-				c.sizes = append(c.sizes, sizeColumn{column: col, kind: fallback})
-			}
+	switch {
+	case c.stated[roleSize] != nil:
+	case best.kind == otherSize:
+		c.doubt("the column %s may not be the length of the IP packet; --columns size=NAME chooses",
+			units.Quote(best.label()))
+	case best.kind == ipSize || best.kind == ipv6Payload:
+		// ip.len is empty in the rows of IPv6, and the other way round. The addresses keep frames such as ARP out.
+		c.sizes = slices.Concat(found, c.sample.free(ipSize), c.sample.free(ipv6Payload))
+		if c.sources != nil {
+			c.sizes = append(c.sizes, c.sample.free(frameSize)...)
 		}
+	case len(found) > 1 && !slices.Equal(best.values, found[1].values):
+		c.doubt("the columns %s and %s both hold sizes, and the first is used; --columns size=NAME chooses",
+			units.Quote(best.label()), units.Quote(found[1].label()))
 	}
 }
 
-// fillByContents finds the time and the size where no name has told them. It takes them only if no other column could be
-// meant.
-func (c *chooser) fillByContents() error {
+// chooseByContents finds the time and the size where no heading has told them, if no other column could be meant.
+func (c *chooser) chooseByContents() error {
 	_, sizeStated := c.stated[roleSize]
 	needTime, needSize := c.time == nil, c.sizes == nil && !sizeStated
 	if !needTime && !needSize {
 		return nil
 	}
-	partlyNamed := c.sample.named && needTime != needSize
-	left := c.where(func(col *column) bool {
-		return c.free(col) && col.mostly(isTime) && !col.name.has(portWords...) && !col.name.has(notSizeWords...)
-	})
-	if len(left) > 2 || !needTime && len(left) > 1 || partlyNamed {
-		left = slices.DeleteFunc(left, (*column).isRowNumber)
+	left := c.sample.free(unknownKind).where(func(col *column) bool { return col.mostly(isTime) })
+	if len(left) > 2 || needTime != needSize {
+		left = left.where(func(col *column) bool { return !col.isRowNumber() })
 	}
-	if i := slices.IndexFunc(left, func(col *column) bool { return col.mostly(isUnit) }); i >= 0 && c.direction == nil && len(left) > 1 && (len(left) > 2 || !needTime) {
-		c.direction = left[i]
-		left = slices.Delete(left, i, i+1)
+	signs := left.where((*column).hasCells)
+	if c.direction == nil && len(signs) == 1 && len(c.sample) > 2 {
+		c.direction = take(signs)[0]
+		left = left.free(unknownKind)
 	}
-	unexplained := len(c.where(func(col *column) bool { return c.free(col) && !col.mostly(isTime) }))
+	if needTime && len(left) == 2 && timeIsSecond(left[0], left[1]) {
+		slices.Reverse(left)
+	}
+	if needTime != needSize && len(left) == 1 && left[0].heading != "" {
+		c.doubt("the column %s was chosen by its contents; --columns time=NAME,size=NAME settles it",
+			units.Quote(left[0].label()))
+	}
 	if needTime && len(left) > 0 {
-		if len(left) == 2 && looksMoreLikeTime(left[1], left[0]) {
-			slices.Reverse(left)
-		}
 		c.time, left = left[0], left[1:]
 	}
+	signedGaps := c.gaps && c.time.hasNegative()
+	texts := c.sample.free(unknownKind).where(func(col *column) bool { return !col.mostly(isTime) })
+	mostlyText := !c.sample.named() && len(texts) > 2
 	switch {
-	case c.time == nil || !c.sample.named && unexplained > 2:
+	case c.time == nil || mostlyText:
 		return c.unclear()
-	case len(left) == 1 && needSize:
-		c.sizes = []sizeColumn{{column: left[0], kind: packetSize}}
-	case len(left) > 0 && (c.direction == nil || !needSize || !c.sample.named):
+	case needSize && len(left) == 1:
+		c.sizes = left
+	case len(left) > 0:
 		return c.unclear()
 	case !needSize:
-	case c.direction != nil && c.direction.mostly(isNumber) && c.direction.any(isNegative): // ±1 for cells, or signed sizes
-		c.sizes, c.direction = []sizeColumn{{column: c.direction, kind: packetSize}}, nil
-		return nil
-	case len(left) > 0 || c.direction == nil && !c.signedTime && !c.time.hasSignedTimes():
+	case c.direction != nil && c.direction.hasNegative(): // ±1 for cells, or signed sizes
+		c.sizes, c.direction = sample{c.direction}, nil
+	case c.direction == nil && !c.signedTime && !c.time.hasSignedTimes() && !signedGaps:
 		return c.unclear()
-	case c.sample.named:
+	case c.time.heading != "":
 		c.doubt("it has no column of sizes, so each packet is taken for a Tor cell; --size-unit gives another size")
-		return nil
-	}
-	if partlyNamed && len(c.stated) == 0 {
-		c.doubt("its header does not name both a time and a size, so one was chosen by its contents; --columns time=NAME,size=NAME settles it")
 	}
 	return nil
 }
 
 // unclear is the error for a table whose time and size cannot both be found.
 func (c *chooser) unclear() error {
-	numeric := c.where(func(col *column) bool { return col.any(isTime) })
+	numeric := c.sample.where(func(col *column) bool { return col.mostly(isTime) && !col.isRowNumber() })
 	switch {
-	case c.time != nil && c.sample.named && len(numeric) < 2:
-		return skippable{fmt.Errorf("the column of sizes is missing or empty; its columns are %s", c.list(c.columns))}
-	case len(numeric) < 2:
-		return fmt.Errorf("%w: a column is missing; %s", errNotTrace, textForm)
+	case len(c.sample) == 1 && c.sample[0].hasCells():
+		return skippable{fmt.Errorf("a column is missing: it holds only directions, and shaping needs times; " +
+			"use a version of the data that has them, such as signed times")}
+	case len(numeric) == 0:
+		return fmt.Errorf("%w: no column holds numbers; %s", errNotTrace, textForm)
+	case len(numeric) == 1:
+		return skippable{fmt.Errorf("a column is missing or empty, as a packet needs a time, and a size or a direction; "+
+			"%s. Use a version of the data that has both", c.sample)}
+	case len(numeric) > maxListed && !c.sample.named():
+		return skippable{fmt.Errorf("it has %d numbers a line, where a packet a line is expected; if each line is a "+
+			"trace, save the array with numpy.savez('set.npz', X=X, y=y)", len(numeric))}
 	}
-	return skippable{fmt.Errorf("it has %d columns (%s), and which hold the time and the size is not clear; say so with --columns time=NAME,size=NAME, "+
-		"by name or number, and with decimal commas separate the columns by semicolons", len(c.columns), c.list(c.columns))}
+	times := cmp.Or(numeric.where((*column).rises).first(), numeric[0])
+	rest := numeric.where(func(col *column) bool { return col != times })
+	sizes := cmp.Or(rest.where((*column).hasNegative).first(), rest[0])
+	return skippable{fmt.Errorf("it has %d columns, and which hold the time and the size is not clear; %s. Name them, "+
+		"as in --columns time=%d,size=%d. With decimal commas, separate the columns by semicolons",
+		len(c.sample), c.sample, times.index+1, sizes.index+1)}
+}
+
+// maxListed is the most columns that a message shows.
+const maxListed = 20
+
+// String lists the columns, each with its number, heading and first value.
+func (s sample) String() string {
+	var list []string
+	for _, col := range s[:min(len(s), maxListed)] {
+		heading := strings.TrimSpace(fmt.Sprintf("%d %.40s", col.index+1, col.heading))
+		list = append(list, fmt.Sprintf("%s (%.40q)", units.Text(heading), cellAt(col.values, 0)))
+	}
+	return "its columns are " + strings.Join(list, ", ")
 }

@@ -14,8 +14,8 @@ import (
 )
 
 var (
-	traceExtensions = []string{".tsv", ".csv", ".txt", ".dat", ".log", ".cell", ".trace", ".pcap", ".pcapng", ".cap"}
-	strayExtensions = []string{".md", ".json", ".ini", ".db", ".png", ".svg", ".pdf", ".py", ".sh", ".bak", ".zip", ".toml"}
+	traceExtensions = strings.Fields(".tsv .csv .txt .dat .log .cell .trace .pcap .pcapng .cap .npy .npz")
+	strayExtensions = []string{".md", ".ini", ".db", ".png", ".svg", ".pdf", ".py", ".sh", ".bak", ".toml"}
 	strayPrefixes   = []string{".", "~", "__macosx"}
 	strayNames      = []string{"readme", "license", "licence", "copying"}
 )
@@ -71,7 +71,8 @@ func abridge(warnings []string) (out []string) {
 	for _, w := range warnings {
 		_, text, _ := strings.Cut(w, ": ")
 		kind := strings.Join(strings.FieldsFunc(text, unicode.IsDigit), "")
-		if counts[kind]++; counts[kind] <= kept || kind == "" {
+		counts[kind]++
+		if counts[kind] <= kept || kind == "" {
 			more[kind], out = len(out), append(out, w)
 		}
 	}

@@ -41,7 +41,7 @@ func (d *Duplicates) Seen(r *Record, h *Headers) bool {
 	now := sighting{crc64.Checksum(start[:], crcTable), r.Time, [2]int{r.Iface, h.Iface}}
 	before := &d.recent[now.digest%uint64(len(d.recent))]
 	if age := now.at.Sub(before.at).Abs(); before.digest == now.digest {
-		if before.iface != now.iface && age < copyWindow || r.LinkType == linkSLL && age < blindCopyWindow {
+		if before.iface != now.iface && age < copyWindow || r.LinkType == LinkCooked && age < blindCopyWindow {
 			return true
 		}
 	}

@@ -14,6 +14,7 @@ func TestDuplicates(t *testing.T) {
 	routed := slices.Clone(ip)
 	routed[8]--
 	cooked := append([]byte{14: 0x08, 15: 0x00}, ip...)
+	const linkRaw = 101
 	var d Duplicates
 	for i, c := range []struct {
 		at          time.Duration
@@ -25,9 +26,9 @@ func TestDuplicates(t *testing.T) {
 		{10 * time.Microsecond, linkRaw, 1, routed, true},
 		{20 * time.Microsecond, linkRaw, 0, ip, false}, // sent again, as a shaper's dummies are
 		{time.Second, linkRaw, 1, ip, false},
-		{2 * time.Second, linkSLL, 0, cooked, false},
-		{2*time.Second + 5*time.Microsecond, linkSLL, 0, cooked, true},
-		{2*time.Second + 5*time.Millisecond, linkSLL, 0, cooked, false},
+		{2 * time.Second, LinkCooked, 0, cooked, false},
+		{2*time.Second + 5*time.Microsecond, LinkCooked, 0, cooked, true},
+		{2*time.Second + 5*time.Millisecond, LinkCooked, 0, cooked, false},
 	} {
 		r := Record{Time: tracetest.Epoch.Add(c.at), Timed: true, LinkType: c.link, Iface: c.iface, Data: c.data, Length: len(c.data)}
 		var h Headers

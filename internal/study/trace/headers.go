@@ -1,34 +1,21 @@
 package trace
 
 import (
-	"encoding/binary"
 	"net/netip"
+	"slices"
+
+	"github.com/gopacket/gopacket"
+	"github.com/gopacket/gopacket/layers"
 )
 
-// The EtherTypes and IP protocols that callers tell apart.
+// The IP protocols that callers tell apart.
 const (
-	EtherIPv4 = 0x0800
-	EtherIPv6 = 0x86dd
-	ProtoTCP  = 6
-	ProtoUDP  = 17
+	ProtoTCP = uint8(layers.IPProtocolTCP)
+	ProtoUDP = uint8(layers.IPProtocolUDP)
 )
 
-// The LINKTYPE numbers whose headers are understood.
-const (
-	linkNull     = 0
-	linkEthernet = 1
-	linkPPP      = 9
-	linkRawOld   = 12
-	linkRawBSD   = 14
-	linkRaw      = 101
-	linkWiFi     = 105
-	linkLoop     = 108
-	linkSLL      = 113
-	linkRadiotap = 127
-	linkIPv4     = 228
-	linkIPv6     = 229
-	linkSLL2     = 276
-)
+// Some systems write these LINKTYPE numbers for raw IP.
+const linkRawOld, linkRawBSD = 12, 14
 
 // A MAC is a link-layer address. It is zero where the capture has none.
 type MAC [6]byte
@@ -36,10 +23,10 @@ type MAC [6]byte
 // Headers are what an eavesdropper reads from a packet. What is absent, encrypted or cut off stays zero.
 type Headers struct {
 	Known bool // the link type is understood
-	Up    bool // in a text trace: from the client to the server
+	Up    bool // in a table: from the client to the server
 
 	SrcMAC, DstMAC MAC // a Linux cooked capture has only the source
-	EtherType      uint16
+	EtherType      layers.EthernetType
 	Iface          int  // the interface's index, in a Linux cooked capture of version 2
 	Radio          int  // bytes of Record.Length that the capturing radio added
 	WiFiUpkeep     bool // an 802.11 frame that carries no new data: management, control, null or a retry
@@ -50,175 +37,238 @@ type Headers struct {
 	Proto            uint8
 	Fragment, Later  bool // part of a datagram; not its first part
 	SrcPort, DstPort uint16
-	Opens            bool   // a TCP SYN without ACK; in a text trace, any sign that the client sent it
+	Opens            bool   // a TCP SYN without ACK; in a table, any sign that the client sent it
 	Payload          []byte // the start of what follows the UDP header, or the IP headers for other protocols
 	PayloadLength    int    // the whole length of that
 	Carried          int    // how much of it this packet carries: less, in a UDP datagram's first fragment
 
-	ipStart []byte // as much of the IP packet as was captured
+	ipStart  []byte    // as much of the IP packet as was captured
+	decoders *decoders // kept from packet to packet
 }
 
-var be = binary.BigEndian
+// decoders are gopacket's layers for the usual headers, which would otherwise be allocated for each packet.
+type decoders struct {
+	ethernet  layers.Ethernet
+	ip4       layers.IPv4
+	ip6       layers.IPv6
+	tcp       layers.TCP
+	udp       layers.UDP
+	tcpHeader [20]byte
+}
+
+func cleared[T any](layer *T) *T {
+	var zero T
+	*layer = zero
+	return layer
+}
+
+// A decoder of gopacket that meets a header which is cut off or odd keeps the fields that it has read, and leaves the
+// others zero. That is what Headers promise, so its errors are not looked at.
+var noFeedback = gopacket.NilDecodeFeedback
 
 // Decode reads r's headers into h.
 func (r *Record) Decode(h *Headers) {
-	*h = Headers{Known: true}
-	p := r.Data
-	switch r.LinkType {
-	case LinkText:
-		row := &r.row
-		h.Up, h.IPLength, h.Proto, h.Opens = row.up, row.ipLength, row.proto, row.fromClient
-		h.Src, h.SrcPort, h.Dst, h.DstPort = row.src.Addr(), row.src.Port(), row.dst.Addr(), row.dst.Port()
-		return
-	case linkEthernet:
-		if len(p) < 14 {
-			return
-		}
-		h.DstMAC, h.SrcMAC, h.EtherType, p = MAC(p), MAC(p[6:]), be.Uint16(p[12:]), p[14:]
-	case linkSLL:
-		if len(p) < 16 {
-			return
-		}
-		if be.Uint16(p[4:]) == 6 {
-			h.SrcMAC = MAC(p[6:])
-		}
-		h.EtherType, p = be.Uint16(p[14:]), p[16:]
-	case linkSLL2:
-		if len(p) < 20 {
-			return
-		}
-		if p[11] == 6 {
-			h.SrcMAC = MAC(p[12:])
-		}
-		h.EtherType, h.Iface, p = be.Uint16(p), int(be.Uint32(p[4:])), p[20:]
-	case linkNull, linkLoop, linkPPP:
-		p = h.bareIP(p[min(4, len(p)):])
-	case linkRaw, linkRawOld, linkRawBSD, linkIPv4, linkIPv6:
-		p = h.bareIP(p)
-	case linkRadiotap:
-		if len(p) < 4 {
-			return
-		}
-		h.Radio = min(int(binary.LittleEndian.Uint16(p[2:])), r.Length)
-		p = h.wifi(p[min(h.Radio, len(p)):])
-	case linkWiFi:
-		p = h.wifi(p)
-	default:
-		h.Known = false
+	if r.LinkType == LinkText {
+		*h = r.row
 		return
 	}
-	p = h.untag(p)
-	h.ip(p, r.Length-(len(r.Data)-len(p)))
+	*h = Headers{Known: true, decoders: h.decoders}
+	if h.decoders == nil {
+		h.decoders = &decoders{}
+	}
+	p := h.untag(h.link(layers.LinkType(r.LinkType), r.Data))
+	h.Radio = min(h.Radio, r.Length)
+	size := h.ip(p)
+	if !h.Src.IsValid() {
+		return
+	}
+	room := r.Length - (len(r.Data) - len(p))
+	if h.IPLength == 0 { // left for the NIC to segment
+		h.IPLength = max(room, size)
+	}
+	h.Padding, h.ipStart = max(0, room-h.IPLength), p[:min(len(p), h.IPLength)]
+	if !h.Later && size <= len(p) {
+		h.transport(p[size:], h.IPLength-size)
+	}
 }
 
-func (h *Headers) bareIP(p []byte) []byte {
-	switch {
-	case len(p) == 0:
-	case p[0]>>4 == 4:
-		h.EtherType = EtherIPv4
-	case p[0]>>4 == 6:
-		h.EtherType = EtherIPv6
+func macOf(address []byte) MAC {
+	if len(address) != len(MAC{}) {
+		return MAC{}
+	}
+	return MAC(address)
+}
+
+// link reads the link's header, and returns what follows it.
+func (h *Headers) link(linkType layers.LinkType, p []byte) []byte {
+	switch linkType {
+	case layers.LinkTypeEthernet:
+		frame := cleared(&h.decoders.ethernet)
+		_ = frame.DecodeFromBytes(p, noFeedback)
+		h.SrcMAC, h.DstMAC, h.EtherType = macOf(frame.SrcMAC), macOf(frame.DstMAC), frame.EthernetType
+		return frame.Payload
+	case layers.LinkTypeLinuxSLL:
+		var frame layers.LinuxSLL
+		_ = frame.DecodeFromBytes(withShortAddress(p, 5), noFeedback)
+		h.SrcMAC, h.EtherType = macOf(frame.Addr), frame.EthernetType
+		return frame.Payload
+	case layers.LinkTypeLinuxSLL2:
+		var frame layers.LinuxSLL2
+		_ = frame.DecodeFromBytes(withShortAddress(p, 11), noFeedback)
+		h.SrcMAC, h.EtherType, h.Iface = macOf(frame.Addr), frame.ProtocolType, int(frame.InterfaceIndex)
+		return frame.Payload
+	case layers.LinkTypeIEEE80211Radio:
+		var radio layers.RadioTap
+		_ = radio.DecodeFromBytes(slices.Clone(p), noFeedback) // It may move bytes.
+		h.Radio = int(radio.Length)
+		return h.wifi(p[min(h.Radio, len(p)):])
+	case layers.LinkTypeIEEE802_11:
+		return h.wifi(p)
+	case layers.LinkTypeNull, layers.LinkTypeLoop:
+		return h.bareIP(decodeOne(p, layers.LayerTypeLoopback).LayerPayload())
+	case layers.LinkTypePPP:
+		return h.ppp(p)
+	case layers.LinkTypeRaw, linkRawOld, linkRawBSD, layers.LinkTypeIPv4, layers.LinkTypeIPv6:
+		return h.bareIP(p)
+	}
+	h.Known = false
+	return nil
+}
+
+// withShortAddress clears a cooked header's address length if it is over 8, as on an IPv6 tunnel: gopacket refuses that.
+func withShortAddress(p []byte, lengthAt int) []byte {
+	if len(p) > lengthAt && p[lengthAt] > 8 {
+		p = slices.Clone(p)
+		p[lengthAt] = 0
 	}
 	return p
 }
 
+// decodeOne returns the layer at the start of p, or an empty one.
+func decodeOne(p []byte, layerType gopacket.LayerType) gopacket.Layer {
+	layer := gopacket.NewPacket(p, layerType, gopacket.DecodeOptions{Lazy: true, NoCopy: true}).Layer(layerType)
+	if layer == nil {
+		return gopacket.Payload(nil)
+	}
+	return layer
+}
+
+func (h *Headers) bareIP(p []byte) []byte {
+	if len(p) > 0 && p[0]>>4 == 4 {
+		h.EtherType = layers.EthernetTypeIPv4
+	} else if len(p) > 0 && p[0]>>4 == 6 {
+		h.EtherType = layers.EthernetTypeIPv6
+	}
+	return p
+}
+
+func (h *Headers) ppp(p []byte) []byte {
+	frame, ok := decodeOne(p, layers.LayerTypePPP).(*layers.PPP)
+	if !ok || !slices.Contains([]layers.PPPType{layers.PPPTypeIPv4, layers.PPPTypeIPv6}, frame.PPPType) {
+		return nil
+	}
+	return h.bareIP(frame.Payload)
+}
+
 // untag passes over VLAN tags and a PPPoE session header.
 func (h *Headers) untag(p []byte) []byte {
-	for len(p) >= 4 && (h.EtherType == 0x8100 || h.EtherType == 0x88a8 || h.EtherType == 0x9100) {
-		h.EtherType, p = be.Uint16(p[2:]), p[4:]
+	const oldQinQ, pppoeHeader = 0x9100, 6
+	for h.EtherType == layers.EthernetTypeDot1Q || h.EtherType == layers.EthernetTypeQinQ || h.EtherType == oldQinQ {
+		var tag layers.Dot1Q
+		_ = tag.DecodeFromBytes(p, noFeedback)
+		h.EtherType, p = tag.Type, tag.Payload
 	}
-	if h.EtherType == 0x8864 && len(p) >= 8 && (be.Uint16(p[6:]) == 0x21 || be.Uint16(p[6:]) == 0x57) {
-		return h.bareIP(p[8:])
+	if h.EtherType == layers.EthernetTypePPPoESession { // gopacket refuses the header if a snapshot length cut the frame.
+		return h.ppp(p[min(pppoeHeader, len(p)):])
 	}
 	return p
 }
 
 // wifi reads an 802.11 header. The addresses are the transmitter's and the receiver's.
 func (h *Headers) wifi(p []byte) []byte {
-	const typeData, noBody, qos, retry, protected, htControl = 2, 0x40, 0x80, 0x08, 0x40, 0x80
-	if len(p) < 10 {
+	const noBody, checksum, snapSAP = 0x10, 4, 0xaa
+	var frame layers.Dot11
+	_ = frame.DecodeFromBytes(slices.Concat(p, make([]byte, checksum)), noFeedback) // A capture may lack the checksum.
+	h.DstMAC, h.SrcMAC = macOf(frame.Address1), macOf(frame.Address2)
+	h.WiFiUpkeep = frame.Type.MainType() != layers.Dot11TypeData || frame.Type&noBody != 0 || frame.Flags.Retry()
+	if h.WiFiUpkeep || frame.Flags.WEP() {
 		return nil
 	}
-	h.DstMAC = MAC(p[4:])
-	if len(p) >= 16 {
-		h.SrcMAC = MAC(p[10:])
-	}
-	h.WiFiUpkeep = p[0]>>2&3 != typeData || p[0]&noBody != 0 || p[1]&retry != 0
-	if h.WiFiUpkeep || p[1]&protected != 0 {
-		return nil
-	}
-	size := 24
-	if p[1]&3 == 3 {
-		size += 6
-	}
-	if p[0]&qos != 0 {
-		size += 2
-		if p[1]&htControl != 0 {
-			size += 4
-		}
-	}
-	for _, at := range [...]int{size, (size + 3) &^ 3} { // some drivers pad the header
-		if len(p) >= at+8 && string(p[at:at+3]) == "\xaa\xaa\x03" {
-			h.EtherType = be.Uint16(p[at+6:])
-			return p[at+8:]
+	size := len(frame.Contents)
+	for _, start := range []int{size, (size + 3) &^ 3} { // Some drivers pad the header.
+		var llc layers.LLC
+		var snap layers.SNAP
+		_ = llc.DecodeFromBytes(p[min(start, len(p)):], noFeedback)
+		if llc.DSAP == snapSAP && llc.SSAP == snapSAP && snap.DecodeFromBytes(llc.Payload, noFeedback) == nil {
+			h.EtherType = snap.Type
+			return snap.Payload
 		}
 	}
 	return nil
 }
 
-// ip reads the IP and transport headers from p, the start of the room bytes that follow the link's header.
-func (h *Headers) ip(p []byte, room int) {
-	var size int
-	switch {
-	case h.EtherType == EtherIPv4 && len(p) >= 20 && p[0]>>4 == 4 && p[0]&15 >= 5:
-		h.Src, h.Dst = netip.AddrFrom4([4]byte(p[12:])), netip.AddrFrom4([4]byte(p[16:]))
-		h.IPLength, h.Proto, size = int(be.Uint16(p[2:])), p[9], int(p[0]&15)*4
-		h.Fragment, h.Later = be.Uint16(p[6:])&0x3fff != 0, be.Uint16(p[6:])&0x1fff != 0
-	case h.EtherType == EtherIPv6 && len(p) >= 40 && p[0]>>4 == 6:
-		h.Src, h.Dst = netip.AddrFrom16([16]byte(p[8:])), netip.AddrFrom16([16]byte(p[24:]))
-		if n := int(be.Uint16(p[4:])); n > 0 || p[6] == 59 {
-			h.IPLength = 40 + n
+// ip reads the IP headers, and returns their size.
+func (h *Headers) ip(p []byte) int {
+	switch h.EtherType {
+	case layers.EthernetTypeIPv4:
+		ip := cleared(&h.decoders.ip4)
+		if ip.DecodeFromBytes(p, noFeedback) != nil || ip.Version != 4 {
+			return 0
 		}
-		size = h.extensions(p)
-	default:
-		return
+		h.Src, h.Dst = netip.AddrFrom4([4]byte(ip.SrcIP)), netip.AddrFrom4([4]byte(ip.DstIP))
+		h.Proto, h.Later = uint8(ip.Protocol), ip.FragOffset != 0
+		h.Fragment = h.Later || ip.Flags&layers.IPv4MoreFragments != 0
+		if p[2] != 0 || p[3] != 0 { // For a length of 0, gopacket gives that of the captured part.
+			h.IPLength = int(ip.Length)
+		}
+		return len(ip.Contents)
+	case layers.EthernetTypeIPv6:
+		ip := cleared(&h.decoders.ip6)
+		_ = ip.DecodeFromBytes(p, noFeedback)
+		if ip.Version != 6 {
+			return 0
+		}
+		h.Src, h.Dst = netip.AddrFrom16([16]byte(ip.SrcIP)), netip.AddrFrom16([16]byte(ip.DstIP))
+		if ip.Length > 0 || ip.NextHeader == layers.IPProtocolNoNextHeader {
+			h.IPLength = ipv6Header + int(ip.Length)
+		}
+		return ipv6Header + h.extensions(ip.NextHeader, p[ipv6Header:])
 	}
-	if h.IPLength == 0 { // left for the NIC to segment
-		h.IPLength = max(room, size)
-	}
-	h.Padding, h.ipStart = max(0, room-h.IPLength), p[:min(len(p), h.IPLength)]
-	if h.Later || size > len(p) {
-		return
-	}
-	p = p[size:]
-	h.Payload, h.PayloadLength, h.Carried = p, h.IPLength-size, h.IPLength-size
-	if h.Proto != ProtoTCP && h.Proto != ProtoUDP || len(p) < 4 {
-		return
-	}
-	h.SrcPort, h.DstPort = be.Uint16(p), be.Uint16(p[2:])
-	if h.Proto == ProtoTCP {
-		h.Opens = len(p) > 13 && p[13]&0x12 == 0x02
-	} else if len(p) >= 8 {
-		h.Payload, h.PayloadLength, h.Carried = p[8:], int(be.Uint16(p[4:]))-8, h.Carried-8
-	}
+	return 0
 }
 
-// extensions finds an IPv6 packet's protocol, and returns the size of the headers before it.
-func (h *Headers) extensions(p []byte) int {
-	const hopByHop, routing, fragment, options = 0, 43, 44, 60
-	size := 40
-	for h.Proto = p[6]; len(p) >= size+8 && !h.Later; {
-		e := p[size:]
-		switch h.Proto {
-		case hopByHop, routing, options:
-			size += 8 + 8*int(e[1])
-		case fragment:
-			h.Fragment, h.Later = true, be.Uint16(e[2:])>>3 != 0
-			size += 8
-		default:
-			return size
+// extensions finds an IPv6 packet's protocol, and returns the size of the extension headers before it.
+func (h *Headers) extensions(next layers.IPProtocol, p []byte) (size int) {
+	for layers.LayerClassIPv6Extension.Contains(next.LayerType()) && !h.Later {
+		var extension layers.IPv6ExtensionSkipper
+		if extension.DecodeFromBytes(p[size:], noFeedback) != nil {
+			break
 		}
-		h.Proto = e[0]
+		if next == layers.IPProtocolIPv6Fragment {
+			fragment, ok := decodeOne(p[size:], layers.LayerTypeIPv6Fragment).(*layers.IPv6Fragment)
+			h.Fragment, h.Later = true, ok && fragment.FragmentOffset != 0
+		}
+		next, size = extension.NextHeader, size+len(extension.Contents)
 	}
+	h.Proto = uint8(next)
 	return size
+}
+
+// transport reads p, the captured start of the length bytes that follow the IP headers.
+func (h *Headers) transport(p []byte, length int) {
+	const udpHeader = 8
+	h.Payload, h.PayloadLength, h.Carried = p, length, length
+	switch {
+	case h.Proto == ProtoTCP:
+		tcp := cleared(&h.decoders.tcp)
+		fixed := cleared(&h.decoders.tcpHeader) // A snapshot length may leave less.
+		copy(fixed[:], p)
+		_ = tcp.DecodeFromBytes(fixed[:], noFeedback)
+		h.SrcPort, h.DstPort, h.Opens = uint16(tcp.SrcPort), uint16(tcp.DstPort), tcp.SYN && !tcp.ACK
+	case h.Proto == ProtoUDP && len(p) >= udpHeader:
+		udp := cleared(&h.decoders.udp)
+		_ = udp.DecodeFromBytes(p, noFeedback)
+		h.SrcPort, h.DstPort = uint16(udp.SrcPort), uint16(udp.DstPort)
+		h.Payload, h.PayloadLength, h.Carried = p[udpHeader:], int(udp.Length)-udpHeader, length-udpHeader
+	}
 }

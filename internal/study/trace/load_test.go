@@ -25,16 +25,16 @@ func TestTextAsPeopleSaveIt(t *testing.T) {
 	}
 	for _, text := range []string{
 		clean,
-		"Visit 3\n```\n０\t\t557\n0.125\t\t1500-\n2.5\t\t64279\n```\n",
+		"Visit 3\n```\n０\t\t557\n0.125\t\t-1500\n2.5\t\t64279\n```\n",
 		"time;size\n[ms];[B]\n0;557\n125;-1500\n2500;64279\n",
 		"\ufefftime,size\r\n0,557\r\n0.125,-1500\r\n2.5,+64279",
 		"0 557\r.125   -1500\r2.5\t64279\r",
 		"sep=;\nMy trace of 2024\n\nZeit;Größe;\n0;557;\n0,125;-1.500;\n;;\n2,5;64.279;\n",
 		"0,0 557\n0,125 -1500\n2,5 64279\n",
 		"\"0\",\"557\"\n\"0,125\",\"−1 500\"\n\"2,5\",\"64279\"\n",
-		"0.0, 557.000\n1.25E-01, \"(1,500)\"\n2.4999999999999, 6.4279e4\n",
+		"0.0, 557.000\n1.25E-01, \"-1,500\"\n2.4999999999999, 6.4279e4\n",
 		",bytes,time (ms),Direction\n0,557,1000,Up\n1,1500,1125,down\n2,64279,3500,1\n",
-		"# the time and size of packets\n# seconds bytes\n1700000000.1 557\n1700000002.6 64279\ntime,size\n1700000000.225,-1500\n",
+		"# the time and size of packets\n# seconds bytes\n1700000000.1 557\n1700000002.6 64279\n1700000000.225,-1500\n",
 		"No.,Time,Source,Destination,Length,Info\n1,0,10.0.0.2,192.0.2.1,571,\"a, b\"\n2,.125,192.0.2.1,10.0.0.2,1514,\n3,2.5,10.0.0.2,192.0.2.1,64293,c\n",
 		utf16(unicode.LittleEndian, unicode.UseBOM), utf16(unicode.BigEndian, unicode.UseBOM),
 	} {

@@ -23,8 +23,10 @@ type Options struct {
 	KeepDuplicates bool
 	// Label takes the page from a trace's path below its folder: the first group, or else the whole match.
 	Label *regexp.Regexp
+	// MaxTraces, if it is not 0, refuses a set of more traces before they are loaded.
+	MaxTraces int
 
-	// The rest is about text.
+	// The rest is about text and arrays.
 
 	Format      string            // one of Formats
 	Separator   string            // one character, "tab" or "space"
@@ -53,13 +55,13 @@ var roles = []string{roleTime, roleGap, roleSignedTime, roleSize, roleDirection,
 func (o Options) Check() error {
 	times := 0
 	for role := range o.Columns {
-		if i := slices.Index(roles, role); i < 0 {
+		if !slices.Contains(roles, role) {
 			return fmt.Errorf("--columns: %s is no role; the roles are %s", units.Quote(role), strings.Join(roles, ", "))
-		} else if role == roleTime || role == roleGap || role == roleSignedTime {
+		}
+		if role == roleTime || role == roleGap || role == roleSignedTime {
 			times++
 		}
 	}
-	_, knownTime := timeUnits[strings.ToLower(o.TimeUnit)]
 	switch {
 	case times > 1:
 		return fmt.Errorf("--columns takes only one of %s, %s and %s", roleTime, roleGap, roleSignedTime)
@@ -67,7 +69,7 @@ func (o Options) Check() error {
 		return fmt.Errorf("--trace-format must be one of %s, not %s", strings.Join(Formats(), ", "), units.Quote(o.Format))
 	case o.Separator != "" && o.separator() == 0:
 		return fmt.Errorf("--separator must be one punctuation mark, tab or space, not %s", units.Quote(o.Separator))
-	case o.TimeUnit != "" && !knownTime:
+	case o.TimeUnit != "" && timeUnitOf(o.TimeUnit) == "":
 		return fmt.Errorf("--time-unit must be s, ms, us or ns, not %s", units.Quote(o.TimeUnit))
 	case o.SizeUnit != "" && bytesPer(o.SizeUnit) == 0:
 		return fmt.Errorf("--size-unit must be bytes, bits, kB, KiB, cells or a number of bytes up to 65535, not %s", units.Quote(o.SizeUnit))
@@ -92,7 +94,8 @@ func (o Options) separator() rune {
 
 // bytesPer returns the bytes in a unit of size, or 0 if it is none.
 func bytesPer(unit string) float64 {
-	if n, err := strconv.ParseUint(unit, 10, 16); err == nil {
+	n, err := strconv.ParseUint(unit, 10, 16)
+	if err == nil {
 		return float64(n)
 	}
 	return sizeUnits[strings.ToLower(unit)]

@@ -1,15 +1,12 @@
-// Package trace reads packet traces: pcap, pcapng and text, plain or gzipped.
+// Package trace reads packet traces: pcap, pcapng and text, plain or gzipped, and NumPy arrays.
 //
-// A Reader streams a file of any size in bounded memory. Load and LoadDir, on top of it, give whole traces as one
-// client saw them. Each says how it understood the file (Reading), and Options override each of its choices.
+// A Reader streams a capture or a text of any size in bounded memory. Load, LoadSet and LoadDir, on top of it, give
+// whole traces as one client saw them. Each says how it understood the file (Reading), and Options override each choice.
 //
 // Nothing here starts a goroutine. A Reader belongs to the one that opened it.
 package trace
 
 import (
-	"bufio"
-	"bytes"
-	"compress/gzip"
 	"errors"
 	"fmt"
 	"io"
@@ -18,20 +15,18 @@ import (
 	"os"
 	"time"
 
+	"github.com/gopacket/gopacket/layers"
+
 	"pfshaper/internal/units"
 )
 
 // Stdin is the file name that stands for standard input.
 const Stdin = "-"
 
-const (
-	bufferSize = 1 << 18
-	formatText = "text"
-	maxLength  = 1 << 28 // a longer packet means a damaged file
-)
+const maxLength = 1 << 28 // a longer packet means a damaged file
 
 // errNotTrace marks a file that is something else altogether, as opposed to a damaged trace.
-var errNotTrace = errors.New("not a pcap, pcapng or text trace")
+var errNotTrace = errors.New("not a pcap, pcapng, NumPy or text trace")
 
 // skippable marks the error of a file that gave no packet, and so may be a table of something else. In a folder such a
 // file is passed over with a warning.
@@ -50,13 +45,14 @@ type Record struct {
 
 	Data []byte // what the file holds of the packet, valid until the next call of Next
 
-	row textRow
+	row    Headers // what a table's row says
+	stated bool    // the row says which way it goes, so its addresses are not asked
 }
 
 // The link types that callers tell apart.
 const (
-	LinkText   = -1      // a text trace's records
-	LinkCooked = linkSLL // tcpdump -i any in its first version, which does not say on which interface a packet was
+	LinkText   = -1                           // the records of a text or an array
+	LinkCooked = int(layers.LinkTypeLinuxSLL) // the older tcpdump -i any, which numbers no interfaces
 )
 
 // A source yields a file's records.
@@ -70,92 +66,77 @@ type source interface {
 // A Reader yields the packets of one file, in the file's order.
 type Reader struct {
 	Name   string // the file's name, safe to print
-	Format string // "pcap", "pcapng" or "text"
+	Format string // "pcap", "pcapng", "text", "npy" or "npz"
 
-	options Options
-	source  source
-	file    *os.File // nil for standard input
-	record  Record
-	packets int64
-	cut     bool
+	source    source
+	set       *arraySet // of an .npy or .npz file
+	closeFile func() error
+	record    Record
+	packets   int64
+	cut       bool
 }
 
-// Open is Options.Open with everything worked out from the file.
-func Open(path string, stdin io.Reader) (*Reader, error) { return Options{Stdin: stdin}.Open(path) }
-
 // NewReader starts reading a trace from in; name is for messages.
-func NewReader(name string, in io.Reader) (*Reader, error) { return Options{}.newReader(name, in) }
+func NewReader(name string, in io.Reader) (*Reader, error) {
+	return Options{}.newSingleReader(units.Text(name), in)
+}
 
 // Open starts reading the file at path, or o.Stdin if path is Stdin. The format is told by content, not by name.
 // Every error of the Reader names the file.
 func (o Options) Open(path string) (*Reader, error) {
-	if err := o.Check(); err != nil {
+	name, in, closeFile, err := o.openFile(path)
+	if err != nil {
 		return nil, err
 	}
+	r, err := o.newSingleReader(name, in)
+	if err != nil {
+		closeFile()
+		return nil, err
+	}
+	r.closeFile = closeFile
+	return r, nil
+}
+
+// openFile also returns the name for messages.
+func (o Options) openFile(path string) (name string, in io.Reader, closeFile func() error, err error) {
+	if err := o.Check(); err != nil {
+		return "", nil, nil, err
+	}
 	if path == Stdin && o.Stdin != nil {
-		return o.newReader("standard input", o.Stdin)
+		return "standard input", o.Stdin, func() error { return nil }, nil
 	}
 	file, err := os.Open(path)
 	if err != nil {
-		return nil, named(units.Text(path), err)
+		return "", nil, nil, named(units.Text(path), err)
 	}
-	r, err := o.newReader(path, file)
+	return units.Text(path), file, file.Close, nil
+}
+
+func (o Options) newSingleReader(name string, in io.Reader) (*Reader, error) {
+	r, err := o.newReader(name, in)
 	if err != nil {
-		file.Close()
 		return nil, err
 	}
-	r.file = file
+	if r.set != nil && len(r.set.traces) > 1 {
+		return nil, named(name, errSeveral(len(r.set.traces)))
+	}
 	return r, nil
+}
+
+func errSeveral(traces int) error {
+	return skippable{fmt.Errorf("it holds a set of %d traces; give the file itself to simulate or attack", traces)}
 }
 
 func (o Options) newReader(name string, in io.Reader) (*Reader, error) {
-	r := &Reader{Name: units.Text(name), options: o}
-	if err := r.detect(in, 0); err != nil {
-		if errors.Is(err, io.ErrUnexpectedEOF) {
-			err = errors.New("cut off inside its header, before any packet")
-		}
-		return nil, named(r.Name, err)
+	r := &Reader{Name: name, closeFile: func() error { return nil }}
+	err := r.detect(in, o)
+	if errors.Is(err, io.ErrUnexpectedEOF) {
+		err = errors.New("cut off inside its header, before any packet")
+	}
+	if err != nil {
+		return nil, named(name, err)
 	}
 	return r, nil
-}
-
-// otherFormats are files that people bring by mistake, by their first bytes, each with its way out.
-var otherFormats = map[string]string{
-	"\x28\xb5\x2f\xfd": "it is compressed with zstd; pipe it through zstdcat",
-	"\xfd7zX":          "it is compressed with xz; pipe it through xzcat",
-	"\x04\x22\x4d\x18": "it is compressed with lz4; pipe it through lz4cat",
-	"BZh9":             "it is compressed with bzip2; pipe it through bzcat",
-	"\x93NUM":          "it is a NumPy array; save each trace as text, with numpy.savetxt",
-	"PK\x03\x04":       "it is a zip archive or a spreadsheet; unpack it, or save it as CSV",
-}
-
-func (r *Reader) detect(in io.Reader, depth int) (err error) {
-	b := bufio.NewReaderSize(&stickyReader{in: in}, bufferSize)
-	magic, err := b.Peek(4)
-	switch {
-	case err != nil && err != io.EOF:
-		return err
-	case len(magic) == 0:
-		return fmt.Errorf("%w: it is empty", errNotTrace)
-	case bytes.HasPrefix(magic, []byte{0x1f, 0x8b}) && depth < 2:
-		z, err := gzip.NewReader(b)
-		if err != nil {
-			return err
-		}
-		return r.detect(z, depth+1)
-	case otherFormats[string(magic)] != "":
-		return fmt.Errorf("%w: %s", errNotTrace, otherFormats[string(magic)])
-	case string(magic) == pcapngMagic:
-		r.Format = "pcapng"
-		r.source, err = newCapture(b, true)
-	case isPcap(magic):
-		r.Format = "pcap"
-		r.source, err = newCapture(b, false)
-	default:
-		r.Format = formatText
-		r.source, err = newText(b, r.options)
-	}
-	return err
 }
 
 // Next returns the next packet, valid until the next call, or io.EOF. A file that is cut off ends like any other,
@@ -165,7 +146,8 @@ func (r *Reader) Next() (*Record, error) {
 		return nil, io.EOF
 	}
 	r.record = Record{}
-	switch err := r.source.next(&r.record); {
+	err := r.source.next(&r.record)
+	switch {
 	case err == nil:
 		r.packets++
 		return &r.record, nil
@@ -174,7 +156,7 @@ func (r *Reader) Next() (*Record, error) {
 	case errors.Is(err, io.ErrUnexpectedEOF):
 		r.cut = true
 		return nil, io.EOF
-	case r.Format == formatText:
+	case r.Format == formatText || r.set != nil:
 		return nil, named(r.Name, err)
 	default:
 		return nil, named(r.Name, fmt.Errorf("damaged after %d packets: %w", r.packets, err))
@@ -186,10 +168,18 @@ func (r *Reader) Warnings() (warnings []string) {
 	if r.cut {
 		warnings = append(warnings, fmt.Sprintf("%s is cut off; its %d whole packets were read", r.Name, r.packets))
 	}
+	warnings = append(warnings, r.setWarnings()...)
 	for _, doubt := range r.source.describe(&Reading{LeftOut: map[string]int64{}}) {
 		warnings = append(warnings, r.Name+": "+doubt)
 	}
 	return warnings
+}
+
+func (r *Reader) setWarnings() (warnings []string) {
+	for i := 0; r.set != nil && i < len(r.set.warnings); i++ {
+		warnings = append(warnings, r.Name+": "+r.set.warnings[i])
+	}
+	return abridge(warnings)
 }
 
 // Reading says, once Next has returned io.EOF, how the file was understood. A Reader does not look for the client.
@@ -201,24 +191,21 @@ func (r *Reader) Reading() Reading {
 
 // HostName returns the name that an address stands for in a text trace (see HostAddr), or else the address itself.
 func (r *Reader) HostName(addr netip.Addr) string {
-	if text, ok := r.source.(*textFile); ok && text.layout != nil && text.layout.hosts.names[addr] != "" {
-		return text.layout.hosts.names[addr]
+	t, isTable := r.source.(*table)
+	if isTable && t.hosts.names[addr] != "" {
+		return t.hosts.names[addr]
 	}
 	return addr.String()
 }
 
 // Close closes the file that Open opened.
-func (r *Reader) Close() error {
-	if r.file == nil {
-		return nil
-	}
-	return r.file.Close()
-}
+func (r *Reader) Close() error { return r.closeFile() }
 
 // named puts the file's name, once, in front of err.
 func named(name string, err error) error {
-	if e, ok := errors.AsType[*fs.PathError](err); ok {
-		err = e.Err
+	pathErr, ok := errors.AsType[*fs.PathError](err)
+	if ok {
+		err = pathErr.Err
 	}
 	return fmt.Errorf("%s: %w", name, err)
 }

@@ -31,7 +31,7 @@ type totals struct {
 	LinkTypes []int  `json:"link_types"`
 }
 
-func count(data []byte) (sum totals, warnings []string, err error) {
+func tally(data []byte) (sum totals, warnings []string, err error) {
 	r, err := NewReader("x.pcap", bytes.NewReader(data))
 	if err != nil {
 		return sum, nil, err
@@ -79,7 +79,7 @@ func TestCapturesAgreeWithTShark(t *testing.T) {
 			t.Fatal(err)
 		}
 		for _, form := range [][]byte{data, zipped(data)} {
-			if got, warnings, err := count(form); err != nil || warnings != nil || !reflect.DeepEqual(got, want) {
+			if got, warnings, err := tally(form); err != nil || warnings != nil || !reflect.DeepEqual(got, want) {
 				t.Errorf("%s:\n got %+v, %v, %v\nwant %+v", name, got, warnings, err, want)
 			}
 		}
@@ -109,7 +109,7 @@ func TestACutAnywhereKeepsTheWholePackets(t *testing.T) {
 	pcap, pcapng := samples(t)
 	for record, data := range map[int][]byte{16 + 104: pcap, 32 + 104: pcapng} {
 		for kept := range 3*record + 1 {
-			got, warnings, err := count(data[:len(data)-3*record+kept])
+			got, warnings, err := tally(data[:len(data)-3*record+kept])
 			if err != nil || got.Packets != kept/record || (warnings == nil) != (kept%record == 0) {
 				t.Fatalf("%d bytes of %d-byte records: %d packets, %v, %v", kept, record, got.Packets, warnings, err)
 			}
@@ -117,17 +117,19 @@ func TestACutAnywhereKeepsTheWholePackets(t *testing.T) {
 	}
 	for _, data := range [][]byte{pcap, []byte("0 1\n1 2\n2 3\n")} {
 		z := zipped(data)
-		if got, warnings, err := count(z[:len(z)-4]); err != nil || got.Packets != 3 || warnings == nil {
+		if got, warnings, err := tally(z[:len(z)-4]); err != nil || got.Packets != 3 || warnings == nil {
 			t.Errorf("cut gzip: %d packets, %v, %v", got.Packets, warnings, err)
 		}
 	}
-	if got, warnings, err := count([]byte("0.1\t5\n0.2\t-")); err != nil || got.Packets != 1 || warnings == nil {
+	if got, warnings, err := tally([]byte("0.1\t5\n0.2\t-")); err != nil || got.Packets != 1 || warnings == nil {
 		t.Errorf("cut text: %d packets, %v, %v", got.Packets, warnings, err)
 	}
 }
 
 func TestUnreadableFilesNameTheCause(t *testing.T) {
 	pcap, pcapng := samples(t)
+	const mangled = "1 0.5 192.0.2.1 ΓåÆ 192.0.2.2 TCP 74 [SYN]\n2 0.6 192.0.2.2 ΓåÆ 192.0.2.1 TCP 66 [ACK]\n" +
+		"3 0.7 192.0.2.1 ΓåÆ 192.0.2.2 TCP 66 [ACK]\n"
 	spoil := func(data []byte, at int) []byte { data = slices.Clone(data); data[at] ^= 0x7f; return data }
 	for want, data := range map[string][]byte{
 		"empty":                     nil,
@@ -150,9 +152,13 @@ func TestUnreadableFilesNameTheCause(t *testing.T) {
 		`line 1: the time "?"`:   []byte("?,1\n0,1\n"),
 		`the time "#VALUE!"`:     []byte("0,1\n#VALUE!,1\n"),
 		"a column is missing":    []byte("\t1\n0\t1\n"),
-		"contradicts":            []byte("time,size,dir\n0,-5,up\n"),
+		`the size "(1,500)"`:     []byte("0.0;557\n0.1;(1,500)\n"),
+		`the size "1500-"`:       []byte("0.0 557\n0.1 1500-\n"),
+		"line 3: another header": []byte("time,size\n0,60\nsize,time\n60,1\n"),
+		`7 ("74"), 8 ("[SYN]"). Name them, as in --columns time=2,size=7`: []byte(mangled),
+		"contradicts": []byte("time,size,dir\n0,-5,up\n"),
 	} {
-		if _, _, err := count(data); err == nil || !strings.HasPrefix(err.Error(), "x.pcap: ") || !strings.Contains(err.Error(), want) {
+		if _, _, err := tally(data); err == nil || !strings.HasPrefix(err.Error(), "x.pcap: ") || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want an error with the file's name and %q", err, want)
 		}
 	}
@@ -169,6 +175,8 @@ func FuzzReader(f *testing.F) {
 			f.Add(data[:min(len(data), 300)])
 		}
 	}
+	f.Add(readFile(f, numpyFiles, "one-wang.npy"))
+	f.Add(readFile(f, numpyFiles, "set-stored.npz"))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		loaded, err := Load(Stdin, Options{Stdin: bytes.NewReader(data)})
 		if err == nil && (loaded.Packets[0].Time != 0 || !slices.IsSorted(Times(loaded.Packets))) {
@@ -178,7 +186,7 @@ func FuzzReader(f *testing.F) {
 }
 
 func FuzzHeaders(f *testing.F) {
-	for _, link := range []int{linkNull, linkEthernet, linkRaw, linkWiFi, linkSLL, linkRadiotap, linkSLL2} {
+	for _, link := range []int{0, 1, 9, 101, 105, 113, 127, 276} {
 		f.Add(link, tracetest.UDP("[2001:db8::1]:1", "[2001:db8::2]:2", nil))
 	}
 	f.Fuzz(func(t *testing.T, link int, data []byte) {
@@ -194,7 +202,7 @@ func TestHeadersAgreeWithGopacket(t *testing.T) {
 	files, _ := filepath.Glob(filepath.Join(tracetest.Data(t, "captures"), "*.pcap*"))
 	compared := 0
 	for _, file := range files {
-		r, err := Open(file, nil)
+		r, err := Options{}.Open(file)
 		if err != nil {
 			t.Fatal(err)
 		}

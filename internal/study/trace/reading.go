@@ -13,9 +13,9 @@ import (
 type Reading struct {
 	Files     int    `json:"files"`
 	FirstFile string `json:"first_file,omitempty"` // only where files were read in different ways
-	Format    string `json:"format"`               // pcap, pcapng or one of Formats
+	Format    string `json:"format"`               // pcap, pcapng, npy, npz or one of Formats
 
-	// Of text only:
+	// Of text and arrays only:
 	Columns    map[string]string `json:"columns,omitempty"` // from a role to the column's name or number
 	TimeUnit   string            `json:"time_unit,omitempty"`
 	SizeUnit   string            `json:"size_unit,omitempty"`
@@ -51,7 +51,8 @@ func (r Reading) method() string {
 		case roleTime, roleGap, roleSignedTime:
 			name += " (" + r.TimeUnit + ")"
 		case roleSize:
-			if name += " (" + r.SizeUnit; r.LinkHeader > 0 {
+			name += " (" + r.SizeUnit
+			if r.LinkHeader > 0 {
 				name += fmt.Sprintf(" of a frame, %d of them its link header", r.LinkHeader)
 			}
 			name += ")"
@@ -78,7 +79,8 @@ func (r Reading) String() string {
 	} else if r.Files > 1 {
 		line += fmt.Sprintf(" %d files", r.Files)
 	}
-	if line += " as " + r.method(); r.Client != "" {
+	line += " as " + r.method()
+	if r.Client != "" {
 		line += "; client " + units.Text(r.Client)
 	}
 	var counts []string
@@ -107,7 +109,7 @@ func Explain(readings []Reading) string {
 func Readings(traces []*Trace) []Reading {
 	out, index := []Reading{}, map[string]int{}
 	for _, t := range traces {
-		if t.Reading.Files == 0 { // It was generated, not read.
+		if t.Reading.Format == "" { // It was generated, not read.
 			continue
 		}
 		method := t.Reading.method()
@@ -117,7 +119,8 @@ func Readings(traces []*Trace) []Reading {
 			index[method], out = len(out), append(out, first)
 		}
 		sum := &out[index[method]]
-		if sum.Files++; sum.Client != t.Reading.Client {
+		sum.Files += t.Reading.Files
+		if sum.Client != t.Reading.Client {
 			sum.Client = "various"
 		}
 		for reason, n := range t.Reading.LeftOut {

@@ -4,88 +4,79 @@ import (
 	"math"
 	"slices"
 	"strconv"
-	"strings"
 )
 
-// A sample is the first rows of a text trace, by column. The format and the layout are chosen from it.
-type sample struct {
-	tshark  bool // the lines are TShark's summaries
-	named   bool // by a header
-	columns []*column
-}
+// A sample is the first rows of a table, by column. The format and the layout are chosen from it.
+type sample []*column
 
 // A column is one column of a sample.
 type column struct {
+	name
 	index   int
-	heading string // "" without a header
-	name    name
+	heading string    // "" without a header
 	values  []string  // without the missing ones
-	parsed  []float64 // by numbers, once
+	numbers []float64 // those of the values that are numbers
+	taken   bool      // it has a role
 }
 
-// newSample sorts rows into columns. Without a header, the commonest width counts.
-func newSample(header, unitRow []string, rows [][]string) *sample {
-	s := &sample{named: header != nil}
-	width := len(header)
-	if !s.named {
-		widths := make([]int, len(rows))
-		for i, row := range rows {
-			widths[i] = len(row)
-		}
-		width = commonest(widths)
-	}
-	for i := range width {
-		c := &column{index: i, heading: cellAt(header, i)}
-		c.name = nameOf(c.heading)
-		if unit := nameOf(cellAt(unitRow, i)); unit.only() {
-			c.name = append(c.name, unit...)
-		}
-		for _, row := range rows {
-			if v := cellAt(row, i); !isMissing(v) && (s.named || len(row) == width) {
-				c.values = append(c.values, v)
+// newSample sorts rows into columns, one for each heading. Totals and padding would mislead, and stay out.
+func newSample(headings []string, rows [][]string) sample {
+	rows = slices.DeleteFunc(rows, func(cells []string) bool {
+		return slices.ContainsFunc(cells, isTotal) || isFiller(cells)
+	})
+	var s sample
+	for i, heading := range headings {
+		c := &column{name: nameOf(heading), index: i, heading: heading}
+		for _, cells := range rows {
+			cell := cellAt(cells, i)
+			if !isMissing(cell) {
+				c.values = append(c.values, cell)
+			}
+			number, ok := parseNumber(cell)
+			if ok {
+				c.numbers = append(c.numbers, number)
 			}
 		}
-		s.columns = append(s.columns, c)
+		s = append(s, c)
 	}
 	return s
 }
 
-// commonest returns the most frequent value, and of equally frequent ones the first to get there.
-func commonest[T comparable](values []T) (best T) {
-	counts, most := map[T]int{}, 0
-	for _, v := range values {
-		if counts[v]++; counts[v] > most {
-			best, most = v, counts[v]
-		}
-	}
-	return best
-}
-
 func cellAt(cells []string, i int) string {
-	if i < 0 || i >= len(cells) {
+	if i >= len(cells) {
 		return ""
 	}
 	return cells[i]
 }
 
-// bare reports whether the sample has no header, and so many columns.
-func (s *sample) bare(least, most int) bool {
-	return !s.named && len(s.columns) >= least && len(s.columns) <= most
-}
-
-// timeIsSecond reports whether two columns without a header hold the size first.
-func (s *sample) timeIsSecond() bool {
-	return len(s.columns) == 2 && looksMoreLikeTime(s.columns[1], s.columns[0])
-}
-
 // where returns the columns that pass a test.
-func (s *sample) where(test func(*column) bool) (found []*column) {
-	for _, c := range s.columns {
-		if test(c) {
-			found = append(found, c)
-		}
+func (s sample) where(test func(*column) bool) sample {
+	return slices.DeleteFunc(slices.Clone(s), func(c *column) bool { return !test(c) })
+}
+
+// free returns the columns of a kind that have no role yet.
+func (s sample) free(k kind) sample {
+	return s.where(func(c *column) bool { return c.kind == k && !c.taken })
+}
+
+func (s sample) named() bool {
+	return slices.ContainsFunc(s, func(c *column) bool { return c.heading != "" })
+}
+
+// isPacketList reports whether the headings are those of Wireshark's packet list, whose "Length" is a frame's.
+func (s sample) isPacketList() bool {
+	own := s.where(func(c *column) bool {
+		return slices.Contains([]string{"no", "source", "protocol", "info"}, squeeze(c.heading))
+	})
+	return len(own) > 1
+}
+
+// first returns the first column, or nil.
+func (s sample) first() *column {
+	if len(s) == 0 {
+		return nil
 	}
-	return found
+	return s[0]
 }
 
 // label is how messages and --columns call the column.
@@ -96,106 +87,73 @@ func (c *column) label() string {
 	return c.heading
 }
 
-func (c *column) any(test func(string) bool) bool { return slices.ContainsFunc(c.values, test) }
-
-func (c *column) all(test func(string) bool) bool {
-	return !c.any(func(v string) bool { return !test(v) })
+// mostly allows for a few damaged cells, which are then reported with their line.
+func (c *column) mostly(test func(string) bool) bool {
+	return 4*count(c.values, test) > 3*len(c.values)
 }
 
-func (c *column) count(test func(string) bool) (n int) {
-	for _, v := range c.values {
-		if test(v) {
+func count[T any](values []T, test func(T) bool) (n int) {
+	for _, value := range values {
+		if test(value) {
 			n++
 		}
 	}
 	return n
 }
 
-// mostly allows for a few damaged cells, which are then reported with their line.
-func (c *column) mostly(test func(string) bool) bool {
-	failed := 0
-	return len(c.values) > 0 && !c.any(func(v string) bool {
-		if !test(v) {
-			failed++
-		}
-		return 4*failed >= len(c.values)
-	})
+func (c *column) hasValues() bool   { return len(c.values) > 0 }
+func (c *column) hasNumbers() bool  { return len(c.numbers) > 0 }
+func (c *column) hasNegative() bool { return slices.ContainsFunc(c.numbers, math.Signbit) }
+func (c *column) allWhole() bool    { return count(c.numbers, isWhole) == len(c.numbers) }
+func (c *column) hasClock() bool {
+	return !c.mostly(isNumber) && slices.ContainsFunc(c.values, isClock)
 }
 
-// numbers returns the values that are numbers, near enough to judge the column by.
-func (c *column) numbers() []float64 {
-	if c.parsed != nil {
-		return c.parsed
-	}
-	c.parsed = make([]float64, 0, len(c.values))
-	for _, v := range c.values {
-		if n, ok := parseNumber(v, 0); ok {
-			c.parsed = append(c.parsed, n.float())
-		} else if n, ok := parseNumber(v, -9); ok {
-			c.parsed = append(c.parsed, n.float()*1e9)
+// steps counts the numbers that are above the one before, and those that are below it, without their signs.
+func (c *column) steps() (rises, falls int) {
+	for i := 1; i < len(c.numbers); i++ {
+		step := math.Abs(c.numbers[i]) - math.Abs(c.numbers[i-1])
+		if step > 0 {
+			rises++
+		} else if step < 0 {
+			falls++
 		}
 	}
-	return c.parsed
+	return rises, falls
 }
 
-// falls counts the values that are below the one before, as they are and without their signs.
-func (c *column) falls() (signed, unsigned int) {
-	v := c.numbers()
-	for i := 1; i < len(v); i++ {
-		if v[i] < v[i-1] {
-			signed++
-		}
-		if math.Abs(v[i]) < math.Abs(v[i-1]) {
-			unsigned++
-		}
-	}
-	return signed, unsigned
+// rises reports whether the column runs on as times do.
+func (c *column) rises() bool {
+	rises, falls := c.steps()
+	return rises > 4*falls || c.hasClock()
 }
 
-// hasSignedTimes reports whether the values rise once their signs are dropped, and only then.
+// hasSignedTimes reports whether the numbers rise once their signs are dropped, and only then.
 func (c *column) hasSignedTimes() bool {
-	signed, unsigned := c.falls()
-	return signed > 4*unsigned && c.any(func(v string) bool { return !isCell(v) })
-}
-
-// looksMoreLikeTime tells the time from the size where no name does.
-func looksMoreLikeTime(c, other *column) bool {
-	_, falls := c.falls()
-	_, otherFalls := other.falls()
-	if c.mostly(isClock) || !other.any(isTime) {
-		return c.mostly(isTime)
-	}
-	return 4*falls < otherFalls && c.mostly(isTime) && other.mostly(isWhole) && !c.hasCells() && (len(c.values) >= 10 || !c.mostly(isWhole))
+	return c.rises() && c.hasNegative() && !slices.IsSorted(c.numbers)
 }
 
 // isCell knows the values of Wang's format: 1 and -1, and the 888 and 999 with which defences mark their dummies.
-func isCell(cell string) bool {
-	n, _ := parseNumber(cell, 0)
-	size := math.Abs(n.float())
-	return size == 1 || size == 888 || size == 999
-}
-
-func isUnit(cell string) bool { n, _ := parseNumber(cell, 0); return math.Abs(n.float()) == 1 }
+func isCell(value float64) bool { return slices.Contains([]float64{0, 1, 888, 999}, math.Abs(value)) }
+func isSign(value float64) bool { return math.Abs(value) == 1 }
 
 func (c *column) hasCells() bool {
-	return !c.any(func(v string) bool { return isNumber(v) && !isCell(v) }) && c.any(isUnit)
+	return count(c.numbers, isCell) == len(c.numbers) && slices.ContainsFunc(c.numbers, isSign)
 }
 
 func (c *column) hasDirectionWords() bool {
-	return c.mostly(func(v string) bool { _, ok := directionWords[squeeze(v)]; return ok || v == "+" || v == "-" })
-}
-
-func (c *column) hasTruthValues() bool {
-	return c.mostly(func(v string) bool { _, ok := truthWords[strings.ToLower(v)]; return ok })
+	return c.mostly(func(cell string) bool {
+		_, known := directionWords[squeeze(cell)]
+		return known
+	})
 }
 
 // isRowNumber reports whether the column only numbers the rows.
 func (c *column) isRowNumber() bool {
-	v := c.numbers()
-	for i := range v {
-		if v[i] != v[0]+float64(i) {
+	for i, number := range c.numbers {
+		if number != c.numbers[0]+float64(i) {
 			return false
 		}
 	}
-	return len(v) >= 3 && (v[0] == 0 || v[0] == 1)
+	return len(c.numbers) >= 3 && c.numbers[0] <= 1
 }

@@ -85,13 +85,13 @@ func timeSpellings() (out []spelling) {
 			out = append(out, spelling{heading, func(p Packet, gap time.Duration) []any { return []any{cell(p.Time, gap)} }})
 		}
 	}
-	add("time|ts|Timestamp|frame.time_relative|Time (s)|rel_time|arrival_time|seconds|t", func(at, _ time.Duration) any { return at.Seconds() })
+	add("time|ts|Timestamp|frame.time_relative|Time (s)|rel_time|arrival_time|recv_time|seconds|t", func(at, _ time.Duration) any { return at.Seconds() })
 	add("time_ms|timeMs|TIMEMS|Time [ms]|milliseconds|elapsed_millis", func(at, _ time.Duration) any { return at.Seconds() * 1e3 })
 	add("ts_us|time (µs)|timestampMicros", func(at, _ time.Duration) any { return at.Microseconds() })
 	add("time_ns|nanos", func(at, _ time.Duration) any { return at.Nanoseconds() })
 	add("timestamp", func(at, _ time.Duration) any { return start.Add(at).UnixMicro() })
 	add("epoch", func(at, _ time.Duration) any { return start.Add(at).UnixNano() })
-	add("delta_time|iat|frame.time_delta|inter_arrival_time|InterArrival|gap|time_diff|time_since_last_packet|Delta time", func(_, gap time.Duration) any { return gap.Seconds() })
+	add("delta_time|iat|frame.time_delta|inter_arrival_time|InterArrival|gap|time_diff|time_since_last_packet|Delta time|inter_packet_delay|Time delta from previous frame", func(_, gap time.Duration) any { return gap.Seconds() })
 	add("iat_ms|deltaMs", func(_, gap time.Duration) any { return gap.Seconds() * 1e3 })
 	for _, layout := range []string{
 		time.RFC3339Nano, "2006-01-02 15:04:05.000000-07:00", "15:04:05.000000", "Jan _2, 2006 15:04:05.000000000 MST",
@@ -194,8 +194,8 @@ func TestAnyTableOfKnownColumns(t *testing.T) {
 	})
 }
 
-// table writes the clean trace, one line for each packet.
-func table(t testing.TB, head string, row func(n int, seconds float64, size int, up bool) string) string {
+// writeTable writes the clean trace, one line for each packet.
+func writeTable(t testing.TB, head string, row func(n int, seconds float64, size int, up bool) string) string {
 	var b strings.Builder
 	b.WriteString(head)
 	for i, p := range cleanPackets(t) {
@@ -204,10 +204,10 @@ func table(t testing.TB, head string, row func(n int, seconds float64, size int,
 	return b.String()
 }
 
-// rows is table with a format, whose arguments are the row's number, the seconds, the size, the signed size, the
+// rows is writeTable with a format, whose arguments are the row's number, the seconds, the size, the signed size, the
 // direction's value, the source and the destination, the milliseconds, and the size of an Ethernet frame.
 func rows(t testing.TB, head, format, up, down string) string {
-	return table(t, head, func(n int, seconds float64, size int, isUp bool) string {
+	return writeTable(t, head, func(n int, seconds float64, size int, isUp bool) string {
 		const client, server = "192.0.2.10", "198.51.100.20"
 		return fmt.Sprintf(format, n, fmt.Sprintf("%.6f", seconds), size, sign(isUp)*size, either(isUp, up, down),
 			either(isUp, client, server), either(isUp, server, client), fmt.Sprintf("%.3f", seconds*1e3), size+14)
@@ -224,7 +224,7 @@ func TestOtherLayoutsAndTheirFlags(t *testing.T) {
 		return o
 	}
 	last := 0.0
-	gaps := table(t, "", func(_ int, seconds float64, size int, up bool) string {
+	gaps := writeTable(t, "", func(_ int, seconds float64, size int, up bool) string {
 		defer func() { last = seconds }()
 		return fmt.Sprintf("%.6f %d", seconds-last, sign(up)*size)
 	})
@@ -252,6 +252,8 @@ func TestOtherLayoutsAndTheirFlags(t *testing.T) {
 		"signed sizes as direction":   {text: rows(t, "time,direction\n", "%[2]s,%[4]d", "", "")},
 		"signed sizes and addresses":  {text: rows(t, "time,dst,src,size\n", "%[2]s,%[6]s,%[7]s,%[4]d", "", "")},
 		"an old TShark":               {text: rows(t, "Capturing on 'eth0'\n", "  %[2]s %[6]s -> %[7]s TLSv1.2 %[9]d Application Data, Alert", "", "")},
+		"TShark with tabs":            {text: rows(t, "", "%[1]d\t%[2]s\t%[6]s\t→\t%[7]s\tTCP\t%[9]d\t[ACK]", "", "")},
+		"a length, not Wireshark's":   {text: rows(t, "time,src,dst,protocol,length\n", "%[2]s,%[6]s,%[7]s,TCP,%[3]d", "", "")},
 		"TShark's columns":            {text: rows(t, "_ws.col.Time,_ws.col.Source,_ws.col.Destination,_ws.col.Length,_ws.col.Info\n", "%[2]s,%[6]s,%[7]s,%[9]d,[SYN, ACK]", "", "")},
 		"a stray quotation mark":      {text: rows(t, "time,size,note\n", "%[2]s,%[4]d,\"5 inch", "", "")},
 

@@ -1,234 +1,295 @@
 package trace
 
 import (
+	"bufio"
 	"cmp"
+	"errors"
 	"fmt"
 	"io"
-	"maps"
 	"slices"
 	"strings"
-
 	"unicode"
 )
 
-// A text trace is read in these stages:
-//
-//  1. Its lines are read and split (lines.go).
-//  2. The titles and the header are told from the rows, and the first rows become a sample (preamble.go, sample.go).
-//  3. The sample decides the format (formats.go) and the role of each column (columns.go, names.go, units.go).
-//  4. Each row becomes a packet, or is counted as left out (row.go).
-
 const (
-	maxPreamble = 50   // lines of titles and headers before the first packet
-	sampleRows  = 1000 // that decide how the file is read
-	maxLeftOut  = 1e6  // rows in a row that are no packets
+	maxPreamble = 50      // lines of titles and headers before the first packet
+	maxComments = 1 << 20 // lines in a row
 	maxColumns  = 1000
-	textForm    = "a text trace has one packet a line: seconds, then bytes (negative from the server)"
+	maxPadding  = 1 << 16 // rows that are looked through for a sample
 )
 
-// A textFile reads a table with a packet a line.
+// A textFile finds a text's header and separator, and cuts the lines below into rows.
 type textFile struct {
-	options  Options
-	lines    *lineReader
-	ahead    []line // read for the sample, and not yet parsed
-	splitter *splitter
+	options Options
+	lines   *lineReader
+	ahead   []line // read for the sample, and not yet handed on
+	err     error  // what ended the lines
 
 	separator rune
 	header    string // the line that names the columns, or ""
-	format    textFormat
-	layout    *layout // nil for a file that has a header and no rows
-
-	doubts  []string
-	leftOut map[notPacket]*tally
-	seen    textSummary
 }
 
-// A tally counts the rows that were left out for one reason.
-type tally struct {
-	rows      int64
-	firstLine int
-}
-
-func newText(in io.Reader, o Options) (*textFile, error) {
-	f := &textFile{options: o, lines: newLineReader(in), splitter: newSplitter(), leftOut: map[notPacket]*tally{}}
-	return f, f.learn()
-}
-
-// peek returns the line so many after the next one.
-func (f *textFile) peek(n int) (line, error) {
-	for len(f.ahead) <= n {
-		l, err := f.lines.next()
-		if err != nil {
-			return l, err
-		}
-		f.ahead = append(f.ahead, l)
-	}
-	return f.ahead[n], nil
-}
-
-func (f *textFile) take() (l line, err error) {
-	if len(f.ahead) == 0 {
-		return f.lines.next()
-	}
-	l, f.ahead = f.ahead[0], f.ahead[1:]
-	return l, nil
-}
-
-// learn reads up to the first packet, looks at the rows that follow, and decides how to read them.
-func (f *textFile) learn() error {
-	header, titles, err := f.readPreamble()
-	if err == io.EOF {
-		return nil
-	} else if err != nil {
-		return err
+func newText(in io.Reader, o Options) (*table, error) {
+	f := &textFile{options: o, lines: newLineReader(in)}
+	titles, err := f.readPreamble()
+	if err != nil {
+		return nil, err
 	}
 	var texts []string
-	var separators []rune
-	summaries := 0
-	for i := 0; i < sampleRows; i++ {
-		l, err := f.peek(i) // An error comes back when that line's turn comes.
-		if err != nil || i > 0 && f.startsTable(l.text) {
-			break
+	for i, fillers := 0, 0; i-fillers < sampleRows && i < maxPadding && f.peek(i); i++ {
+		text := f.ahead[i].text
+		if isFiller(strings.Fields(strings.ReplaceAll(text, ",", " "))) {
+			fillers++
 		}
-		if !isComment(l.text) && l.text != f.header {
-			texts, separators = append(texts, l.text), append(separators, separatorOf(l.text))
-			if (strings.Contains(l.text, "->") || strings.ContainsAny(l.text, "→†Æ")) && tsharkLine.MatchString(l.text) {
-				summaries++
+		if !isComment(text) && text != f.header {
+			texts = append(texts, text)
+		}
+	}
+	f.chooseSeparator(texts)
+	headings := f.headings(titles, texts)
+	var rows [][]string
+	for _, text := range texts {
+		cells := f.split(text)
+		rows = append(rows, slices.Clone(cells[:min(len(cells), maxColumns)]))
+	}
+	width := commonest(rows, func(cells []string) int { return len(cells) })
+	if headings == nil {
+		headings = make([]string, width)
+	} else if width == len(headings)+1 && isRowNumbers(rows, 0) { // R gives row numbers no heading.
+		headings = slices.Insert(headings, 0, "")
+	} else if width == len(headings)+1 && isRowNumbers(rows, width-1) {
+		headings = append(headings, "")
+	}
+	s := newSample(headings, rows)
+	if len(titles) > 0 && f.header != "" && f.isUnitRow(titles[len(titles)-1]) {
+		for i, unit := range f.cellsOf(titles[len(titles)-1]) {
+			if i < len(s) {
+				s[i].name = nameOf(s[i].heading + " " + unit)
 			}
 		}
 	}
-	f.separator = cmp.Or(f.options.separator(), commonest(separators))
-	if header != nil && !isComment(f.header) && separatorOf(f.header) != ' ' {
-		f.separator = cmp.Or(f.options.separator(), separatorOf(f.header))
-	}
-	tshark := f.options.Format == formatTShark || f.options.Format == "" && header == nil && 2*summaries > len(texts)
-	var unitRow []string
-	if n := len(titles); n > 0 {
-		unitRow = f.cellsOf(titles[n-1])
-	}
-	if tshark {
-		f.format.name, header, unitRow = formatTShark, tsharkHeader, nil
-	} else if header == nil && len(titles) > 0 {
-		header = f.unknownHeader(titles, texts[0])
-	}
-	var rows [][]string
-	for _, text := range texts {
-		if cells := f.split(text, header != nil); !slices.ContainsFunc(cells, isTotal) {
-			rows = append(rows, slices.Clone(cells[:min(len(cells), maxColumns)]))
-		}
-	}
-	s := newSample(header, unitRow, rows)
-	if all := newSample(nil, nil, rows).columns; header != nil && len(all) == len(header)+1 { // Row numbers may have no heading.
-		if all[0].isRowNumber() {
-			s = newSample(slices.Insert(header, 0, ""), nil, rows)
-		} else if all[len(header)].isRowNumber() {
-			s = newSample(append(header, ""), unitRow, rows)
-		}
-	}
-	s.tshark = tshark
-	f.format = formatOf(f.options.Format, s)
-	layout, doubts, err := chooseLayout(s, f.format, f.options)
+	l, err := chooseLayout(s, f.options)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	if f.layout != nil {
-		layout.hosts.names, layout.elapsed = f.layout.hosts.names, f.layout.elapsed
+	return newTable(l, "line", f.next), nil
+}
+
+func isRowNumbers(rows [][]string, index int) bool {
+	return newSample(make([]string, index+1), slices.Clone(rows))[index].isRowNumber()
+}
+
+// commonest returns the most frequent key, and of equally frequent ones the first to get there.
+func commonest[T any, K comparable](values []T, keyOf func(T) K) (best K) {
+	counts := map[K]int{}
+	for _, value := range values {
+		key := keyOf(value)
+		counts[key]++
+		if counts[key] > counts[best] {
+			best = key
+		}
 	}
-	if f.layout = layout; len(f.doubts) == 0 {
-		f.doubts = doubts
+	return best
+}
+
+// peek reads on until ahead has the index i, and reports whether it has.
+func (f *textFile) peek(i int) bool {
+	for len(f.ahead) <= i && f.err == nil {
+		var l line
+		l, f.err = f.lines.next()
+		if f.err == nil {
+			f.ahead = append(f.ahead, l)
+		}
 	}
+	return i < len(f.ahead)
+}
+
+// cellsOf splits a line whose place in the file is not known yet.
+func (f *textFile) cellsOf(text string) []string {
+	text = strings.TrimPrefix(strings.TrimLeft(text, " "), "# ")
+	text = strings.NewReplacer(" (", "(", " [", "[").Replace(text) // "time (ms) size" has two columns.
+	cells := split(text, cmp.Or(f.options.separator(), separatorOf(text)))
+	return cells[:min(len(cells), maxColumns)]
+}
+
+// isHeader reports whether a line names a time, and a size or a direction.
+func (f *textFile) isHeader(text string) bool {
+	var timed, sized bool
+	for _, cell := range f.cellsOf(text) {
+		if isTime(cell) {
+			return false
+		}
+		k := nameOf(cell).kind
+		timed = timed || k == timeKind || k == gapKind
+		sized = sized || k >= ipSize && k <= directionKind
+	}
+	return timed && sized
+}
+
+// isUnitRow reports whether a line holds nothing but units, as in "ms,bytes".
+func (f *textFile) isUnitRow(text string) bool {
+	return !slices.ContainsFunc(f.cellsOf(text), func(cell string) bool { return !nameOf(cell).onlyUnits })
+}
+
+// isTitle tells a line above the table from a first packet, which may be damaged and must then be reported.
+func (f *textFile) isTitle(text string) bool {
+	cells := f.cellsOf(text)
+	numbers := count(cells, isTime)
+	if f.header != "" { // A row's own text may hold another separator than the header's.
+		numbers += count(split(text, separatorOf(f.header)), isTime)
+	}
+	if numbers == 0 {
+		return !tsharkLine.MatchString(text)
+	}
+	_, isDirection := directionWords[squeeze(cells[0])]
+	isWord := !isDirection && !notNumber.MatchString(text) && strings.TrimFunc(cells[0], unicode.IsLetter) == ""
+	if !isWord || cells[0] == "" || f.header != "" {
+		return false
+	}
+	for i := 1; i < maxPreamble && numbers == 1 && f.peek(i); i++ { // "Packets,60" is a title only above a header.
+		if f.isHeader(f.ahead[i].text) {
+			return true
+		}
+	}
+	return separatorOf(text) == ' ' && (numbers == 1 || len(cells) > 3) // "Visit 3"
+}
+
+// readPreamble takes the lines before the first packet. It notes the last header among them, and returns the titles
+// below that.
+func (f *textFile) readPreamble() (titles []string, err error) {
+	for taken, comments := 0, 0; taken < maxPreamble && comments < maxComments && f.peek(0); f.ahead = f.ahead[1:] {
+		text := f.ahead[0].text
+		belowHeader := f.header != "" && !isComment(f.header)
+		switch {
+		case strings.ContainsRune(text, 0):
+			return nil, fmt.Errorf("%w: it holds binary data of an unknown format, or UTF-16 without its mark", errNotTrace)
+		case tcpdumpLine.MatchString(text):
+			return nil, fmt.Errorf("%w: it is tcpdump's printed text, whose lengths leave out the headers; "+
+				"save the capture itself, with tcpdump -w", errNotTrace)
+		case isComment(text):
+			comments++
+			if !belowHeader && comments < maxPreamble && f.isHeader(text) {
+				f.header = text
+			}
+			continue
+		case f.isHeader(text) && !(belowHeader && f.isUnitRow(text)):
+			f.header, titles = text, nil
+		case f.isTitle(text):
+			titles = append(titles, text)
+		default:
+			return titles, nil
+		}
+		taken++
+	}
+	const advice = textForm + ", and --separator names an unusual mark between them"
+	switch {
+	case len(f.ahead) > 0 || f.err == nil:
+		return nil, fmt.Errorf("%w: its first %d lines hold no packet; %s", errNotTrace, maxPreamble, advice)
+	case f.err == io.EOF && f.header != "" && len(titles) <= 1:
+		return nil, errNoPackets
+	case f.err == io.EOF:
+		return nil, fmt.Errorf("%w: no line holds a packet; %s", errNotTrace, advice)
+	case errors.Is(f.err, bufio.ErrTooLong):
+		return nil, fmt.Errorf("%w: %v", errNotTrace, f.err)
+	}
+	return nil, f.err
+}
+
+// hasPunctuatedHeader reports whether the header is one beyond doubt: no comment, and no line of words.
+func (f *textFile) hasPunctuatedHeader() bool {
+	return !isComment(f.header) && separatorOf(f.header) != ' '
+}
+
+// chooseSeparator trusts a header most, since a row's text may hold any mark. It also recognises TShark's summaries.
+func (f *textFile) chooseSeparator(texts []string) {
+	f.separator = commonest(texts, separatorOf)
+	if f.hasPunctuatedHeader() {
+		f.separator = separatorOf(f.header)
+	}
+	f.separator = cmp.Or(f.options.separator(), f.separator)
+	summaries := count(texts, func(text string) bool {
+		return strings.ContainsAny(text, "→>") && tsharkLine.MatchString(text)
+	})
+	if f.options.Format == "" && 2*summaries > len(texts) {
+		f.options.Format = formatTShark
+	}
+}
+
+// headings returns the cells of the header, or nil. A comment, a line of words, or a last title with unknown names is
+// the header only if it is as wide as the rows.
+func (f *textFile) headings(titles, texts []string) []string {
+	if f.options.Format == formatTShark {
+		return tsharkHeader
+	}
+	if f.hasPunctuatedHeader() {
+		return f.cellsOf(f.header)
+	}
+	if len(titles) > 1 && f.isUnitRow(titles[len(titles)-1]) {
+		titles = titles[:len(titles)-1]
+	}
+	width := commonest(texts, func(text string) int { return len(split(text, f.separator)) })
+	for i, text := range append([]string{f.header}, titles[max(len(titles)-1, 0):]...) {
+		cells := f.cellsOf(text)
+		known, sameSeparator := i == 0, separatorOf(text) == f.separator
+		endsEmpty := len(cells) > width && f.separator != ' ' && sameSeparator
+		numbered := known && len(cells) == width-1
+		fits := len(cells) == width && (known || sameSeparator || f.options.Separator != "")
+		if len(cells) > 1 && count(cells, isTime) == 0 && (fits || endsEmpty || numbered) {
+			f.header = text
+			return cells
+		}
+	}
+	f.header = ""
 	return nil
 }
 
-// startsTable reports whether a line is another header, as in files that were joined.
-func (f *textFile) startsTable(text string) bool {
-	return (text[0] < '0' || text[0] > '9') && text != f.header && !isComment(text) && f.headerOf(text) != nil
-}
-
-// split returns the cells of a row, valid until the next call.
-func (f *textFile) split(text string, named bool) []string {
-	if f.format.name == formatTShark {
-		return splitTShark(strings.ReplaceAll(text, "\u00a0", " "))
+// split returns the cells of a row.
+func (f *textFile) split(text string) []string {
+	if f.options.Format == formatTShark {
+		return splitTShark(text)
 	}
-	cells := f.splitter.split(text, f.separator)
+	cells := split(text, f.separator)
 	if len(cells) == 1 && f.options.Separator == "" { // Typed by hand, a file may have a tab here and spaces there.
-		if cells = f.splitter.split(text, separatorOf(text)); countTimes(cells) < 2 {
-			cells = f.splitter.split(text, f.separator)
+		own := split(text, separatorOf(text))
+		if count(own, isTime) > 1 {
+			cells = own
 		}
 	}
-	if !named && len(f.options.Columns) == 0 && len(cells) > 1 { // With no header to count by, an empty cell only aligns.
+	if f.header == "" && len(f.options.Columns) == 0 && len(cells) > 1 { // With no header, an empty cell only aligns.
 		cells = cells[:1+len(slices.DeleteFunc(cells[1:], func(cell string) bool { return cell == "" }))]
 	}
 	return cells
 }
 
-func (f *textFile) next(r *Record) error {
-	for skipped := 0; f.layout != nil; skipped++ {
-		l, err := f.take()
-		switch {
-		case err != nil:
-			return err
-		case skipped == maxLeftOut:
-			return fmt.Errorf("line %d: %d rows in a row are no packets; check --columns, or cut them out", l.number, skipped)
-		case isComment(l.text) || l.text == f.header:
-			continue
-		}
-		cells := f.split(l.text, f.layout.named)
-		if err = f.layout.parse(cells, r); err == nil && f.layout.sumsUp && f.seen.packets >= enoughPackets && r.row.ipLength > f.seen.largest {
-			if _, end := f.peek(0); end == io.EOF { // It is a total whose label is missing, or in another language.
-				err = totalRow
-			}
-		}
-		if err == nil {
-			f.seen.add(r)
-			return nil
-		}
-		reason, harmless := err.(notPacket)
-		_, unclear := err.(ambiguous)
-		switch {
-		case l.unended && len(cells) <= f.layout.width && (!harmless || reason == sizeless) && !unclear && !strings.ContainsFunc(l.text, unicode.IsLetter):
-			return io.ErrUnexpectedEOF
-		case reason == textOnly && f.startsTable(l.text):
-			f.ahead = slices.Insert(f.ahead, 0, l)
-			if err := f.learn(); err != nil {
-				return fmt.Errorf("line %d: %v", l.number, err)
-			}
-			continue
-		case unclear:
-			return fmt.Errorf("line %d: %w", l.number, err)
-		case !harmless && !f.options.SkipBadRows:
-			if err = fmt.Errorf("line %d: %w; --skip-bad-rows leaves such rows out", l.number, err); f.seen.packets == 0 {
-				return skippable{err}
-			}
-			return err
-		}
-		reason = cmp.Or(reason, damaged)
-		if f.leftOut[reason] == nil {
-			f.leftOut[reason] = &tally{firstLine: l.number}
-		}
-		f.leftOut[reason].rows++
-	}
-	return io.EOF
-}
-
-var leftOutWording = map[notPacket]string{
-	totalRow: "a total", textOnly: "text and no packet", sizeless: "no size", emptySize: "a size of 0", damaged: "a damaged packet",
-}
-
-func (f *textFile) describe(r *Reading) (doubts []string) {
-	if r.Format = cmp.Or(f.format.name, "table"); f.layout == nil {
-		r.Direction = bySizeSign
-		return nil
-	}
-	f.layout.describe(r)
-	doubts = slices.Concat(f.doubts, f.seen.doubts(f.layout, f.options))
-	for _, reason := range slices.Sorted(maps.Keys(f.leftOut)) {
-		t := f.leftOut[reason]
-		if r.LeftOut[string(reason)] = t.rows; t.rows == 1 {
-			doubts = append(doubts, fmt.Sprintf("left out line %d, which holds %s", t.firstLine, leftOutWording[reason]))
+// nextLine passes over comments, and over the header where joined files repeat it.
+func (f *textFile) nextLine() (line, error) {
+	var l line
+	for range maxComments {
+		if len(f.ahead) > 0 {
+			l, f.ahead = f.ahead[0], f.ahead[1:]
+		} else if f.err == nil {
+			l, f.err = f.lines.next()
 		} else {
-			doubts = append(doubts, fmt.Sprintf("left out %d rows that hold %s, the first at line %d", t.rows, leftOutWording[reason], t.firstLine))
+			l = line{}
+		}
+		if l.text == "" {
+			return l, f.err
+		}
+		if !isComment(l.text) && l.text != f.header {
+			return l, nil
 		}
 	}
-	return doubts
+	return l, fmt.Errorf("line %d: %d lines in a row are no packets; cut them out", l.number, maxComments)
+}
+
+func (f *textFile) next() row {
+	l, err := f.nextLine()
+	if err != nil {
+		return row{err: err}
+	}
+	cells := f.split(l.text)
+	if !slices.ContainsFunc(cells, isTime) && f.isHeader(l.text) {
+		err = fmt.Errorf("line %d: another header starts a second table; save each table in a file of its own", l.number)
+	}
+	return row{cells: cells, number: l.number, unended: l.unended, err: err}
 }

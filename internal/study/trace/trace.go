@@ -22,7 +22,8 @@ type Conn struct {
 // A Trace is a whole file's packets, in order of time.
 type Trace struct {
 	Name     string // the path as given; from LoadDir, the path below the folder. Print it through units.Text.
-	Label    string // from LoadDir: the page that was loaded, or "" if the name does not say
+	Label    string // from LoadDir or a set: the page that was loaded, or "" if nothing says
+	InSet    bool   // it is one of several in its file, and Name is its label and its row
 	Client   string // the address or name that was taken for the client's, if the file has addresses
 	Packets  []Packet
 	Conns    []Conn   // by Packet.Conn; none in a plain text trace

@@ -3,6 +3,7 @@ package trace
 import (
 	"cmp"
 	"math"
+	"regexp"
 	"slices"
 	"strings"
 )
@@ -11,83 +12,110 @@ import (
 
 const ethernetHeader, ipv6Header = 14, 40
 
-// unitOf returns the power of ten that turns a column's times into seconds, and false if it has to be assumed. Without a
-// unit in the name, only a count since 1970 shows its unit, by its size.
-func unitOf(col *column) (shift int, known bool) {
-	if shift, known = col.name.timeUnit(); known {
-		return shift, true
+var otherTimeUnit = regexp.MustCompile(`(?i)[^a-z](?:mins?|minutes|h|hours|days|ticks|ps)\b`)
+
+// knownUnit returns the unit of a column's times, or "". If the heading has none, only a count since 1970 shows it.
+func (c *column) knownUnit() string {
+	if c.timeUnit != "" || !c.hasNumbers() {
+		return c.timeUnit
 	}
-	if v := col.numbers(); len(v) > 0 {
-		for _, shift := range []int{0, -3, -6, -9} {
-			if seconds := max(v[0], -v[0]) * math.Pow10(shift); seconds > 9e8 && seconds < 4e9 { // from 1998 to 2096
-				return shift, true
-			}
+	for unit, length := range timeUnits {
+		seconds := math.Abs(c.numbers[0]) * length.Seconds()
+		if seconds > 9e8 && seconds < 4e9 { // from 1998 to 2096
+			return unit
 		}
 	}
-	return 0, false
+	return ""
 }
 
-// settleTime decides the unit and the meaning of the chosen times.
+func (c *column) secondsPerUnit() float64 { return timeUnits[cmp.Or(c.knownUnit(), "s")].Seconds() }
+
+// span returns the seconds between a column's least and greatest time.
+func (c *column) span() float64 {
+	if !c.hasNumbers() {
+		return 0
+	}
+	return (slices.Max(c.numbers) - slices.Min(c.numbers)) * c.secondsPerUnit()
+}
+
+// isFractionOf reports whether two columns are the parts of one time, as ts_usec and ts_sec are.
+func isFractionOf(part, whole *column) bool {
+	wholeSeconds := whole.secondsPerUnit() == 1 && whole.allWhole()
+	return wholeSeconds && part.secondsPerUnit() < 1 && slices.Max(part.numbers)*part.secondsPerUnit() < 1
+}
+
 func (c *chooser) settleTime() {
-	var known bool
-	if unit := cmp.Or(c.options.TimeUnit, c.format.timeUnit); unit != "" {
-		c.timeShift, known = timeUnits[strings.ToLower(unit)]
-	} else {
-		c.timeShift, known = unitOf(c.time)
-	}
-	c.clock = c.time.any(isClock) && !c.time.mostly(isNumber)
-	for _, v := range c.time.values {
-		if c.clock {
-			v = cellAt(clockTime.FindStringSubmatch(v), 4) // the seconds
+	times := c.time
+	for _, cell := range times.values {
+		mark := strings.LastIndexAny(cell, ".,")
+		if mark > strings.LastIndex(cell, ":") {
+			c.decimalMark = cell[mark : mark+1]
 		}
-		n, _ := parseNumber(v, -9)
-		c.decimalMark = cmp.Or(c.decimalMark, n.mark)
 	}
-	if c.time != c.stated[roleTime] && c.time != c.stated[roleGap] {
-		c.signedTime = c.signedTime || !c.gaps && c.time.hasSignedTimes() ||
-			c.gaps && c.direction == nil && c.sources == nil && 10*c.time.count(isNegative) > len(c.time.values)
+	if times.hasClock() {
+		clocks := slices.DeleteFunc(slices.Clone(times.values), func(cell string) bool { return !isClock(cell) })
+		c.calendar = newCalendar(clocks[0], clocks[len(clocks)-1])
+		return
 	}
-	if !known && !c.clock && c.time.name.has("min", "mins", "minutes", "h", "hours", "days", "ticks", "ps") {
-		c.doubt("the unit of %s is not one that can be read, and is taken for seconds; convert it to s, ms, us or ns, and give --time-unit", c.list([]*column{c.time}))
+	oftenNegative := 10*count(times.numbers, math.Signbit) > len(times.numbers)
+	signedGaps := c.gaps && c.direction == nil && c.sources == nil && oftenNegative
+	signedTimes := !c.gaps && c.stated[roleTime] == nil && times.hasSignedTimes()
+	c.signedTime = c.signedTime || signedGaps || signedTimes
+
+	unit := cmp.Or(timeUnitOf(c.options.TimeUnit), presets[c.options.Format].TimeUnit, times.knownUnit())
+	c.timeUnit = cmp.Or(unit, "s")
+	if unit == "" && otherTimeUnit.MatchString(times.heading) {
+		c.doubt("the unit of its times is not one that can be read; convert them to s, ms, us or ns, and give --time-unit")
 	}
-	v := c.time.numbers()
-	if known || c.clock || c.fraction != nil || len(v) < 10 {
+	if unit != "" || c.fraction != nil || len(times.numbers) < 10 {
 		return
 	}
 	long := 0
-	for i := 1; i < len(v); i++ {
-		if gap := max(v[i], -v[i]) - max(v[i-1], -v[i-1]); !c.gaps && gap > 1 || c.gaps && v[i] > 1 {
+	for i, number := range times.numbers[1:] {
+		gap := math.Abs(number)
+		if !c.gaps {
+			gap -= math.Abs(times.numbers[i])
+		}
+		if gap > 1 {
 			long++
 		}
 	}
-	if 3*long > len(v) || c.time.all(isWhole) && slices.Max(v) > slices.Min(v) {
-		c.doubt("its times are taken for seconds, but are whole numbers or far apart; --time-unit ms, us or ns says otherwise, and --time-unit s confirms it")
+	counted := times.allWhole() && times.span() > 0
+	if 3*long > len(times.numbers) || counted {
+		c.doubt("its times are taken for seconds, but are whole numbers or far apart; " +
+			"--time-unit ms, us or ns says otherwise, and --time-unit s confirms it")
 	}
 }
 
-// settleSizes decides the unit of the chosen sizes, and what in them is not the IP packet.
 func (c *chooser) settleSizes() {
-	c.sizeUnit = cmp.Or(c.options.SizeUnit, c.format.sizeUnit)
-	if c.sizes == nil {
-		c.sizeUnit = cmp.Or(c.sizeUnit, "cells")
-	} else if first := c.sizes[0]; first.hasCells() && first.name.sizeUnit() == "" && c.format.sizeUnit != "bytes" || c.format.sizeUnit == "cells" {
-		c.sizeUnit, c.oneCellEach = cmp.Or(c.sizeUnit, "cells"), true
-	} else {
-		c.sizeUnit = cmp.Or(c.sizeUnit, first.name.sizeUnit(), "bytes")
+	unit := presets[c.options.Format].SizeUnit
+	unitless := unit == "" && c.sizes != nil && c.sizes[0].sizeUnit == ""
+	switch {
+	case c.sizes == nil:
+		unit = "cells"
+	case unit == "cells", unitless && c.sizes[0].hasCells():
+		unit, c.oneCellEach = "cells", true
+	default:
+		unit = cmp.Or(unit, c.sizes[0].sizeUnit, "bytes")
 	}
+	c.sizeUnit = cmp.Or(c.options.SizeUnit, unit)
 	c.bytesPerUnit = bytesPer(c.sizeUnit)
-	for i := range c.sizes {
-		switch s := &c.sizes[i]; {
-		case c.options.LinkHeader != nil && (i == 0 || s.kind == frameSize):
-			s.linkHeader = *c.options.LinkHeader
-		case s.kind == frameSize:
-			s.linkHeader = ethernetHeader
-		}
-	}
 }
 
-// settleDirection decides what tells up from down. What the file states wins over a guess from its addresses, unless the
-// user names the client.
+// linkHeader returns how many bytes of a column's sizes come before the IP packet.
+func (l *layout) linkHeader(sizes *column) int {
+	isFrame := sizes != nil && sizes.kind == frameSize
+	switch {
+	case l.options.LinkHeader != nil && (isFrame || sizes == l.sizes.first()):
+		return *l.options.LinkHeader
+	case isFrame:
+		return ethernetHeader
+	}
+	return 0
+}
+
+// settleDirection decides what tells up from down. What the file states wins over a guess from its addresses, unless
+// the user names the client.
 func (c *chooser) settleDirection() {
 	switch {
 	case c.sources != nil && c.options.Client.IsValid():
@@ -96,7 +124,7 @@ func (c *chooser) settleDirection() {
 		c.directionBy = byColumn
 	case c.signedTime:
 		c.directionBy = byTimeSign
-	case c.sources != nil && (c.sizes == nil || !c.sizes[0].any(isNegative)):
+	case c.sources != nil && !slices.ContainsFunc(c.sizes, (*column).hasNegative):
 		c.directionBy = byAddresses
 	default:
 		c.directionBy = bySizeSign
