@@ -58,7 +58,7 @@ Record typical use inside the tunnel, while it is not shaped:
 				if err != nil {
 					return cli.Usage(err)
 				}
-				in, err := input.load(s, args)
+				in, err := input.load(ctx, s, args)
 				if err != nil {
 					return err
 				}

@@ -21,25 +21,29 @@ func init() {
 	commands["attack"] = command{
 		group:   groupStudy,
 		summary: "measure how well an eavesdropper identifies pages, with and without shaping",
-		args:    "DIR [FLAGS]",
+		args:    "DIR|SET.npz [FLAGS]",
 		help: `Plays an eavesdropper who has to name the page behind each recorded visit: undefended, under pfshaper
 in several set-ups, and under the published defences Tamaraw and FRONT. Each row shows its cost.
 
 DIR holds text traces or captures, one a visit: either named PAGE-VISIT.tsv, or in a folder for each
-page; --label reads other names. Record ten visits or more to each.
+page; --label reads other names. SET.npz holds a row of signed times for each visit as X, and the
+pages as y. Record ten visits or more to each.
 
   pfshaper attack traces/ --rate 5mbit
+  pfshaper attack set.npz
   pfshaper attack commands/ --label '^(.*)_5_'`,
 		setup: func(flags *pflag.FlagSet) action {
 			rate := flags.String("rate", "10mbit", "the shaper's `RATE` in each direction")
 			seed := flags.Uint64("seed", 1, "`N` seeds the folds, the forest, Tamaraw and FRONT")
 			asJSON := flags.Bool("json", false, "print JSON")
 			input := newInputFlags(flags).withLabel()
+			input.options.MaxTraces = attack.MaxTraces
 			var onDemand holdFlags
 			onDemand.add(flags)
 			return func(ctx context.Context, s cli.Streams, args []string) (err error) {
 				if len(args) != 1 {
-					return cli.Usagef("attack takes one folder of labelled traces; see 'pfshaper attack --help'")
+					return cli.Usagef("attack takes one folder of labelled traces, or one .npz file; " +
+						"see 'pfshaper attack --help'")
 				}
 				o := attack.Options{Seed: *seed}
 				if o.RateBPS, err = units.ParseRate(*rate); err != nil {
@@ -50,7 +54,7 @@ page; --label reads other names. Record ten visits or more to each.
 					return cli.Usage(err)
 				}
 				o.RateInBPS, o.Hold, o.StandbyBPS = settings.DownBPS, settings.Hold, settings.StandbyBPS
-				in, err := input.load(s, args)
+				in, err := input.load(ctx, s, args)
 				if err != nil {
 					return err
 				}

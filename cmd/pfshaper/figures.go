@@ -49,7 +49,7 @@ formula the paper does not state.
 				case flags.Changed("traces") && *traces == "":
 					return cli.Usagef("--traces is empty; name a folder, or leave it out for synthetic page loads")
 				}
-				pages, readings, err := figurePages(s, input, *traces, *out)
+				pages, readings, err := figurePages(ctx, s, input, *traces, *out)
 				if err != nil {
 					return err
 				}
@@ -73,7 +73,7 @@ formula the paper does not state.
 }
 
 // figurePages returns the page loads in dir and how they were read, or synthetic ones if dir is "".
-func figurePages(s cli.Streams, input *inputFlags, dir, out string) (figures.Pages, []trace.Reading, error) {
+func figurePages(ctx context.Context, s cli.Streams, input *inputFlags, dir, out string) (figures.Pages, []trace.Reading, error) {
 	if dir == "" {
 		fmt.Fprintln(s.Err, "note: figures 3 to 5 show synthetic page loads; give --traces DIR for real ones")
 		return figures.Synthetic(), []trace.Reading{}, nil
@@ -82,7 +82,7 @@ func figurePages(s cli.Streams, input *inputFlags, dir, out string) (figures.Pag
 	if to, _ := os.Stat(out); os.SameFile(from, to) {
 		return figures.Pages{}, nil, cli.Usagef("--out is the folder of the traces, where its CSV files would pass for traces; name another")
 	}
-	in, err := input.load(s, []string{dir})
+	in, err := input.load(ctx, s, []string{dir})
 	if err != nil {
 		return figures.Pages{}, nil, err
 	}

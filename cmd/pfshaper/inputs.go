@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"net/netip"
 	"os"
@@ -88,8 +89,25 @@ type inputs struct {
 	warnings []string
 }
 
-// load reads files, folders, and - for standard input.
-func (f *inputFlags) load(s cli.Streams, paths []string) (in inputs, err error) {
+// load reads files, folders, and - for standard input. When ctx ends it returns at once and leaves the reading behind,
+// since a read from a pipe cannot be interrupted. The process is about to exit then.
+func (f *inputFlags) load(ctx context.Context, s cli.Streams, paths []string) (inputs, error) {
+	var in inputs
+	done := make(chan error, 1)
+	go func() {
+		var err error
+		in, err = f.read(s, paths)
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		return in, err
+	case <-ctx.Done():
+		return inputs{}, ctx.Err()
+	}
+}
+
+func (f *inputFlags) read(s cli.Streams, paths []string) (in inputs, err error) {
 	o, err := f.traceOptions(s)
 	for _, path := range paths {
 		if err == nil {
@@ -119,17 +137,26 @@ func (in *inputs) add(path string, o trace.Options) error {
 		in.traces, in.warnings = append(in.traces, traces...), append(in.warnings, warnings...)
 		return err
 	}
-	t, err := trace.Load(path, o)
+	traces, warnings, err := trace.LoadSet(path, o)
 	if err != nil {
 		return err
 	}
-	if file, ok := o.Stdin.(*os.File); path == trace.Stdin {
-		if path = "stdin"; ok {
+	if path == trace.Stdin {
+		path = "stdin"
+		file, isFile := o.Stdin.(*os.File)
+		if isFile {
 			info, _ := file.Stat()
 			in.files = append(in.files, info)
 		}
 	}
-	in.traces, in.names, in.warnings = append(in.traces, t), append(in.names, filepath.Base(path)), append(in.warnings, t.Warnings...)
+	for _, t := range traces {
+		name := filepath.Base(path)
+		if t.InSet {
+			name = t.Name
+		}
+		in.names = append(in.names, name)
+	}
+	in.traces, in.warnings = append(in.traces, traces...), append(in.warnings, warnings...)
 	return nil
 }
 

@@ -1,12 +1,16 @@
 package main
 
 import (
+	"context"
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"pfshaper/internal/study/attack"
 	"pfshaper/internal/study/simulate"
@@ -88,5 +92,75 @@ func TestShapedTracesInOtherFormats(t *testing.T) {
 		if got, err := trace.Load(one, trace.Options{}); err != nil || got.Reading.Format != format.Name {
 			t.Errorf("%s: %v", one, err)
 		}
+	}
+}
+
+func TestAttackTakesAWholeSet(t *testing.T) {
+	a := studyJSON[attack.Report](t, "attack ../../internal/study/trace/testdata/arrays/signed-times.npz --rate 1mbit")
+	if a.Traces != 6 || a.Visits["0"] != 3 || a.Visits["1"] != 3 || a.Undefended.Accuracy != 1 {
+		t.Errorf("got %d traces, %v, and an accuracy of %v", a.Traces, a.Visits, a.Undefended.Accuracy)
+	}
+	if len(a.Input) != 1 || a.Input[0].Files != 1 || a.Input[0].Format != "npz" || a.Input[0].LeftOut["padding"] != 6*140 {
+		t.Errorf("read as %+v", a.Input)
+	}
+}
+
+func TestAShapedSetHoldsWhatTheShapedFilesDo(t *testing.T) {
+	data, err := filepath.Abs("../../internal/study/trace/testdata")
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, c := range []struct{ input, flags, lastLabel string }{
+		{"spellings/page-names", "--slot 10ms", "shop-home"},
+		{"spellings/page-names", "--slot 10ms --one-end", "shop-home"},
+		{"arrays/signed-times.npz", "--on-demand --rate 1mbit --hold 5s", "1"},
+		{"numpy/labels-text.npz", "--slot 10ms", "../é"},
+	} {
+		t.Chdir(t.TempDir())
+		input := filepath.Join(data, c.input)
+		for _, out := range []string{"set.npz", "files"} {
+			args := append([]string{"simulate", input, "--out", out}, strings.Fields(c.flags)...)
+			code, _, errs := study(t.Context(), nil, args...)
+			if code != 0 {
+				t.Fatalf("%q: exit %d: %s", args, code, errs)
+			}
+		}
+		set, warnings, err := trace.LoadSet("set.npz", trace.Options{LinkHeader: new(0)})
+		if err != nil || warnings != nil || set[len(set)-1].Label != c.lastLabel {
+			t.Fatalf("%+v: %q, %v", c, warnings, err)
+		}
+		files, _, err := trace.LoadDir("files", trace.Options{})
+		if err != nil || len(files) != len(set) {
+			t.Fatalf("%+v: %d files for %d traces, %v", c, len(files), len(set), err)
+		}
+		for _, file := range files {
+			same := func(member *trace.Trace) bool { return slices.EqualFunc(member.Packets, file.Packets, sameFrame) }
+			if !slices.ContainsFunc(set, same) {
+				t.Errorf("%+v: the set has no trace like %s", c, file.Name)
+			}
+		}
+		code, _, errs := study(t.Context(), nil, "simulate", "set.npz", "--out", "./set.npz")
+		if code != 2 || !strings.Contains(errs, "would write over") {
+			t.Errorf("writing over the input: exit %d: %s", code, errs)
+		}
+	}
+}
+
+// sameFrame allows for the text's rounding to microseconds.
+func sameFrame(a, b trace.Packet) bool {
+	return a.Size == b.Size && a.Up == b.Up && (a.Time-b.Time).Abs() <= time.Microsecond
+}
+
+func TestASignalEndsTheWaitForInput(t *testing.T) {
+	ctx, cancel := context.WithCancel(t.Context())
+	in, feed := io.Pipe()
+	defer feed.Close()
+	go func() {
+		io.WriteString(feed, "0 60\n") // It returns once the command is reading.
+		cancel()
+	}()
+	code, _, errs := study(ctx, in, "simulate", "-")
+	if code == 0 || !strings.Contains(errs, "interrupted") {
+		t.Errorf("exit %d: %s", code, errs)
 	}
 }

@@ -142,7 +142,8 @@ func (f *simulateFlags) simulateOnDemand(ctx context.Context, s cli.Streams, set
 	in.protect(f.config)
 	in.protect(f.farConfig)
 	if f.out != "" {
-		if job.Outputs, job.OutputFormat, err = simulate.Outputs(f.out, f.outFormat, in.names, in.files); err != nil {
+		job.Output, err = simulate.NewOutput(f.out, f.outFormat, in.names, in.files)
+		if err != nil {
 			return cli.Usage(err)
 		}
 	}

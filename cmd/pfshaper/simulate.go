@@ -32,6 +32,7 @@ configuration, or a bare --slot with --g slots in every --tau.
 
   pfshaper simulate visit.pcap --config /etc/pfshaper/wg0.toml --tunnel
   pfshaper simulate traces/ --rate 10mbit --no-deadline --out shaped/
+  pfshaper simulate set.npz --rate 10mbit --no-deadline --out shaped.npz
   pfshaper simulate pages/ --days days.txt --rate 3mbit --rate-in 25mbit
   pfshaper simulate --rate 3mbit --rate-in 12mbit --path-down 5mbit
   pfshaper simulate --bernoulli 0.3 --slot 1ms --g 50 --tau 100 --block`,
@@ -75,10 +76,12 @@ func setupSimulate(flags *pflag.FlagSet) action {
 	f.IntVar(&f.size, "size", 0, "the generated packets' size in `BYTES` (default: the MTU)")
 	f.StringVar(&f.duration, "duration", "", "run for exactly this `TIME` (default: until all is delivered; arrivals last a million slots)")
 	f.Uint64Var(&f.seed, "seed", 1, "`N` seeds the arrivals and --cover")
-	f.StringVar(&f.out, "out", "", "write the shaped traces below `DIR`, or the only one to a file that ends in .tsv, .cell or .log")
-	f.StringVar(&f.outFormat, "out-format", "", "write them as `FORMAT`: plain (.tsv, the default), wang (.cell) or maybenot (.log)")
+	f.StringVar(&f.out, "out", "",
+		"write the shaped traces below `DIR`, or all to one .npz file, or the only one to a .tsv, .cell or .log file")
+	f.StringVar(&f.outFormat, "out-format", "",
+		"write them as `FORMAT`: plain (.tsv, the default), wang (.cell), maybenot (.log) or npz")
 	f.BoolVar(&f.asJSON, "json", false, "print JSON, with each trace's figures")
-	input := newInputFlags(flags)
+	input := newInputFlags(flags).withLabel()
 	f.onDemand.add(flags)
 	f.path.add(flags)
 	return func(ctx context.Context, s cli.Streams, args []string) error {
@@ -88,7 +91,7 @@ func setupSimulate(flags *pflag.FlagSet) action {
 		if settings, err := f.onDemandSettings(); err != nil {
 			return cli.Usage(err)
 		} else if settings != nil {
-			in, err := input.load(s, args)
+			in, err := input.load(ctx, s, args)
 			if err != nil {
 				return err
 			}
@@ -98,7 +101,7 @@ func setupSimulate(flags *pflag.FlagSet) action {
 		if err != nil {
 			return cli.Usage(err)
 		}
-		in, err := input.load(s, args)
+		in, err := input.load(ctx, s, args)
 		if err != nil {
 			return err
 		}
@@ -111,8 +114,9 @@ func setupSimulate(flags *pflag.FlagSet) action {
 		}
 		in.protect(f.config)
 		in.protect(f.farConfig)
-		if err = job.Check(in.traces); err == nil && f.out != "" {
-			job.Outputs, job.OutputFormat, err = simulate.Outputs(f.out, f.outFormat, in.names, in.files)
+		err = job.Check(in.traces)
+		if err == nil && f.out != "" {
+			job.Output, err = simulate.NewOutput(f.out, f.outFormat, in.names, in.files)
 		}
 		if err != nil {
 			return cli.Usage(err)

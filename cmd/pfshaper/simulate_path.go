@@ -152,7 +152,7 @@ func (f *simulateFlags) simulateOverPath(ctx context.Context, s cli.Streams, inp
 	if err != nil {
 		return cli.Usage(err)
 	}
-	in, err := input.load(s, args)
+	in, err := input.load(ctx, s, args)
 	if err != nil {
 		return err
 	}

@@ -24,9 +24,8 @@ import (
 	"pfshaper/internal/units"
 )
 
-const (
-	maxTraces = 5000 // the distances of all pairs are held in memory
-)
+// MaxTraces is the most that can be attacked, as the distances of all pairs are held in memory.
+const MaxTraces = 5000
 
 // Options are the settings of the shaper and of the experiment.
 type Options struct {

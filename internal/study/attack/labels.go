@@ -42,8 +42,10 @@ func label(all []*trace.Trace) (kept []*trace.Trace, l labels, warnings []string
 		kept, l.of = append(kept, t), append(l.of, index[t.Label])
 	}
 	if len(l.visits) < 2 {
-		return nil, l, nil, fmt.Errorf("an attack needs at least two pages with at least two visits each: files named PAGE-VISIT.tsv, "+
-			"a folder of traces for each page, or a --label pattern for other file names. %s", describePages(counts))
+		return nil, l, nil, fmt.Errorf("an attack needs at least two pages with at least two visits each: "+
+			"files named PAGE-VISIT.tsv, a folder of traces for each page, "+
+			"a --label pattern for other file names, or an .npz file with labels y. %s",
+			describePages(counts))
 	}
 	if unnamed != nil {
 		warnings = append(warnings, fmt.Sprintf("skipped %s: the name is not PAGE-VISIT; --label takes a pattern for other file names", some(unnamed, 5)))
@@ -51,8 +53,8 @@ func label(all []*trace.Trace) (kept []*trace.Trace, l labels, warnings []string
 	if single != nil {
 		warnings = append(warnings, fmt.Sprintf("skipped %s; if the pages are wrong, give --label", some(single, 5)))
 	}
-	if len(kept) > maxTraces {
-		return nil, l, nil, fmt.Errorf("%d traces are more than the %d that can be compared pair by pair; use fewer pages or visits", len(kept), maxTraces)
+	if len(kept) > MaxTraces {
+		return nil, l, nil, fmt.Errorf("%d traces are more than the %d that can be compared pair by pair; use fewer pages or visits", len(kept), MaxTraces)
 	}
 	return kept, l, warnings, nil
 }

@@ -25,9 +25,8 @@ const (
 // An OnDemandJob replays traces under cover on demand.
 type OnDemandJob struct {
 	holds.Settings
-	Days         []holds.Day // if set, each visit of these days also loads one of the traces
-	Outputs      []string    // where to write each shaped trace, or nil
-	OutputFormat trace.OutputFormat
+	Days   []holds.Day // if set, each visit of these days also loads one of the traces
+	Output *Output     // where to write the shaped traces, or nil
 }
 
 // An OnDemandReport is what cover on demand did. Its JSON is a promise to users' scripts.
@@ -75,7 +74,7 @@ func (j OnDemandJob) Run(ctx context.Context, traces []*trace.Trace) (*OnDemandR
 	for i, result := range results {
 		t := traces[i]
 		r.Traces = append(r.Traces, Held{t.Name, append([]holds.Run{}, result.Down...), j.Count(result), trace.Duration(t.Packets), result.Loaded})
-		if j.Outputs == nil {
+		if j.Output == nil {
 			continue
 		}
 		length := max(result.Span(), result.Loaded) + 2*standbyWritten
@@ -85,10 +84,15 @@ func (j OnDemandJob) Run(ctx context.Context, traces []*trace.Trace) (*OnDemandR
 		if err := ctx.Err(); err != nil {
 			return nil, err
 		}
-		if err := save(j.Outputs[i], j.OutputFormat, j.Frames(result, standbyWritten, length)); err != nil {
+		if err := j.Output.add(i, j.Frames(result, standbyWritten, length)); err != nil {
 			return nil, err
 		}
 	}
+	warnings, err := j.Output.finish(ctx, traces)
+	if err != nil {
+		return nil, err
+	}
+	r.Warnings = append(r.Warnings, warnings...)
 	if j.Days == nil {
 		return r, nil
 	}

@@ -27,8 +27,7 @@ type Job struct {
 	Bernoulli float64 // for generated arrivals of that kind: the probability, with which the leak is exact
 	UpOnly    bool    // there is no other direction, as for generated arrivals
 
-	Outputs      []string           // where to write each shaped trace, or nil
-	OutputFormat trace.OutputFormat // needed with Outputs
+	Output *Output // where to write the shaped traces, or nil
 }
 
 // Check reports what is wrong with the job for these traces, before anything runs.
@@ -50,12 +49,12 @@ func (j Job) Run(ctx context.Context, traces []*trace.Trace) (*Report, error) {
 			return err
 		}
 		link.Up.Seed, link.Down.Seed = j.Seed<<32+uint64(2*i), j.Seed<<32+uint64(2*i+1)
-		e, err := link.Run(ctx, traces[i].Packets, j.Window, j.Outputs != nil)
+		e, err := link.Run(ctx, traces[i].Packets, j.Window, j.Output != nil)
 		if err != nil {
 			return fmt.Errorf("%s: %w", units.Text(traces[i].Name), err)
 		}
-		if j.Outputs != nil {
-			err = save(j.Outputs[i], j.OutputFormat, e.Frames())
+		if j.Output != nil {
+			err = j.Output.add(i, e.Frames())
 			e.Up.Frames, e.Down.Frames = nil, nil
 		}
 		exchanges[i] = e
@@ -64,7 +63,10 @@ func (j Job) Run(ctx context.Context, traces []*trace.Trace) (*Report, error) {
 	if err != nil {
 		return nil, err
 	}
-	return j.report(traces, exchanges), nil
+	report := j.report(traces, exchanges)
+	warnings, err := j.Output.finish(ctx, traces)
+	report.Warnings = append(report.Warnings, warnings...)
+	return report, err
 }
 
 func (j Job) link(t *trace.Trace) (link replay.Link, err error) {
