@@ -61,7 +61,7 @@ var bans = []ban{
 		who:    []string{"internal/rate"},
 		from:   []string{"os", "net", "syscall", "log", "golang.org/x/sys"},
 		direct: true,
-		why:    "pairing does no I/O, so that a simulation can run it",
+		why:    "the rates need no I/O, so that a simulation can run it",
 	},
 }
 
