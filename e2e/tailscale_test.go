@@ -133,7 +133,8 @@ func TestTailscaleCoversEachNodeOrBlocksIt(t *testing.T) {
 	}
 
 	n.near.run(t, "serve", "--bg", "--tcp=8000", "tcp://127.0.0.1:8000")
-	awaitWarning(t, d, "LEAVES UNSHAPED", true)
+	awaitWarning(t, d, "would leave unshaped", true)
+	labtest.Check(t, d.AwaitState(t.Context(), "blocked"))
 }
 
 // useExit makes near use far, which offers to be an exit node, and returns a probe to an address beyond it.
@@ -208,4 +209,27 @@ func TestTailscalePairsWithItsExitNode(t *testing.T) {
 	// An exit node keeps private networks from its users, and must do so for packed packets too.
 	labtest.Check(t, n.far.AddAddrs("lo", "10.1.2.3/32"))
 	expectWithheld(t, labtest.Must(netlab.NewProbe(n.centre, n.far.Host, netlab.At("10.1.2.3", 4001)))(t), aWhile)
+}
+
+// Whatever goes to a node between a change and the daemon's next look must be a constant stream.
+func TestTailscaleCoverFollowsAChangeOfExitNode(t *testing.T) {
+	n := newTailnet(t, "--advertise-exit-node")
+	n.third.run(t, "set", "--advertise-exit-node")
+	n.near.run(t, "set", "--exit-node="+n.third.addr4, "--exit-node-allow-lan-access")
+	out := n.useExit(t)
+	toOld := reachingProbe(t, n.centre, n.far.Host, netlab.At(n.far.addr4, 4000))
+	d := n.near.shape(t, tunnelConfig(tailscaleMTU))
+	labtest.Check(t, d.AwaitShaping(t.Context()))
+	defer out.Stream(tunnelSlots()/4, 200)()
+	defer toOld.Stream(tunnelSlots()/2, 200)()
+
+	n.near.run(t, "set", "--exit-node="+n.third.addr4)
+	began := time.Now()
+	wire := n.wire(t, tailscaleData, aWhile)
+	if most := int(tunnelSlots()/8*time.Since(began).Seconds()) + 3; len(wire[0]) > most {
+		t.Errorf("the old exit node got %d frames, and its own stream has %d slots at most", len(wire[0]), most)
+	}
+	if len(wire[1]) == 0 || len(wire[1].Sizes()) != 1 {
+		t.Errorf("the new exit node got frames by size %v", wire[1].Sizes())
+	}
 }

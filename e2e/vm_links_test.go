@@ -91,17 +91,12 @@ func TestVMDevicesThatSpoilDummies(t *testing.T) {
 		ip tunnel add gre1 mode gre local %s remote %s; ip address add 198.51.100.1/24 dev gre1; ip link set gre1 up`, netlab.Near4, netlab.Far4)
 	s.wantRefusal(labtest.Shaper(t, s.Near, "ipvlan0", ""), 2, "mode l2")
 
-	gre := labtest.Shape(t, s.Near, "gre1", tunnelConfig(1476))
-	outerTTL := func() byte {
-		return s.catch(1, func(f netlab.Frame) bool { return f.Headers().Proto == unix.IPPROTO_GRE }, func() {})[0].Data[22]
-	}
-	warned := func() bool { return strings.Contains(fmt.Sprint(labtest.Must(gre.Status())(t).Warnings), "ttl 64") }
-	if ttl := outerTTL(); ttl != 1 || !warned() {
-		t.Errorf("an inherited TTL: dummies have %d outside, warned %v", ttl, warned())
-	}
+	s.wantRefusal(labtest.Shaper(t, s.Near, "gre1", tunnelConfig(1476)), 2, "ttl 64")
 	script(t, s.Near, "ip tunnel change gre1 ttl 64")
-	if ttl := outerTTL(); ttl != 64 || warned() {
-		t.Errorf("after the advice: dummies have %d outside, warned %v", ttl, warned())
+	labtest.Shape(t, s.Near, "gre1", tunnelConfig(1476))
+	isGRE := func(f netlab.Frame) bool { return f.Headers().Proto == unix.IPPROTO_GRE }
+	if ttl := s.catch(1, isGRE, func() {})[0].Data[22]; ttl != 64 {
+		t.Errorf("after the advice, dummies have a TTL of %d outside", ttl)
 	}
 }
 

@@ -43,6 +43,7 @@ type Config struct {
 	pairing         Pairing     // as the file has it, without the defaults, the cap and what pair says
 	pair            pairSetting
 	dataCap         dataCap
+	leaks           []Leak
 
 	lockdown, powerSave, batched, retime, pack, ackFilter, trunk, metricsActivity bool
 

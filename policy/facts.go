@@ -36,10 +36,19 @@ type Facts struct {
 	Peers []Peer
 	// Hub is set for a Tunnel that seems to have several far ends.
 	Hub *Hub
+	// VPN is what is known of the settings of the program that runs a Tunnel.
+	VPN VPN
 	// Heard are the addresses that have offered pairing, the oldest first, on a tunnel that does not show its peers.
 	Heard []netip.Addr
 	// Users resolves the names that Config.Users lists. A name that is missing does not exist.
 	Users map[string]uint32
+}
+
+// A VPN holds the habits of a tunnel that work against its cover.
+type VPN struct {
+	Compresses bool // what it sends
+	Relays     bool // between its far ends, without crossing the device
+	CopiesDF   bool // IPv4's don't-fragment bit, to the outer header
 }
 
 // A Peer is the far end of a WireGuard tunnel.

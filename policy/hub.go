@@ -21,7 +21,8 @@ const (
 	VPNServer       HubKind = "server"           // it has the first address of a pool, as OpenVPN's server does
 	Tailscale       HubKind = "tailscale"        // see tailscale.go
 	HiddenWireGuard HubKind = "hidden wireguard" // in user space, with a control socket that is out of reach
-	Unaddressed     HubKind = "unaddressed"      // no address tells where it leads
+	Unaddressed     HubKind = "unaddressed"      // it has one far end, and no address tells where that is
+	UnknownVPN      HubKind = "unknown"          // nothing shows that it has only one far end
 	declaredHub     HubKind = "declared"         // the file says far_ends = "several"
 )
 
@@ -30,9 +31,10 @@ type Hub struct {
 	Kind HubKind
 	// Pools are the prefixes from which far ends get their own addresses. The device's subnets are pools too.
 	Pools []netip.Prefix
-	// FirstClient is the address that a server hands out first.
+	// FirstClient is the address that a server hands out first. On an UnknownVPN it is the likeliest far end's.
 	FirstClient netip.Addr
 	// Routes are the destinations that the kernel routes into the device, in any table.
+	// A default route among them is taken to lead to one far end.
 	Routes []netip.Prefix
 	// Tailnet is what tailscaled says, or nil if it cannot be asked.
 	Tailnet *Tailnet
@@ -88,6 +90,8 @@ func (p *planner) findFarEnds() error {
 		found = &Hub{Kind: declaredHub}
 	case found == nil:
 		return nil
+	case found.Kind == UnknownVPN && p.farEnds == severalFarEnds:
+		found = &Hub{Kind: declaredHub}
 	case found.Kind == Tailscale && p.farEnds == oneFarEnd:
 		return p.at("far_ends").errorf("%s is Tailscale's, which sends to each node apart; remove far_ends, and name the far end with dummy_dst", p.facts.Iface)
 	case p.farEnds == oneFarEnd, found.Kind == Unaddressed && p.farEnds == "" && p.dummy.dst.IsValid():
@@ -295,9 +299,9 @@ func (h *hubPlanner) ownAddresses(r *rule) (v4, v6 []netip.Addr) {
 	return v4, v6
 }
 
-// addFirstClient lets a server with one client work without a file.
+// addFirstClient lets a server with one client work without a file, and an unknown VPN reach its likeliest far end.
 func (h *hubPlanner) addFirstClient() {
-	named := slices.ContainsFunc(h.ends, func(e *hubEnd) bool { return e.served && h.inPool(e.addr) })
+	named := slices.ContainsFunc(h.ends, func(e *hubEnd) bool { return e.served && h.mayBeOwn(e.addr) })
 	if !h.FirstClient.IsValid() || named || h.farEnds == severalFarEnds {
 		return
 	}

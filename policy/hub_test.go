@@ -95,14 +95,14 @@ func TestHubPlans(t *testing.T) {
 		{"dummy_dst = '10.0.0.2'", bareHub(Unaddressed, ""), "default", "1.1.1.1>10.0.0.2", "dummy_src"},
 
 		{"", tailnet(true, "", ""), "magicdns:bypass uncovered:blocked", "100.64.0.2>blocked 100.100.100.100>bypass", "all private traffic is blocked"},
-		{"", tailnet(true, exit, ""), "default magicdns:bypass uncovered:blocked",
-			"1.1.1.1>192.0.0.8 2001:db8::1>192.0.0.8 100.64.0.2>192.0.0.8 100.64.0.3>blocked 192.168.3.1>blocked 224.0.0.251>blocked fd7a:115c:a1e0::53>bypass", "only 100.64.0.2"},
+		{"", tailnet(true, exit, ""), "default-node default magicdns:bypass uncovered:blocked",
+			"1.1.1.1>192.0.0.8 2001:db8::1>192.0.0.8 100.64.0.2>100.64.0.2 100.64.0.3>blocked 192.168.3.1>blocked 224.0.0.251>blocked fd7a:115c:a1e0::53>bypass", "only 100.64.0.2"},
 		{"", tailnet(false, exit, ""), "default magicdns:bypass uncovered:blocked", "1.1.1.1>192.0.0.8 100.64.0.2>blocked 192.168.3.1>blocked", "cannot be asked"},
-		{"+exit | dst = ['100.64.0.2', '0.0.0.0/0', '::/0']", tailnet(false, exit, ""), "exit magicdns:bypass uncovered:blocked", "1.1.1.1>100.64.0.2 100.64.0.3>blocked 192.168.3.1>blocked", "only 100.64.0.2 can"},
-		{"dummy_dst = '100.64.0.3'", tailnet(true, "", ""), "default magicdns:bypass uncovered:blocked", "192.168.3.1>100.64.0.3 fd7a:115c:a1e0::3>100.64.0.3 100.64.0.2>blocked", "only"},
-		{"+lan | dst = ['192.168.3.0/24', '100.64.0.2']", tailnet(true, "", ""), "lan-100.64.0.2 lan-100.64.0.3 magicdns:bypass uncovered:blocked", "192.168.3.1>100.64.0.3 fd7a:115c:a1e0::2>100.64.0.2", "only"},
+		{"+exit | dst = ['100.64.0.2', '0.0.0.0/0', '::/0']", tailnet(false, exit, ""), "exit-node exit magicdns:bypass uncovered:blocked", "1.1.1.1>192.0.0.8 100.64.0.2>100.64.0.2 100.64.0.3>blocked 192.168.3.1>blocked", "only 100.64.0.2 can"},
+		{"dummy_dst = '100.64.0.3'", tailnet(true, "", ""), "default-node default magicdns:bypass uncovered:blocked", "192.168.3.9>192.168.3.1 fd7a:115c:a1e0::3>100.64.0.3 100.64.0.2>blocked", "only"},
+		{"+lan | dst = ['192.168.3.0/24', '100.64.0.2']", tailnet(true, "", ""), "lan-100.64.0.2 lan-100.64.0.3-node lan-100.64.0.3 magicdns:bypass uncovered:blocked", "192.168.3.9>192.168.3.1 fd7a:115c:a1e0::2>100.64.0.2", "only"},
 		{"+a | dst = 'fd7a:115c:a1e0::3'", tailnet(false, "", ""), "magicdns:bypass uncovered:blocked", "fd7a:115c:a1e0::3>blocked", "drops IPv6 dummies"},
-		{"pair = true", tailnet(true, "", "100.64.0.4 100.64.0.3 100.64.0.9"), "peer-100.64.0.3 magicdns:bypass uncovered:blocked", "192.168.3.1>100.64.0.3 100.64.0.4>blocked", "not paired with 100.64.0.4"},
+		{"pair = true", tailnet(true, "", "100.64.0.4 100.64.0.3 100.64.0.9"), "peer-100.64.0.3-node peer-100.64.0.3 magicdns:bypass uncovered:blocked", "192.168.3.9>192.168.3.1 100.64.0.4>blocked", "not paired with 100.64.0.4"},
 		{"pair = true", tailnet(false, "", "100.64.0.3"), "magicdns:bypass uncovered:blocked", "100.64.0.3>blocked", "those cannot be read"},
 	} {
 		plan := mustPlan(t, "rate = '10mbit'|"+c.text, c.facts)
@@ -191,7 +191,7 @@ func TestTailscalePacksOnlyWithFullAccess(t *testing.T) {
 		{"100.64.0.3", tailnet(false, "", ""), "cannot be read"},
 		{"100.64.0.3", ssh, "--ssh=false"},
 	} {
-		plan := mustPlan(t, fmt.Sprintf("rate = '10mbit' | pair = true | frame_size = 300 | dummy_dst = '%s'", c.node), c.facts)
+		plan := mustPlan(t, fmt.Sprintf("rate = '10mbit' | pair = true | frame_size = 300 | accept_leaks = 'vpn-services' | dummy_dst = '%s'", c.node), c.facts)
 		wantText(t, c.node, plan.Warnings, c.warning)
 		if want := c.warning == ""; plan.Pack != want || plan.Pairing.Enabled != want || (plan.FrameSize == 300) != want {
 			t.Errorf("%s, %q: pack %v, pair %v, frames of %d", c.node, c.warning, plan.Pack, plan.Pairing.Enabled, plan.FrameSize)

@@ -34,7 +34,11 @@ func (h *hubPlanner) hubFlows(airtime float64) ([]draft, error) {
 		alone := slices.DeleteFunc(slices.Clone(s.drafts), func(d draft) bool { return d.Mode == Private && d.DummyDst != dst })
 		h.mayStretch = h.fits(alone, airtime, h.plan.RateBPS, 1)
 	}
-	return s.drafts, h.allocate(s.drafts, airtime)
+	err := h.allocate(s.drafts, airtime)
+	if err != nil && s.byRoute {
+		err = fmt.Errorf("%w. Each Tailscale route has a flow of its own; %s gives a node's routes one together", err, LeakMovingRoutes.Setting())
+	}
+	return s.drafts, err
 }
 
 // A hubSplitter turns rules into flows, far end by far end.
@@ -45,6 +49,7 @@ type hubSplitter struct {
 	complete []bool                // by end: there are none left
 	covered  *netipx.IPSet         // the addresses of all served ends
 	blocks   bool                  // there is a blocked flow
+	byRoute  bool                  // some flow has been divided between Tailscale's routes
 }
 
 // partsOf returns, for each served end that is not complete, the addresses among dsts that lead to it.
@@ -97,6 +102,7 @@ func (s *hubSplitter) split() error {
 	if lastInClear < 0 || !rules[lastInClear].takesAll() {
 		s.addRest()
 	}
+	s.splitByRoute()
 	if len(s.drafts) > MaxFlows {
 		return tooManyFlows(s.at(""), len(s.drafts))
 	}
@@ -202,7 +208,7 @@ func (s *hubSplitter) warnOfUncovered() {
 	var names []string
 	for _, i := range slices.Sorted(maps.Keys(s.untaken)) {
 		switch end := s.ends[i]; {
-		case end.guessed:
+		case end.guessed && s.Kind == VPNServer:
 			names = append(names, end.addr.String()+" (the first client's address)")
 		case end.addr == dummy4 || end.addr == dummy6:
 			names = append(names, "the default route")
@@ -220,6 +226,8 @@ func (s *hubSplitter) warnOfUncovered() {
 	switch s.Kind {
 	case VPNServer:
 		why, mend = "has a VPN server's addresses, and each client needs cover of its own", mend+ifOne
+	case UnknownVPN:
+		why, mend = "is run by a program that may have several far ends, and each needs cover of its own", mend+ifOne
 	case declaredHub:
 		why = "has several far ends, and each needs cover of its own"
 	case Tailscale:

@@ -70,6 +70,7 @@ var topKeys = map[string]setter[Config]{
 	"standby":          one(func(c *Config) *float64 { return &c.pairing.StandbyBPS }, parseStandby),
 	"hold":             one(func(c *Config) *time.Duration { return &c.pairing.Hold }, timeWithin(leastHold, time.Hour)),
 	"data_cap":         one(func(c *Config) *dataCap { return &c.dataCap }, parseDataCap),
+	"accept_leaks":     each(addLeak),
 	"rescue_ports":     each(addRescuePorts),
 	"flow":             nil, // tables, which read handles
 	"peers":            nil,

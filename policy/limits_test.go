@@ -65,13 +65,12 @@ func TestLargeFilesAreSettledWithLittleMemory(t *testing.T) {
 	}
 }
 
-func TestARateAtTheLinksSpeedIsWarnedOf(t *testing.T) {
+func TestARateAtTheLinksSpeedIsRefused(t *testing.T) {
 	facts := ethernet
 	facts.SpeedBPS = 100e6
-	for rate, want := range map[string]bool{"100mbit": true, "98.5mbit": true, "98.4mbit": false} {
-		warnings := strings.Join(mustPlan(t, "rate = '"+rate+"'", facts).Warnings, "\n")
-		if strings.Contains(warnings, "leaves 98.44 Mbit/s") != want {
-			t.Errorf("%s: %q", rate, warnings)
-		}
+	for _, rate := range []string{"100mbit", "98.5mbit"} {
+		_, err := tryPlan("rate = '"+rate+"'", facts)
+		wantText(t, rate, err, "leaves 98.44 Mbit/s")
 	}
+	mustPlan(t, "rate = '98.4mbit'", facts)
 }

@@ -64,6 +64,7 @@ func (p *planner) setFrame() error {
 	if p.frameSize != 0 && p.frameSize != plan.FrameSize {
 		p.warn("frame_size = %d is ignored: the frames of %s have %d bytes; change its MTU, or on a tunnel set pack = true", p.frameSize, f.Iface, plan.FrameSize)
 	}
+	plan.SetDF = f.VPN.CopiesDF
 	plan.WireSize = p.wireSize(p.outerHeader())
 	plan.WireEstimated = !p.has("tunnel_overhead") && (f.Link == Tunnel || f.Link == Plain)
 	return nil
@@ -148,7 +149,7 @@ func (p *planner) setRate() error {
 			origin, units.FormatRate(plan.RateBPS), p.facts.Iface, units.FormatRate(speed), units.FormatRate(0.9*speed))
 	}
 	if most := p.facts.SpeedBPS * float64(plan.FrameSize) / float64(plan.FrameSize+ethernetFraming); most > 0 && plan.RateBPS > most {
-		p.warn("%s, %s, is more than %s can send: each frame takes %d bytes more on the wire, which leaves %s; slots will be missed, so set a lower one, such as --rate %q",
+		return at.errorf("%s, %s, is more than %s can send: each frame takes %d bytes more on the wire, which leaves %s; set a lower one, such as --rate %q",
 			origin, units.FormatRate(plan.RateBPS), p.facts.Iface, ethernetFraming, units.FormatRate(most), units.FormatRate(0.9*most))
 	}
 	plan.SlotNS = p.slotNS(plan.RateBPS)

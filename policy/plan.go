@@ -64,6 +64,10 @@ type Plan struct {
 	OpenOverhead int
 	Warnings     []string
 
+	// SetDF gives every IPv4 packet the don't-fragment bit, which the tunnel copies outwards and the dummies have.
+	SetDF bool
+
+	leaks         []Leak                // see Accepts
 	endByDummy    map[netip.Addr]FarEnd // on a layer-3 device other than WireGuard: the end that each DummyDst leads to
 	pairable      *netipx.IPSet         // see Pairable; nil for no address
 	awaitsPairing bool                  // it is in order that no far end has a flow yet

@@ -198,7 +198,7 @@ func TestWarnings(t *testing.T) {
 		{"[peers] | weight = 2", ethernet, "no effect"},
 		{"+a | mode = 'open' | proto = 6 | max_delay = '5ms'", ethernet, "max_delay (line 5)"},
 		{"+a | mode = 'bypass'", ethernet, "nothing is hidden"},
-		{"+a | cgroup = '/a' | +b | mode = 'open'", ethernet, "within a second"},
+		{"+a | cgroup = '/a' | +b | mode = 'open'", ethernet, ""},
 		{"+a | cgroup = '/a' | +b", ethernet, ""},
 		{"budget = '99GB/day' | +a | proto = 6 | mode = 'bypass'", ethernet, "does not count"},
 		{"rate = '5mbit'", gateway(0), "no peers"},

@@ -78,6 +78,9 @@ func (c *Config) Plan(facts Facts) (*Plan, error) {
 		return nil, err
 	}
 	p.finish(drafts)
+	if err := p.checkLeaks(); err != nil {
+		return nil, err
+	}
 	if c.retime && (facts.Link == WireGuard || facts.Link == NoLink && (c.has("retime") || c.has("retime_lag") || c.namesPeers())) {
 		p.plan.RetimeLag = cmp.Or(c.retimeLag, p.affordableLag(drafts))
 	}

@@ -54,12 +54,9 @@ func (h *hubPlanner) checkTailscale() {
 	if len(only6) > 0 {
 		h.warn("blocked, since Tailscale drops IPv6 dummies: %s; add the node's IPv4 address to the flow's dst", some(only6))
 	}
-	switch t := h.Tailnet; {
-	case t == nil:
+	if h.Tailnet == nil {
 		h.warn("tailscaled cannot be asked, so its nodes' other addresses are unknown, the exit node's among them; run as root, with its socket in reach. " +
 			"What it sends itself (Tailscale SSH, serve, MagicDNS's look-ups) leaves unshaped")
-	case t.SSH || t.Serves:
-		h.warn("Tailscale SSH or serve is on, and what those send LEAVES UNSHAPED, since it never crosses %s; use sshd, and servers that listen on the node's address", h.facts.Iface)
 	}
 	// A daemon goes on unpacking for a while after packing ends. It must not here.
 	if h.plan.accepts = setOf(); h.Tailnet != nil && len(restricted) == 0 {

@@ -1,8 +1,6 @@
 package policy
 
 import (
-	"net"
-	"net/netip"
 	"slices"
 	"time"
 
@@ -23,7 +21,6 @@ func (p *planner) addWarnings(drafts []draft) {
 		p.warn("no flow is private, so nothing is hidden")
 	}
 	p.warnOfDeadlines(drafts)
-	p.warnOfLateSelectors(drafts)
 	p.warnOfBudget(drafts)
 	p.warnOfSettings()
 	p.warnOfUnusedKeys()
@@ -64,21 +61,6 @@ func (p *planner) warnOfDeadlines(drafts []draft) {
 	}
 }
 
-// warnOfLateSelectors warns where packets that a private flow misses for a moment would leave uncovered.
-func (p *planner) warnOfLateSelectors(drafts []draft) {
-	last := -1
-	for i, d := range drafts {
-		if !d.Elsewhere && (d.Mode == Open || d.Mode == Bypass) && !d.rule.narrows() && len(d.Match.Dst) == 0 {
-			last = i
-		}
-	}
-	names := namesOf(drafts[:last+1], func(d *draft) bool { return d.Mode == Private && len(d.Match.Cgroup)+len(d.Match.InIface) > 0 })
-	if len(names) > 0 {
-		p.warn("a cgroup or in_iface that is created anew is matched again only within a second, and until then the packets of %s fall to %s, which hides nothing; select by uid or mark, or make that flow private",
-			some(names), units.Quote(drafts[last].Name))
-	}
-}
-
 func (p *planner) warnOfBudget(drafts []draft) {
 	if p.budget == 0 {
 		return
@@ -94,15 +76,6 @@ func (p *planner) warnOfSettings() {
 	}
 	if p.facts.Link == WireGuard && !p.retime {
 		p.warn("retime = false: the time that encryption takes follows the host's load, and shows in the timing of the tunnel's packets")
-	}
-	if host, _, err := net.SplitHostPort(p.metrics); err == nil && host != "localhost" {
-		if a, _ := netip.ParseAddr(host); !a.IsLoopback() {
-			exposed := "the plan and the state"
-			if p.metricsActivity {
-				exposed = "THE VERY ACTIVITY THAT SHAPING HIDES"
-			}
-			p.warn("METRICS ARE OPEN TO THE NETWORK: %s is not a loopback address, and whoever reaches it reads %s, with no password or encryption; use 127.0.0.1", p.metrics, exposed)
-		}
 	}
 }
 

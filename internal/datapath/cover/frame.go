@@ -130,14 +130,30 @@ func ClearMarks(packet []byte, dscp bool) {
 	}
 	switch {
 	case len(packet) >= 20 && packet[0]>>4 == 4:
-		if old := be.Uint16(packet); old&mask != 0 {
-			be.PutUint16(packet, old&^mask)
-			be.PutUint16(packet[10:], ^fold(uint32(^be.Uint16(packet[10:]))+uint32(^old)+uint32(old&^mask))) // RFC 1624
-		}
+		replaceWord(packet, 0, be.Uint16(packet)&^mask)
 	case len(packet) >= 40 && packet[0]>>4 == 6:
 		be.PutUint16(packet, be.Uint16(packet)&^(mask<<4))
 		if dscp {
 			be.PutUint32(packet, 6<<28)
 		}
 	}
+}
+
+// SetDF gives an IPv4 packet the don't-fragment bit, as dummies have it. IPsec copies the bit to the outer header, and
+// sets it there for IPv6. A right checksum stays right. Any other packet is left alone.
+func SetDF(packet []byte) {
+	const flags, dontFragment = 6, 0x4000
+	if len(packet) >= 20 && packet[0]>>4 == 4 {
+		replaceWord(packet, flags, be.Uint16(packet[flags:])|dontFragment)
+	}
+}
+
+// replaceWord changes two bytes of an IPv4 header, and its checksum with them (RFC 1624).
+func replaceWord(header []byte, at int, word uint16) {
+	old := be.Uint16(header[at:])
+	if old == word {
+		return
+	}
+	be.PutUint16(header[at:], word)
+	be.PutUint16(header[10:], ^fold(uint32(^be.Uint16(header[10:]))+uint32(^old)+uint32(word)))
 }

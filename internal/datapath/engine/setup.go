@@ -224,6 +224,7 @@ func (e *Engine) flowFor(p Policy, r Rates, i int) (f flow, framing Framing) {
 		Pack:         plan.Pack,
 		OpenOverhead: plan.OpenOverhead,
 		ClearDSCP:    plan.Link != policy.WireGuard, // which alone is known never to copy it outwards
+		SetDF:        plan.SetDF,
 		ID:           p.IDs[i],
 		DummySrc:     planned.DummySrc,
 		DummyDst:     planned.DummyDst,

@@ -25,6 +25,7 @@ type Config struct {
 	Pack       bool // this end unpacks, and packs while the far end does
 	ClearDSCP  bool
 	Withheld   bool // a private flow's frames are all dummies, and its packets wait
+	SetDF      bool
 	ID         uint16
 
 	OpenOverhead int // as in policy.Plan
@@ -118,6 +119,9 @@ func (s *Stream) Push(packet []byte, conn uint32, arrivedNS int64) {
 	}
 	if stored := s.queue.Push(packet, conn, cost, arrivedNS); c.Layer3 {
 		cover.ClearMarks(stored, c.ClearDSCP)
+		if c.SetDF {
+			cover.SetDF(stored)
+		}
 	}
 	s.publishQueued()
 }

@@ -63,19 +63,30 @@ func Gather(iface, hostName string, users []string) (Device, error) {
 	if s := a.Statistics; s != nil {
 		d.Counters = Counters{s.TxPackets, s.TxBytes, s.RxPackets, s.RxBytes}
 	}
+	err = d.read(link)
+	if err != nil {
+		if _, again := netlink.LinkByIndex(d.Index); nlx.Gone(again) {
+			return Device{}, fmt.Errorf("%w: %s has just been removed", ErrNoDevice, iface)
+		}
+	}
+	return d, err
+}
+
+// read fills in what depends on the kind of device.
+func (d *Device) read(link netlink.Link) error {
 	if err := d.identify(link); err != nil {
-		return d, err
+		return err
 	}
 	if err := d.checkDummies(link); err != nil {
-		return d, err
+		return err
 	}
-	if d.Facts.Link.Layer3() {
-		if err := d.readAddresses(link); err != nil {
-			return d, err
-		}
-		return d, d.readHub(link)
+	if !d.Facts.Link.Layer3() {
+		return d.readLayer2(link)
 	}
-	return d, d.readLayer2(link)
+	if err := d.readAddresses(link); err != nil {
+		return err
+	}
+	return d.readHub(link)
 }
 
 // Basics returns the facts that do not depend on an interface.

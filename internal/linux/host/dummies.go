@@ -91,16 +91,15 @@ func askWireless(command uint8, flags, ifindex int) ([][]byte, error) {
 	return nlx.List(func() ([][]byte, error) { return request.Execute(unix.NETLINK_GENERIC, 0) })
 }
 
-// checkDummies refuses a device on which dummies would not leave, and warns of one that lets them be told from real packets.
+// checkDummies refuses a device on which dummies would not go where the real packets do.
 func (d *Device) checkDummies(link netlink.Link) error {
-	name := d.Facts.Iface
+	why := endsDummies(link)
 	if !d.Facts.Link.Layer3() {
 		below := lowest(link)
-		if why := dropsDummies(below, driver(below)); why != "" {
-			return fmt.Errorf("%s %w: %s", name, ErrUnsupported, why)
-		}
-	} else if warning := copiesOutwards(link); warning != "" {
-		d.Warnings = append(d.Warnings, warning)
+		why = dropsDummies(below, driver(below))
+	}
+	if why != "" {
+		return fmt.Errorf("%s %w: %s", d.Facts.Iface, ErrUnsupported, why)
 	}
 	return nil
 }
@@ -116,13 +115,10 @@ func dropsDummies(link netlink.Link, driver string) string {
 	return ""
 }
 
-// copiesOutwards warns of a tunnel that copies a field to its outer header in which dummies and real packets differ, or returns "".
-func copiesOutwards(link netlink.Link) string {
-	name, inheritsTTL := link.Attrs().Name, false
+// endsDummies explains why a tunnel's dummies would not get as far as its real packets, or returns "".
+func endsDummies(link netlink.Link) string {
+	inheritsTTL := false
 	switch l := link.(type) {
-	case *netlink.Xfrmi, *netlink.Vti:
-		return fmt.Sprintf("IPsec on %s may copy IPv4's don't-fragment bit to the outer header, where a real packet without it stands out; "+
-			"unless the outer header is IPv6, give the security associations the flag nopmtudisc (copy_df = no in strongSwan)", name)
 	case *netlink.Gretun:
 		inheritsTTL = l.Ttl == 0
 	case *netlink.Iptun:
@@ -135,6 +131,6 @@ func copiesOutwards(link netlink.Link) string {
 	if !inheritsTTL {
 		return ""
 	}
-	return fmt.Sprintf("%s copies each packet's TTL to the outer header, so the dummies, which have a TTL of 1, end at the first router "+
-		"and the real packets go on alone; give the tunnel a TTL of its own, as in 'ip tunnel change %[1]s ttl 64'", name)
+	return fmt.Sprintf("it copies each packet's TTL to the outer header, so the dummies, which have a TTL of 1, would end at the first router; "+
+		"give it a TTL of its own, as in 'ip tunnel change %s ttl 64'", link.Attrs().Name)
 }

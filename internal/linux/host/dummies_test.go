@@ -31,13 +31,12 @@ func TestDevicesThatDropDummiesAreKnown(t *testing.T) {
 	}
 }
 
-func TestTunnelsThatCopyFieldsOutwardsAreKnown(t *testing.T) {
+func TestTunnelsThatEndDummiesAreKnown(t *testing.T) {
 	for link, want := range map[netlink.Link]string{
 		&netlink.Gretun{}: "ttl 64", &netlink.Iptun{}: "ttl 64", &netlink.Sittun{}: "ttl 64", &netlink.Ip6tnl{}: "ttl 64",
-		&netlink.Xfrmi{}: "nopmtudisc", &netlink.Vti{}: "nopmtudisc",
-		&netlink.Gretun{Ttl: 64}: "", &netlink.Wireguard{}: "",
+		&netlink.Xfrmi{}: "", &netlink.Vti{}: "", &netlink.Gretun{Ttl: 64}: "", &netlink.Wireguard{}: "",
 	} {
-		if got := copiesOutwards(link); (got == "") != (want == "") || !strings.Contains(got, want) {
+		if got := endsDummies(link); (got == "") != (want == "") || !strings.Contains(got, want) {
 			t.Errorf("%s: %q, want %q", link.Type(), got, want)
 		}
 	}

@@ -1,6 +1,7 @@
 package host
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"os"
@@ -16,7 +17,7 @@ import (
 )
 
 // A TUN device does not say which program reads it, or how many far ends that has. This file tells from what shows
-// around the device: its name, addresses and routes, and the control sockets in its network namespace.
+// around the device: its name, addresses and routes, the control sockets in its network namespace, and its program.
 
 // A tunnelView is what shows of a tunnel whose peers cannot be read.
 type tunnelView struct {
@@ -25,15 +26,22 @@ type tunnelView struct {
 	remote     []netip.Addr
 	routes     []netip.Prefix
 	sockets    []string
+	program    program
 }
 
 // readHub fills in Facts.Hub.
 func (d *Device) readHub(link netlink.Link) (err error) {
 	f := &d.Facts
-	if f.Link != policy.Tunnel || d.Kind == "vti" || d.Kind == "vti6" { // those are bound to one outer address
+	if f.Link != policy.Tunnel {
 		return nil
 	}
-	v := tunnelView{name: f.Iface, kind: d.Kind, addrs: f.Addrs, remote: f.Remote}
+	v := tunnelView{name: f.Iface, kind: d.Kind, addrs: f.Addrs, remote: f.Remote, program: programOf(link)}
+	_, bound := link.(*netlink.Vti)
+	f.VPN = v.program.VPN
+	f.VPN.CopiesDF = bound || d.Kind == "xfrm"
+	if bound && v.program.oneFarEnd {
+		return nil
+	}
 	if v.routes, err = routesInto(link); err != nil {
 		return fmt.Errorf("list the routes of %s: %w", f.Iface, err)
 	}
@@ -48,41 +56,90 @@ func (d *Device) readHub(link netlink.Link) (err error) {
 	return nil
 }
 
-// hub returns nil for a tunnel that seems to have one far end.
+// hub returns nil for a tunnel that is known to have one far end.
 func (v tunnelView) hub() *policy.Hub {
+	// An IPsec device is commonly left without an address, and counts what it drops.
+	leadsSomewhere := v.ownAddress().IsValid() || len(v.remote) > 0 || v.kind == "xfrm"
 	switch {
+	case v.program.oneFarEnd && v.kind != "xfrm" && leadsSomewhere:
+		return nil
 	case v.isTailscale():
 		return &policy.Hub{Kind: policy.Tailscale, Pools: tailscalePools, Routes: v.routes}
 	case v.isWireGuard():
 		// Routes are left out, since they need not follow the allowed IPs.
 		return &policy.Hub{Kind: policy.HiddenWireGuard}
 	}
-	// IPv4 decides where there is any: an OpenVPN client's IPv6 address may be anywhere in the subnet.
-	i := slices.IndexFunc(v.addrs, func(p netip.Prefix) bool { return p.Addr().Is4() && p.Addr().IsGlobalUnicast() })
-	if i < 0 {
-		i = slices.IndexFunc(v.addrs, func(p netip.Prefix) bool { return p.Addr().IsGlobalUnicast() })
-	}
-	if i < 0 {
-		// An IPsec device is commonly left without an address, and counts what it drops.
-		if len(v.remote) > 0 || v.kind == "xfrm" {
-			return nil
-		}
+	// An IPsec server has one far end only until its second client comes.
+	switch server := v.server(); {
+	case server != nil:
+		return server
+	case v.program.oneFarEnd && leadsSomewhere:
+		return nil
+	case v.program.oneFarEnd:
 		return &policy.Hub{Kind: policy.Unaddressed}
 	}
-	own := v.addrs[i].Addr()
+	return &policy.Hub{Kind: policy.UnknownVPN, FirstClient: v.likeliestFarEnd()}
+}
+
+// ownAddress prefers IPv4: an OpenVPN client's IPv6 address may be anywhere in the subnet.
+func (v tunnelView) ownAddress() (own netip.Prefix) {
+	for _, p := range v.addrs {
+		if !p.Addr().IsGlobalUnicast() {
+			continue
+		}
+		if p.Addr().Is4() {
+			return p
+		}
+		own = cmp.Or(own, p)
+	}
+	return own
+}
+
+// server recognises a VPN server by its addresses, or returns nil. Its default route is left out unless OpenVPN runs
+// it: a mesh chooses among its nodes by networks that no route shows.
+func (v tunnelView) server() *policy.Hub {
+	subnet := v.ownAddress()
+	own := subnet.Addr()
+	if !subnet.IsValid() {
+		return nil
+	}
+	hub := &policy.Hub{Kind: policy.VPNServer}
+	if v.program.server {
+		hub.Routes = v.routes
+	}
 	leads := func(pool netip.Prefix) bool {
 		return pool.Masked().Addr().Next() == own && pool.Bits() <= own.BitLen()-3
 	}
-	if leads(v.addrs[i]) {
-		return &policy.Hub{Kind: policy.VPNServer, FirstClient: own.Next(), Routes: v.routes}
+	if leads(subnet) {
+		hub.FirstClient = own.Next()
+		return hub
 	}
 	// With OpenVPN's topology net30 the server has a point-to-point address, and a route to the whole pool.
 	// Its first client has the second address of the second /30.
 	if pool := slices.IndexFunc(v.routes, leads); pool >= 0 && slices.Contains(v.remote, own.Next()) {
-		first := own.Next().Next().Next().Next().Next()
-		return &policy.Hub{Kind: policy.VPNServer, Pools: []netip.Prefix{v.routes[pool]}, FirstClient: first, Routes: v.routes}
+		hub.Pools, hub.FirstClient = []netip.Prefix{v.routes[pool]}, own.Next().Next().Next().Next().Next()
+		return hub
 	}
 	return nil
+}
+
+// likeliestFarEnd returns the device's peer or gateway, or else the first other host of its subnet. It may be invalid.
+func (v tunnelView) likeliestFarEnd() netip.Addr {
+	if i := slices.IndexFunc(v.remote, netip.Addr.IsGlobalUnicast); i >= 0 {
+		return v.remote[i]
+	}
+	subnet := v.ownAddress()
+	if !subnet.IsValid() || subnet.IsSingleIP() {
+		return netip.Addr{}
+	}
+	first := subnet.Masked().Addr()
+	if subnet.Bits() < first.BitLen()-1 { // in a subnet of two, both are hosts
+		first = first.Next()
+	}
+	if first == subnet.Addr() {
+		return first.Next()
+	}
+	return first
 }
 
 // isWireGuard recognises WireGuard in user space. The kernel lists a socket even where its file is out of reach;

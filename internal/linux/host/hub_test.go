@@ -45,6 +45,7 @@ func TestRecogniseHubs(t *testing.T) {
 		{"Tailscale by MagicDNS", "ts0", "100.64.0.1/32", "", "100.100.100.100/32", "", "tailscale"},
 	} {
 		v := tunnelView{name: c.name, kind: "tuntap", addrs: prefixList(c.addrs), routes: prefixList(c.routes), sockets: strings.Fields(c.socket)}
+		v.program.oneFarEnd = c.want == "" || c.want == "unaddressed" // these are OpenVPN's clients
 		if c.remote != "" {
 			v.remote = []netip.Addr{netip.MustParseAddr(c.remote)}
 		}

@@ -2,6 +2,7 @@ package host
 
 import (
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -9,6 +10,8 @@ import (
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"pfshaper/internal/linux/nlx"
 )
 
 // Ifindex returns the index of a device, if it exists.
@@ -27,13 +30,30 @@ func CgroupID(root, path string) (uint64, bool) {
 	return st.Ino, root != "" && err == nil && st.Mode&unix.S_IFMT == unix.S_IFDIR
 }
 
+// NewestNames returns the highest id of a cgroup, and the highest index of a device. What it cannot see, it leaves out.
+func NewestNames() (cgroup, ifindex uint64) {
+	links, _ := nlx.List(netlink.LinkList)
+	for _, link := range links {
+		ifindex = max(ifindex, uint64(link.Attrs().Index))
+	}
+	root := CgroupRoot()
+	_ = fs.WalkDir(os.DirFS(root), ".", func(dir string, entry fs.DirEntry, err error) error {
+		if err == nil && entry.IsDir() {
+			id, _ := CgroupID(root, dir)
+			cgroup = max(cgroup, id)
+		}
+		return nil
+	})
+	return cgroup, ifindex
+}
+
 // CgroupRoot returns where cgroup2 is mounted, or "". 'ip netns exec' hides that mount, so the
 // mounts of our ancestors count too. Mounting it anew would reset the hierarchy's options for everyone.
 func CgroupRoot() string {
 	for pid := os.Getpid(); pid > 0; pid = parent(pid) {
 		for _, mount := range []string{"/sys/fs/cgroup", "/sys/fs/cgroup/unified"} {
-			var fs unix.Statfs_t
-			if root := fmt.Sprint("/proc/", pid, "/root", mount); unix.Statfs(root, &fs) == nil && fs.Type == unix.CGROUP2_SUPER_MAGIC {
+			var st unix.Statfs_t
+			if root := fmt.Sprint("/proc/", pid, "/root", mount); unix.Statfs(root, &st) == nil && st.Type == unix.CGROUP2_SUPER_MAGIC {
 				return root
 			}
 		}

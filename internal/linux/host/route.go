@@ -1,6 +1,7 @@
 package host
 
 import (
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -73,14 +74,19 @@ type Egress struct {
 	Layer3 bool
 }
 
+// ErrNoRoute is wrapped by the error for an address that packets cannot be sent to.
+var ErrNoRoute = errors.New("there is no route to the endpoint")
+
 // RouteTo finds the device for packets that carry a firewall mark.
 func RouteTo(a netip.Addr, mark uint32) (Egress, error) {
 	routes, err := netlink.RouteGetWithOptions(a.AsSlice(), &netlink.RouteGetOptions{Mark: mark, Oif: a.Zone()})
 	if err != nil || len(routes) == 0 {
-		return Egress{}, fmt.Errorf("there is no route to the endpoint (%v)", err)
+		return Egress{}, fmt.Errorf("%w (%v)", ErrNoRoute, err)
 	}
 	link, err := netlink.LinkByIndex(routes[0].LinkIndex)
-	if err != nil {
+	if nlx.Gone(err) {
+		return Egress{}, fmt.Errorf("%w (%v)", ErrNoRoute, err)
+	} else if err != nil {
 		return Egress{}, err
 	}
 	attrs := link.Attrs()

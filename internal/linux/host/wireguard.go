@@ -79,11 +79,28 @@ func readWireGuard(iface string, inKernel bool) (*WireGuard, error) {
 		}
 		w.Sessions[peer.PublicKey] = session
 	}
+	w.endSuperseded()
 	// wireguard-go lists its peers in a new order every time.
 	slices.SortFunc(w.peers, func(a, b policy.Peer) int {
 		return cmp.Or(slices.CompareFunc(a.AllowedIPs, b.AllowedIPs, netip.Prefix.Compare), strings.Compare(a.PublicKey, b.PublicKey))
 	})
 	return w, nil
+}
+
+// endSuperseded leaves one session at each endpoint, the newest. An endpoint is one device with one key, so the others
+// belong to keys that it had before, or to a device that had the address before.
+func (w *WireGuard) endSuperseded() {
+	newest := map[netip.AddrPort]int64{}
+	for _, p := range w.peers {
+		newest[p.Endpoint] = max(newest[p.Endpoint], w.Sessions[p.PublicKey].Handshake)
+	}
+	for _, p := range w.peers {
+		session := w.Sessions[p.PublicKey]
+		if p.Endpoint.IsValid() && session.Handshake < newest[p.Endpoint] {
+			session.Live, session.Handshake = false, 0
+			w.Sessions[p.PublicKey] = session
+		}
+	}
 }
 
 func askWireGuard(iface string) (*wgtypes.Device, error) {
