@@ -55,6 +55,22 @@ struct {
 	__type(value, struct pfs_set);
 } pfs_sets SEC(".maps");
 
+// A cgroup or a device that is newer than those which the daemon has checked may be one that a private flow names,
+// created anew. So its packets match every private flow until the daemon has looked the names up again.
+struct pfs_newest {
+	__u64 cgroup, ifindex;
+};
+
+#define NEWEST_CHECKED 0 // written by the daemon
+#define NEWEST_SEEN 1    // written here
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, 2);
+	__type(key, __u32);
+	__type(value, struct pfs_newest);
+} pfs_newest SEC(".maps");
+
 // Fixed at load, so the verifier removes the code of unused fields.
 volatile const __u32 fields_used; // a bit per field
 volatile const __u32 words_used;
@@ -93,6 +109,22 @@ static __always_inline __u32 by_header(enum pfs_field field, __u32 number, bool 
 	if (known)
 		return by_number(field, number);
 	return hidden ? SET_HIDDEN(field) : SET_ANY(field);
+}
+
+// Two CPUs may race on what was seen. The next packet mends that.
+static __always_inline bool is_unchecked(__u64 cgroup, __u64 ifindex)
+{
+	__u32 checked_key = NEWEST_CHECKED, seen_key = NEWEST_SEEN;
+	struct pfs_newest *checked = bpf_map_lookup_elem(&pfs_newest, &checked_key);
+	struct pfs_newest *seen = bpf_map_lookup_elem(&pfs_newest, &seen_key);
+
+	if (!checked || !seen || (cgroup <= checked->cgroup && ifindex <= checked->ifindex))
+		return false;
+	if (cgroup > seen->cgroup)
+		seen->cgroup = cgroup;
+	if (ifindex > seen->ifindex)
+		seen->ifindex = ifindex;
+	return true;
 }
 
 // The deepest cgroup that is named decides: its set holds its ancestors' flows too.
@@ -159,9 +191,9 @@ __attribute__((noinline)) int pfs_set_of(struct __sk_buff *skb, struct packet *p
 	case PFS_FIELD_UID: // without a socket the helper would answer "nobody"
 		return by_header(field, bpf_get_socket_uid(skb), skb->sk != NULL && !p->ownerless, p->ownerless);
 	case PFS_FIELD_CGROUP:
-		return p->ownerless ? SET_HIDDEN(field) : pfs_by_cgroup(skb);
+		return p->ownerless || is_unchecked(bpf_skb_cgroup_id(skb), 0) ? SET_HIDDEN(field) : pfs_by_cgroup(skb);
 	default:
-		return by_number(field, h->in_iface);
+		return is_unchecked(0, h->in_iface) ? SET_HIDDEN(field) : by_number(field, h->in_iface);
 	}
 }
 

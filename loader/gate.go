@@ -1,8 +1,10 @@
 package loader
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"math"
 	"math/bits"
 	"sync"
 
@@ -29,6 +31,9 @@ type Binding struct {
 	IDs     []uint16          // for each of the plan's flows, an id below FlowIDs that it keeps from plan to plan
 	Cgroups map[string]uint64 // a cgroup that is missing matches nothing
 	Ifaces  map[string]int    // nor does a device
+	// Checked are the newest cgroup and device that existed when the names were looked up. The packets of newer ones
+	// match every private flow, since they may have one of the names. With nil they match nothing.
+	Checked *Newest
 }
 
 // A Gate is one policy, loaded into the kernel. It does nothing until it is attached.
@@ -38,6 +43,7 @@ type Gate struct {
 	path    *Path // the one that loaded it
 
 	flowMap, bucketMap *ebpf.Map
+	newestMap          *ebpf.Map
 	flows              *[]bpfobj.GatePfsFlow // what flowMap holds; a pointer, since a Gate must stay comparable
 }
 
@@ -47,6 +53,7 @@ func (g *Gate) Close() {
 		g.program.Close()
 		g.flowMap.Close()
 		g.bucketMap.Close()
+		g.newestMap.Close()
 	}
 }
 
@@ -86,7 +93,9 @@ func (p *Path) Load(plan *policy.Plan, b Binding) (*Gate, error) {
 		return nil, explain("load the gate", err)
 	}
 	defer objects.Close() // the program holds on to its maps
+	checked := cmp.Or(b.Checked, &Newest{math.MaxUint64, math.MaxUint64})
 	if err := errors.Join(
+		objects.PfsNewest.Put(newestChecked, checked),
 		putAll(objects.PfsFlows, indices(len(flows)), flows),
 		putAll(objects.PfsSets, indices(len(tables.sets)), tables.sets),
 		putAll(objects.PfsValues, tables.values, tables.setOfValue),
@@ -99,7 +108,8 @@ func (p *Path) Load(plan *policy.Plan, b Binding) (*Gate, error) {
 		return nil, err
 	}
 	g := &Gate{program: objects.PfsGate, id: id, path: p, flowMap: objects.PfsFlows, bucketMap: objects.PfsBuckets, flows: &flows}
-	objects.PfsGate, objects.PfsFlows, objects.PfsBuckets = nil, nil, nil // the gate closes these
+	g.newestMap = objects.PfsNewest
+	objects.PfsGate, objects.PfsFlows, objects.PfsBuckets, objects.PfsNewest = nil, nil, nil, nil // the gate closes these
 	return g, nil
 }
 

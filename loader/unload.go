@@ -15,11 +15,12 @@ import (
 // Findings are what the kernel holds for an interface.
 type Findings struct {
 	Gate     bool     // a gate is attached
-	Lockdown bool     // the firewall guards the interface's name
+	Guarded  bool     // the firewall guards the interface's name
+	Lockdown bool     // it does so by the lockdown rule
 	Ahead    []string // other egress programs that run before the gate; with no gate, all of them
 	Behind   []string // those that run after it, and so see only what it lets pass
 
-	// Firewalled is set if the lockdown rule drops what the device sends now. The rule lets out the device that was last
+	// Firewalled is set if the firewall drops what the device sends now. The rule lets out the device that was last
 	// given a gate, even if that gate has gone since.
 	Firewalled bool
 	// Unidentified are those of Ahead and Behind that may be gates: no record lists them, and their names take CAP_SYS_ADMIN to read.
@@ -28,8 +29,12 @@ type Findings struct {
 
 // Inspect looks at an interface, which need not exist. It changes nothing.
 func Inspect(iface string) (Findings, error) {
-	f := Findings{Lockdown: hasGuard(iface)}
-	exempt, guarded := guardExempts(iface)
+	f := Findings{Guarded: slices.Contains(guardedIfaces(), iface)}
+	exempt, guarded := guardExempts(iface, false)
+	if f.Guarded && !guarded {
+		exempt, guarded = guardExempts(iface, true)
+		f.Lockdown = guarded
+	}
 	link, err := netlink.LinkByName(iface)
 	if nlx.Gone(err) {
 		f.Firewalled = guarded
@@ -40,7 +45,10 @@ func Inspect(iface string) (Findings, error) {
 	f.Firewalled = guarded && exempt != link.Attrs().Index
 	r, _ := readRecord(iface) // a newer record still names its gates
 	all, err := egressPrograms(link.Attrs().Index, r.Gates)
-	if err != nil {
+	if nlx.Gone(err) {
+		f.Firewalled = guarded
+		return f, nil
+	} else if err != nil {
 		return f, explain("list the programs on "+iface, err)
 	}
 	for _, o := range all {

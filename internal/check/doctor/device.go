@@ -115,7 +115,7 @@ func (s *subject) checkHook() []Check {
 		state.Found = report.Shaping
 	case s.running:
 		state = passed("state", "%s", s.plan.State).but(Warn, "the daemon runs but is not shaping", "see 'pfshaper status --iface "+s.name+"' and the daemon's log")
-	case h.Gate || h.Lockdown:
+	case h.Gate || h.Guarded:
 		state = passed("state", "blocked: no daemon answers, but its gate or firewall rule is in place").but(Fail, "private traffic is dropped", restart)
 	}
 	return []Check{hook, state}

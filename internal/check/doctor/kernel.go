@@ -63,7 +63,7 @@ var features = []feature{
 	{"af_packet", "the daemon takes TCP in bulk and sends on some devices through it", []string{"PACKET"}, Fail, trySocket(unix.AF_PACKET)},
 	{"veth", "a helper pair carries packets from the gate to the daemon", []string{"VETH"}, Fail, inScratchNamespace(tryVeth)},
 	{"clsact", "the programs attach there before Linux 6.6", []string{"NET_SCH_INGRESS", "NET_CLS_BPF"}, Warn, inScratchNamespace(tryClsact)},
-	{"nftables", "--lockdown guards a recreated device with it", []string{"NF_TABLES", "NF_TABLES_INET"}, Warn, tryNftables},
+	{"nftables", "the daemon guards a new device and a new WireGuard peer with it", []string{"NF_TABLES", "NF_TABLES_INET"}, Fail, tryNftables},
 }
 
 func checkKernel(privileged bool) []Check {

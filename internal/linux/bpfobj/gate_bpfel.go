@@ -83,6 +83,12 @@ const (
 	GatePfsModePFS_MODE_BYPASS  GatePfsMode = 3
 )
 
+type GatePfsNewest struct {
+	_       structs.HostLayout
+	Cgroup  uint64
+	Ifindex uint64
+}
+
 type GatePfsReason uint32
 
 const (
@@ -144,6 +150,7 @@ const (
 	GateMapPfsBuckets     = "pfs_buckets"
 	GateMapPfsFlows       = "pfs_flows"
 	GateMapPfsFragments   = "pfs_fragments"
+	GateMapPfsNewest      = "pfs_newest"
 	GateMapPfsRescue      = "pfs_rescue"
 	GateMapPfsSets        = "pfs_sets"
 	GateMapPfsShared      = "pfs_shared"
@@ -210,6 +217,7 @@ type GateMapSpecs struct {
 	PfsBuckets   *ebpf.MapSpec `ebpf:"pfs_buckets"`
 	PfsFlows     *ebpf.MapSpec `ebpf:"pfs_flows"`
 	PfsFragments *ebpf.MapSpec `ebpf:"pfs_fragments"`
+	PfsNewest    *ebpf.MapSpec `ebpf:"pfs_newest"`
 	PfsRescue    *ebpf.MapSpec `ebpf:"pfs_rescue"`
 	PfsSets      *ebpf.MapSpec `ebpf:"pfs_sets"`
 	PfsShared    *ebpf.MapSpec `ebpf:"pfs_shared"`
@@ -252,6 +260,7 @@ type GateMaps struct {
 	PfsBuckets   *ebpf.Map `ebpf:"pfs_buckets"`
 	PfsFlows     *ebpf.Map `ebpf:"pfs_flows"`
 	PfsFragments *ebpf.Map `ebpf:"pfs_fragments"`
+	PfsNewest    *ebpf.Map `ebpf:"pfs_newest"`
 	PfsRescue    *ebpf.Map `ebpf:"pfs_rescue"`
 	PfsSets      *ebpf.Map `ebpf:"pfs_sets"`
 	PfsShared    *ebpf.Map `ebpf:"pfs_shared"`
@@ -263,6 +272,7 @@ func (m *GateMaps) Close() error {
 		m.PfsBuckets,
 		m.PfsFlows,
 		m.PfsFragments,
+		m.PfsNewest,
 		m.PfsRescue,
 		m.PfsSets,
 		m.PfsShared,
