@@ -44,9 +44,9 @@ func TestLockdownCoversARecreatedDevice(t *testing.T) {
 	private, private6 := s.probe(netlab.Far4, privatePort), s.probe(netlab.Far6, privatePort)
 	s.chatter(private)
 	s.chatter(private6)
-	s.stop(s.shape(""), syscall.SIGKILL)
+	s.stop(s.shape(""), syscall.SIGINT)
 	s.replug()
-	s.wantBare("the control, without --lockdown", private)
+	s.wantBare("the control, after a stop without --lockdown", private)
 
 	d := s.shape(slotEachMS, "--lockdown")
 	s.wantSize("with and without a daemon", s.record(func() {

@@ -178,9 +178,10 @@ func TestRetimerSaysWhenItCannotRun(t *testing.T) {
 	script(t, w.Near, "%s qdisc add dev eth0 ingress", labtest.Program(t, "tc"))
 	shaper := labtest.Shaper(t, w.Near, w.near.name, retimedConfig())
 	shaper.Env = []string{"PFSHAPER_CLSACT=1"}
-	d := labtest.Start(t, shaper)
+	d := labtest.Launch(t, shaper)
 	awaitWarning(t, d, retimerWarning, true)
-	expectCarried(t, w.up, aWhile)
+	labtest.Check(t, d.AwaitState(t.Context(), "blocked"))
+	expectWithheld(t, w.up, aWhile)
 
 	script(t, w.Near, "tc qdisc del dev eth0 ingress")
 	awaitWarning(t, d, retimerWarning, false)

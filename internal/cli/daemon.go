@@ -29,7 +29,7 @@ func (d *DaemonFlags) Declare(flags *pflag.FlagSet) {
 	flags.StringVar(&d.Config, "config", "", "the configuration `FILE` (default /etc/pfshaper/NAME.toml, if it exists)")
 	flags.StringVar(&d.Rate, "rate", "", "the `RATE` that the flows share, such as 10mbit (default 20mbit; a tunnel has no default)")
 	flags.StringVar(&d.MaxDelay, "max-delay", "", "the deadline on the mean delay, a `TIME` such as 20ms (the default)")
-	flags.BoolVar(&d.Lockdown, "lockdown", false, "keep private traffic blocked after SIGINT or SIGTERM, and while the device is recreated, until 'pfshaper unload'")
+	flags.BoolVar(&d.Lockdown, "lockdown", false, "keep private traffic blocked after SIGINT or SIGTERM, until 'pfshaper unload'")
 	flags.BoolVar(&d.Batched, "batched", false, "allow rates at which frames leave in batches, whose gaps show when this host is busy")
 	flags.StringVar(&d.Host, "host", "", "this host's `NAME` in a file that several hosts share (default: the host name)")
 	flags.BoolVar(&d.Wait, "wait", false, "wait for an interface that does not exist yet")

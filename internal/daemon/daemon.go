@@ -17,7 +17,6 @@ import (
 	"log/slog"
 	"os"
 
-	"pfshaper/internal/cli"
 	"pfshaper/internal/daemon/admin"
 	"pfshaper/internal/linux/host"
 	"pfshaper/internal/linux/rt"
@@ -72,28 +71,4 @@ func Run(o Options, signals <-chan os.Signal) error {
 		}
 	}()
 	return s.run(events{signals, changed, calls})
-}
-
-// newSupervisor finds all that is wrong with the command line and the file, before the kernel is touched.
-func newSupervisor(o Options, sys system) (_ *supervisor, err error) {
-	s := &supervisor{Options: o, sys: sys, urged: make(chan struct{}, 1)}
-	if s.settings, err = readSettings(o, sys); err != nil {
-		return nil, cli.Usage(err)
-	}
-	device, err := sys.gather(o.Iface, o.Host, nil)
-	switch missing := errors.Is(err, host.ErrNoDevice); {
-	case missing && o.Wait && rundir.CheckName(o.Iface) == nil:
-		device = host.Device{}
-	case missing:
-		return nil, cli.Usagef("%w (--wait waits for one that is created later)", err)
-	case errors.Is(err, host.ErrUnsupported):
-		return nil, cli.Usage(err)
-	case err != nil:
-		return nil, err
-	}
-	s.device = device
-	if s.wanted, err = s.planFor(s.settings); err != nil {
-		return nil, cli.Usage(err)
-	}
-	return s, nil
 }

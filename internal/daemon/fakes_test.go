@@ -69,6 +69,8 @@ type world struct {
 	stateDir  string
 	random    *rand.Rand
 	log       strings.Builder
+
+	coverFakes
 }
 
 type tester interface {
@@ -210,13 +212,14 @@ func (c closer) Close() error { c(); return nil }
 
 func (w *world) system() system {
 	detach := func(string) error { return w.try("detach", func() { w.gate = nil }) }
-	unguard := func(string) error { return w.try("guard", func() { w.lockdown = false }) }
+	unguard := func(string) error { return w.try("guard", func() { w.lockdown, w.rescuing = false, false }) }
 	return system{
 		now: w.now, loadConfig: w.loadConfig, gather: w.gather, detach: detach, unguard: unguard, notify: func(string) {},
 		newAlarm: func() (alarm, error) { return w.newAlarm(), w.try("alarm", func() {}) },
 		watchRules: func(int, time.Duration) (<-chan struct{}, func(), error) {
 			return w.rulesChanged, func() {}, w.try("watch", func() {})
 		},
+		guardWithRescue: w.guardWithRescue, openFence: w.openFence, newestNames: w.newestNames, sleepsDeeply: func() bool { return !w.neverSleeps },
 		basics:     func(string, []string) policy.Facts { return policy.Facts{Host: "here"} },
 		cgroupRoot: func() string { return "/" },
 		cgroupID: func(_, path string) (id uint64, ok bool) {
@@ -236,7 +239,7 @@ func (w *world) system() system {
 		},
 		inspect: func(iface string) (f loader.Findings, err error) {
 			err = w.try("inspect", func() {
-				if f = (loader.Findings{Gate: w.gate != nil, Lockdown: w.lockdown, Firewalled: w.lockdown && w.guarded == 0}); iface == "eth0" {
+				if f = (loader.Findings{Gate: w.gate != nil, Guarded: w.lockdown || w.rescuing, Lockdown: w.lockdown, Firewalled: w.lockdown && w.guarded == 0}); iface == "eth0" {
 					f = loader.Findings{Gate: w.outerGated}
 				} else if w.displaced {
 					f.Ahead = []string{"another"}
@@ -283,7 +286,7 @@ func (w *world) gather(iface, _ string, _ []string) (d host.Device, err error) {
 		}
 		if w.link == policy.WireGuard {
 			d.Facts.Addrs, d.Facts.Remote = []netip.Prefix{netip.MustParsePrefix("10.0.0.1/24")}, nil
-			d.Facts.Peers, d.WireGuard = slices.Clone(w.peers), &host.WireGuard{Sessions: map[string]host.Session{}}
+			d.Facts.Peers, d.WireGuard = slices.Clone(w.peers), &host.WireGuard{ListenPort: 51820, Sessions: map[string]host.Session{}}
 			for _, p := range w.peers {
 				d.WireGuard.Sessions[p.PublicKey] = host.Session{Live: !w.dead[p.PublicKey], TxBytes: w.engine.sentTo(p.PublicKey)}
 			}

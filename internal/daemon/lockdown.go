@@ -1,27 +1,38 @@
 package daemon
 
-import "fmt"
+import (
+	"fmt"
 
-// lockdown is the state of the firewall rule that lets out only the device that has our gate.
+	"pfshaper/policy"
+)
+
+// lockdown is the state of the firewall rule that lets out only the device that has our gate. Every daemon keeps
+// such a rule. Under lockdown it has no rescue ports, and outlasts a stop.
 type lockdown struct {
-	inForce bool  // the rule may be set, by this daemon or before it
-	ended   bool  // this daemon has removed it, and has not set it since
+	inForce bool  // the lockdown rule may be set, by this daemon or before it
+	ended   bool  // this daemon has replaced it by the usual rule, and has not set it since
 	fault   error // why the rule is not as it should be
 }
 
-// keepLockdown keeps the rule in step with the plan.
-func (s *supervisor) keepLockdown() error {
-	l := &s.lockdown
-	if s.wanted.plan.Lockdown {
-		gated := 0
-		if s.shaper != nil {
-			gated = s.shaper.device.Index
-		}
+// keepGuard keeps the rule in step with the plan and the gate.
+func (s *supervisor) keepGuard() error {
+	l, plan := &s.lockdown, s.wanted.plan
+	gated := 0
+	if s.shaper != nil {
+		gated = s.shaper.device.Index
+	}
+	if plan.Lockdown {
 		l.inForce, l.ended = true, false
 		return s.sys.guard(s.Iface, gated)
 	}
-	// An earlier daemon's rule, or the one from boot, would cut off a device that is shaped.
-	err := s.sys.unguard(s.Iface)
+	err := s.sys.guardWithRescue(s.Iface, gated, plan.RescuePorts)
+	switch {
+	case err == nil:
+	case plan.Accepts(policy.LeakNoFirewall):
+		err = s.sys.unguard(s.Iface) // an older rule would cut off the device that is shaped now
+	default:
+		err = fmt.Errorf("%w; without it a new device's first packets leave unshaped, which %s allows", err, policy.LeakNoFirewall.Setting())
+	}
 	if err == nil {
 		l.inForce, l.ended = false, l.ended || l.inForce
 	}

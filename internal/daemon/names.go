@@ -26,6 +26,13 @@ type names struct {
 	numbers map[name]uint64 // of those that exist
 	turn    int
 	binding *binding
+
+	// mayFall is set if a private flow names any, and some flow hides nothing. The gate then takes the packets of
+	// cgroups and devices beyond checked for private. It has met those up to seen, and those up to pending
+	// count as checked once the left look-ups are done.
+	mayFall                bool
+	checked, pending, seen loader.Newest
+	left                   int
 }
 
 // A binding is the numbers of a plan's names. It is replaced, never changed.
@@ -40,6 +47,12 @@ func (n *names) bind(sys system, plan *policy.Plan) *binding {
 	if changed {
 		n.collect(plan)
 		due = len(n.list)
+	}
+	if n.mayFall && n.checked == (loader.Newest{}) {
+		n.seen.Cgroup, n.seen.Ifindex = sys.newestNames()
+	}
+	if n.left <= 0 {
+		n.pending, n.left = n.checked.Max(n.seen), len(n.list)
 	}
 	root := ""
 	for range due {
@@ -63,6 +76,10 @@ func (n *names) bind(sys system, plan *policy.Plan) *binding {
 			}
 		}
 	}
+	n.left -= due
+	if n.left <= 0 {
+		n.checked = n.pending
+	}
 	if changed {
 		n.binding = n.snapshot()
 	}
@@ -70,7 +87,7 @@ func (n *names) bind(sys system, plan *policy.Plan) *binding {
 }
 
 func (n *names) collect(plan *policy.Plan) {
-	*n = names{plan: plan, flowOf: map[name]string{}, numbers: map[name]uint64{}}
+	*n = names{plan: plan, flowOf: map[name]string{}, numbers: map[name]uint64{}, checked: n.checked}
 	// The flows that one rule becomes share its lists, which may be long: each is read once.
 	read := map[*string]bool{}
 	add := func(f *policy.Flow, kind string, texts []string) {
@@ -84,17 +101,40 @@ func (n *names) collect(plan *policy.Plan) {
 			}
 		}
 	}
+	private := false
 	for i := range plan.Flows {
-		if f := &plan.Flows[i]; !f.Elsewhere {
-			add(f, cgroupKind, f.Match.Cgroup)
-			add(f, ifaceKind, f.Match.InIface)
+		f := &plan.Flows[i]
+		if f.Elsewhere {
+			continue
+		}
+		add(f, cgroupKind, f.Match.Cgroup)
+		add(f, ifaceKind, f.Match.InIface)
+		if f.Mode == policy.Open || f.Mode == policy.Bypass {
+			n.mayFall = n.mayFall || private
+		} else {
+			private = private || len(f.Match.Cgroup)+len(f.Match.InIface) > 0
 		}
 	}
+}
+
+// applyWanted makes the wanted plan run, and releases the new cgroups and devices that turn out to have none of its names.
+func (s *supervisor) applyWanted(sh *shaper) error {
+	n := &s.names
+	if n.mayFall {
+		n.seen = sh.path.NewestSeen()
+	}
+	if err := s.apply(sh, s.wanted, s.settings); err != nil || !n.mayFall {
+		return err
+	}
+	return sh.path.SetChecked(n.checked)
 }
 
 func (n *names) snapshot() *binding {
 	const mostWarnings = 20
 	b := &binding{Binding: loader.Binding{Cgroups: map[string]uint64{}, Ifaces: map[string]int{}}}
+	if n.mayFall {
+		b.Checked = new(n.checked)
+	}
 	for _, name := range n.list {
 		switch number, exists := n.numbers[name]; {
 		case exists && name.kind == cgroupKind:

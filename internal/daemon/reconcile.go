@@ -16,9 +16,6 @@ const (
 	blindTime = time.Second
 )
 
-// errUncovered is the cause of a block that the plan's own warnings explain.
-var errUncovered = errors.New("no far end is known that its dummies could go to")
-
 // tick does the quick checks, or the whole reconciliation if that is due.
 func (s *supervisor) tick() {
 	s.expireReload()
@@ -38,7 +35,7 @@ func (s *supervisor) patrol() {
 		s.enter()
 	}
 	if s.wanted.plan.Lockdown {
-		s.lockdown.fault = s.keepLockdown()
+		s.lockdown.fault = s.keepGuard()
 	}
 }
 
@@ -54,24 +51,17 @@ func (s *supervisor) reconcile() {
 			s.superviseDataPath(sh, seen)
 		}
 	}
-	if s.wanted.plan.Lockdown || s.lockdown.inForce {
-		s.lockdown.fault = s.keepLockdown()
-	}
+	running := s.shaper != nil && s.shaper.governor != nil && s.device.Up && s.setback.kind < unsafe
+	resting := running && s.shaper.governor.resting()
+	s.services.follow(s.sys, s.wanted.plan, running && !resting)
+	s.blockFor(s.flawInCover())
+	s.blockFor(s.followFence(s.setback.kind >= unsafe))
+	s.lockdown.fault = s.keepGuard()
 	s.enter()
-	resting := s.state.phase == shaping && s.shaper.governor.resting()
-	s.services.follow(s.sys, s.wanted.plan, s.state.phase == shaping && !resting)
-	s.followLull(resting)
+	s.followLull(resting && s.state.phase == shaping)
 	s.publish()
 	s.reconciled = time.Now()
 	s.reconcileTook = s.reconciled.Sub(began)
-}
-
-// requireCover makes any lesser setback unsafe while the plan that runs covers nothing.
-func (s *supervisor) requireCover(b setback) setback {
-	if sh := s.shaper; b.kind < unsafe && sh != nil && sh.running.plan != nil && sh.running.plan.Uncovered() {
-		return setback{unsafe, cmp.Or(b.cause, errUncovered)}
-	}
-	return b
 }
 
 // followDevice brings the plan and the shaper in line with the device. It reports whether that could be seen whole.
@@ -106,7 +96,7 @@ func (s *supervisor) runPlan() setback {
 	switch {
 	case sh != nil && sh.fits(s.device) && sh.helperHolds(s.Log):
 		// This costs little if nothing has changed. A cgroup or a device that a selector names may have come or gone.
-		cause := cmp.Or(s.apply(sh, w, s.settings), w.fault)
+		cause := cmp.Or(s.applyWanted(sh), w.fault)
 		switch {
 		case cause == nil:
 			return setback{}

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"net/netip"
@@ -18,15 +19,34 @@ const (
 	routesPerRound = 256
 	// outerPeriod is how long it is remembered whether an outer device is shaped itself.
 	outerPeriod = 2 * time.Second
+	// The re-timer is blind to a peer if it has had none of its ciphertext for blindAfter, and WireGuard then still
+	// sends to it and hears from it at blindLooks looks. A path that is cut gives no answers. Another try follows blindRetry.
+	blindAfter, blindRetry = 3 * time.Second, time.Minute
+	blindLooks             = 4
+	// leastDataBytes is more than a handshake and a keepalive, which the re-timer lets pass.
+	leastDataBytes = 512
 )
 
 // retiming is where the re-timer runs, and why it does not run elsewhere.
 type retiming struct {
 	outers   []string // the devices on which it runs
-	problems []string
-	gated    map[string]bool // by name, whether an outer device has a gate of its own
-	gatedAt  time.Time
+	problems []string // warnings of the peers in untimed
+	// untimed are the peers that need the re-timer and lack it. The fence drops their packets.
+	untimed map[*peer]bool
+	fault   error // set in place of problems if no peer is left
+	sights  map[*peer]sight
+	gated   map[string]bool // by name, whether an outer device has a gate of its own
+	gatedAt time.Time
 }
+
+// A sight is how long the re-timer has been without a peer's ciphertext.
+type sight struct {
+	since                      time.Time
+	txBytes, rxBytes, released uint64 // at the last look
+	missed                     int    // the looks that count towards blindLooks
+}
+
+func (s sight) blind() bool { return s.missed >= blindLooks }
 
 // A route is the way to a peer's endpoint.
 type route struct {
@@ -53,40 +73,78 @@ func (r *retiming) follow(sh *shaper, device host.Device) {
 
 	var outlets []loader.Outlet
 	var caught []*peer
-	problems := map[string]int{}
+	reasons := map[*peer]string{}
 	for _, p := range wanted {
 		switch {
 		case sharing[p.endpoint] > 1 && !p.session.Live:
-		case live[p.endpoint] > 1:
-			problems["several peers with sessions have one endpoint, so their packets cannot be told apart; remove any key that is no longer used"]++
-		case p.foreign != "":
-			problems[fmt.Sprintf("the packets of flow %q reach the peer outside its slots; make that flow private, or open and for one peer", p.foreign)]++
+		case errors.Is(p.route.err, host.ErrNoRoute): // nothing reaches it
 		case p.route.err != nil:
-			problems[p.route.err.Error()]++
+			reasons[p] = p.route.err.Error()
 		case p.route.Index == device.Index:
-			problems["the route to the endpoint leads into the tunnel, whose socket may be in another network namespace"]++
+			reasons[p] = "the route to the endpoint leads into the tunnel, whose socket may be in another network namespace"
 		case r.shaped(sh.sys, p.route.Name): // that device's own clock decides when the ciphertext leaves
+		case live[p.endpoint] > 1:
+			reasons[p] = "several peers with sessions have one endpoint, so their packets cannot be told apart; remove any key that is no longer used"
+		case p.foreign != "":
+			reasons[p] = fmt.Sprintf("the packets of flow %q reach the peer outside its slots; make that flow private, or open and for one peer", p.foreign)
 		default:
 			outlets = append(outlets, loader.Outlet{Ifindex: p.route.Index, Layer3: p.route.Layer3, LocalPort: device.WireGuard.ListenPort, Remote: p.endpoint, Lane: p.ID})
 			caught = append(caught, p)
 		}
 	}
 	failed := sh.path.Retime(outlets, sh.engine.ReleaseCookie())
-	enabled, outers := map[*peer]bool{}, map[string]bool{}
+	enabled, outers, sights := map[*peer]bool{}, map[string]bool{}, map[*peer]sight{}
 	for _, p := range caught {
 		if err := failed[p.route.Index]; err != nil {
-			problems[err.Error()]++
-		} else {
-			enabled[p], outers[p.route.Name] = true, true
+			reasons[p] = err.Error()
+			continue
+		}
+		enabled[p], outers[p.route.Name], sights[p] = true, true, r.look(sh, p)
+		if sights[p].blind() {
+			reasons[p] = "another program on the outer device takes the tunnel's packets first, or a firewall rule reroutes or rewrites them"
 		}
 	}
 	for _, p := range sh.peers.list {
 		p.Lane.Enabled.Store(enabled[p])
 	}
-	r.outers, r.problems = slices.Sorted(maps.Keys(outers)), nil
-	for _, why := range slices.Sorted(maps.Keys(problems)) {
-		r.problems = append(r.problems, fmt.Sprintf("the re-timer cannot run for %s, so the time that encryption takes may show this host's load: %s",
-			countPeers(problems[why]), why))
+	r.outers, r.sights = slices.Sorted(maps.Keys(outers)), sights
+	r.withhold(reasons, len(wanted))
+}
+
+// look finds out whether the re-timer gets the ciphertext that WireGuard says it has sent to a peer.
+func (r *retiming) look(sh *shaper, p *peer) sight {
+	last, known := r.sights[p]
+	now := sight{since: time.Now(), txBytes: p.session.TxBytes, rxBytes: p.session.RxBytes, released: p.Lane.Released.Load()}
+	switch {
+	case !known || now.released != last.released:
+		return now
+	case last.blind() && time.Since(last.since) < blindRetry:
+		return last
+	case last.blind() || !sh.beating() || !p.session.Live:
+		return now
+	}
+	now.since, now.missed = last.since, last.missed
+	sentData := now.txBytes >= last.txBytes+leastDataBytes
+	if sentData && now.rxBytes > last.rxBytes && time.Since(last.since) >= blindAfter {
+		now.missed++
+	}
+	return now
+}
+
+// withhold notes the peers that lack the re-timer, and why. Without it the time of encryption would show.
+func (r *retiming) withhold(reasons map[*peer]string, wanted int) {
+	counts := map[string]int{}
+	r.untimed, r.problems, r.fault = map[*peer]bool{}, nil, nil
+	for p, why := range reasons {
+		r.untimed[p] = true
+		counts[why]++
+	}
+	for _, why := range slices.Sorted(maps.Keys(counts)) {
+		r.problems = append(r.problems, fmt.Sprintf("the re-timer cannot run for %s, whose traffic is blocked: %s. "+
+			"With retime = false it passes, and the time that encryption takes may show this host's load", countPeers(counts[why]), why))
+	}
+	if wanted > 0 && len(reasons) == wanted {
+		r.problems, r.fault = nil, errors.New(strings.Join(r.problems, "; "))
 	}
 }
 

@@ -14,7 +14,7 @@ import (
 // sweepDelay is how long after planning its garbage is given back.
 const sweepDelay = time.Second
 
-// services are what the daemon holds beside its shaper. One that fails is warned of and tried again, and stops nothing.
+// services are what the daemon holds beside its shaper. One that fails is tried again.
 type services struct {
 	metrics    io.Closer
 	served     metricsSettings
@@ -44,6 +44,9 @@ func (x *services) follow(sys system, plan *policy.Plan, working bool) {
 		x.awakeErr = nil
 	} else if x.awake == nil {
 		x.awake, x.awakeErr = orNil(sys.stayAwake())
+		if x.awakeErr != nil && !sys.sleepsDeeply() {
+			x.awakeErr = nil
+		}
 	}
 }
 
@@ -80,8 +83,14 @@ func (x *services) warnings() (all []warning) {
 	if x.metricsErr != nil {
 		all = plain(x.metricsErr.Error())
 	}
-	if x.awakeErr != nil {
-		all = append(all, plain(fmt.Sprintf("the CPUs cannot be kept awake (%v): an idle one wakes later than a busy one, which can show the host's load", x.awakeErr))...)
-	}
 	return all
+}
+
+// awakeFault returns an error while the CPUs may fall into a sleep that shows in the clock's timing.
+func (x *services) awakeFault() error {
+	if x.awakeErr == nil {
+		return nil
+	}
+	return fmt.Errorf("the CPUs cannot be kept awake (%w), and an idle one wakes later than a busy one, which shows the host's load; "+
+		"let pfshaperd write to /dev/cpu_dma_latency (in a container, pass that device in), or set power_save = true", x.awakeErr)
 }

@@ -1,7 +1,6 @@
 package daemon
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"syscall"
@@ -45,6 +44,7 @@ type supervisor struct {
 
 	lull     lull
 	lockdown lockdown
+	fence    fence
 	nextHop  nextHop
 	services services
 	usage    *usage
@@ -76,39 +76,12 @@ func (s *supervisor) run(e events) error {
 	defer stopRates()
 	defer s.services.close()
 	defer s.lull.end()
+	defer s.fence.close()
 	if err := s.start(); err != nil {
 		return err
 	}
 	s.notifier.send(systemd.SdNotifyReady)
 	return s.loop(e)
-}
-
-// start succeeds whole, or leaves what it found: nothing, or an earlier daemon's gate.
-func (s *supervisor) start() error {
-	found, err := s.sys.inspect(s.Iface)
-	if err != nil {
-		return err
-	}
-	s.seenAt, s.lockdown.inForce = time.Now(), found.Lockdown
-	s.usage.begin(s.device, s.wanted.plan)
-	if s.device.Index != 0 {
-		err = s.openShaper()
-	}
-	if err == nil {
-		err = s.keepLockdown()
-	}
-	if err != nil {
-		s.closeShaper()
-		if !found.Gate {
-			err = errors.Join(err, s.sys.detach(s.Iface))
-		}
-		return err
-	}
-	if found.Gate {
-		s.Log.Info("took over the gate of an earlier daemon")
-	}
-	s.reconcile()
-	return nil
 }
 
 func (s *supervisor) loop(e events) error {
@@ -153,6 +126,7 @@ func (s *supervisor) loop(e events) error {
 			s.reconcile()
 		case <-s.lull.rulesChanged:
 			s.patrol()
+			s.lockdown.fault = s.keepGuard()
 		case <-ticker.C:
 			s.tick()
 		}
@@ -206,6 +180,7 @@ func (s *supervisor) leave() error {
 func (s *supervisor) unload() error {
 	s.notifier.send(systemd.SdNotifyStopping)
 	s.closeShaper()
+	s.fence.close()
 	if err := s.sys.unload(s.Iface); err != nil {
 		return fmt.Errorf("%w; run 'pfshaper unload --iface %s'", err, s.Iface)
 	}

@@ -171,7 +171,7 @@ func TestTheRetimerNeverMixesTwoStreams(t *testing.T) {
 	twin := bob
 	twin.Endpoint = alice.Endpoint
 	inWorld(t, policy.WireGuard, tunnelRate, []policy.Peer{alice, twin}, func(t *testing.T, w *world) {
-		if w.want(report.Shaping, "one endpoint"); len(w.outlets) != 0 {
+		if w.want(report.Blocked, "one endpoint"); len(w.outlets) != 0 {
 			t.Errorf("two live peers at one endpoint have %v", w.outlets)
 		}
 		w.change(func() { w.dead[alice.PublicKey] = true })

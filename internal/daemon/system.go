@@ -38,15 +38,19 @@ type system struct {
 	nextHop    func(ifindex int, probe bool) (netip.Addr, net.HardwareAddr)
 	routeTo    func(a netip.Addr, mark uint32) (host.Egress, error)
 
+	newestNames      func() (cgroup, ifindex uint64)
 	dummyDestination func(host.Device) [6]byte // while no gateway is known
 
 	openPath                func(loader.Device) (kernelPath, error)
 	inspect                 func(iface string) (loader.Findings, error)
 	guard                   func(iface string, ifindex int) error
+	guardWithRescue         func(iface string, ifindex int, ports []uint16) error
+	openFence               func(iface string, port uint16, admitted []netip.AddrPort, stray func()) (kernelFence, error)
 	unguard, detach, unload func(iface string) error
 	hook                    func() string
 
 	stayAwake    func() (io.Closer, error)
+	sleepsDeeply func() bool
 	serveMetrics func(addr string, activity bool, read func() *report.Report) (io.Closer, error)
 	notify       func(message string) // tells the service manager
 
@@ -70,6 +74,8 @@ type kernelPath interface {
 	startEngine(engine.Options) (dataPath, error)
 
 	SetShares([]loader.FlowRate) error
+	NewestSeen() loader.Newest
+	SetChecked(loader.Newest) error
 	CheckGate() error
 	CheckHelper() error
 	Retime(outlets []loader.Outlet, socket uint64) map[int]error
@@ -104,6 +110,10 @@ func linux() system {
 		cgroupRoot: host.CgroupRoot, cgroupID: host.CgroupID, ifindex: host.Ifindex, nextHop: host.NextHop, routeTo: host.RouteTo,
 		inspect: loader.Inspect, guard: loader.Guard, unguard: loader.Unguard, detach: loader.Detach, unload: loader.Unload, hook: loader.Hook,
 		serveMetrics: metrics.Serve, dummyDestination: host.DummyDestination, watchRules: host.WatchRules,
+		guardWithRescue: loader.GuardWithRescue, sleepsDeeply: host.SleepsDeeply, newestNames: host.NewestNames,
+		openFence: func(iface string, port uint16, admitted []netip.AddrPort, stray func()) (kernelFence, error) {
+			return loader.OpenFence(iface, port, admitted, stray)
+		},
 		openPath: func(d loader.Device) (kernelPath, error) {
 			path, err := loader.Open(d)
 			return linuxPath{path}, err

@@ -98,7 +98,7 @@ func TestAnySequenceOfEventsEndsInATrueState(t *testing.T) {
 	for _, text := range []string{"10.0.0.2", "10.0.0.3", "10.0.0.77", "10.9.0.1"} {
 		addresses = append(addresses, netip.MustParseAddr(text))
 	}
-	operations := []string{"gather", "open", "load", "attach", "engine", "helper", "guard", "inspect", "detach", "shares", "rates", "route", "metrics", "awake"}
+	operations := []string{"gather", "open", "load", "attach", "engine", "helper", "guard", "inspect", "detach", "shares", "rates", "route", "metrics", "awake", "fence"}
 
 	rapid.Check(t, func(t *rapid.T) {
 		rapid.SyncTest(t, func(t *rapid.T) {

@@ -25,9 +25,6 @@ func plain(texts ...string) (all []warning) {
 func (s *supervisor) warnings(v *view) []warning {
 	plan := s.wanted.plan
 	all := plain(s.state.warning(s.Iface))
-	if s.device.Index == 0 && !plan.Lockdown {
-		all = append(all, plain(s.Iface+" does not exist; when it is created, its first packets may leave unshaped, which --lockdown prevents")...)
-	}
 	all = slices.Concat(all, s.lockdown.warnings(s.Iface))
 	if sh := s.shaper; v != nil {
 		all = slices.Concat(all, s.overloadWarnings(v), sh.monitor.warnings(v.RateBPS), sh.tally(v).warnings(sh), plain(sh.retiming.problems...), plain(sh.binding.missing...))
