@@ -3,7 +3,6 @@ package daemon
 import (
 	"errors"
 	"fmt"
-	"log/slog"
 	"net"
 	"net/netip"
 	"slices"
@@ -18,21 +17,7 @@ import (
 )
 
 // launchWith is launch with --wait, on a system that the test has changed.
-func (w *world) launchWith(sys system) error {
-	o := Options{Iface: "dev0", Config: "test.toml", Wait: true, Log: slog.New(slog.NewTextHandler(w, nil)), Notice: func(string) {}}
-	s, err := newSupervisor(o, sys)
-	if err != nil {
-		return err
-	}
-	go func() { w.exited <- s.run(events{w.signals, w.changed, w.calls}); close(w.exited) }()
-	w.t.Cleanup(func() { w.stop(syscall.SIGUSR2); time.Sleep(2 * sweepDelay) })
-	select {
-	case err := <-w.exited:
-		return err
-	case <-time.After(3 * time.Second):
-		return nil
-	}
-}
+func (w *world) launchWith(sys system) error { return w.launchOn(sys, true) }
 
 func (w *world) runWith(sys system) {
 	w.t.Helper()

@@ -112,9 +112,11 @@ func (w *world) Write(line []byte) (int, error) {
 }
 
 // launch starts a supervisor, and returns its error if it ends at once.
-func (w *world) launch() error {
-	o := Options{Iface: "dev0", Config: "test.toml", Log: slog.New(slog.NewTextHandler(w, nil)), Notice: func(string) {}}
-	s, err := newSupervisor(o, w.system())
+func (w *world) launch() error { return w.launchOn(w.system(), false) }
+
+func (w *world) launchOn(sys system, wait bool) error {
+	o := Options{Iface: "dev0", Config: "test.toml", Wait: wait, Log: slog.New(slog.NewTextHandler(w, nil)), Notice: func(string) {}}
+	s, err := newSupervisor(o, sys)
 	if err != nil {
 		return err
 	}
