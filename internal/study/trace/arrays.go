@@ -1,6 +1,7 @@
 package trace
 
 import (
+	"bytes"
 	"cmp"
 	"fmt"
 	"io"
@@ -14,8 +15,9 @@ import (
 )
 
 const (
-	maxArrayColumns = 8          // an axis that is longer counts packets or traces
-	arrayPlace      = "position" // what messages call a row
+	maxArrayColumns = 8 // an axis that is longer counts packets or traces
+	maxArrayTraces  = 1 << 20
+	maxPipedZip     = 1 << 28 // bytes of an .npz file that has to be held in memory
 	arrayForm       = "save signed times as X, with a row for each trace, and a label for each as y: " +
 		"numpy.savez('set.npz', X=X, y=y)"
 )
@@ -27,22 +29,47 @@ var (
 	splitWord = regexp.MustCompile(`[-_]?(training|train|testing|test|validation|valid|val)[-_]?`)
 )
 
+// openArrays reads the headers of an .npy or .npz file. A zip's index is at its end, so one that is not a plain file
+// is read into memory.
+func openArrays(format string, file, content io.Reader) ([]*numpy.Array, error) {
+	if format == "npy" {
+		a, err := numpy.Open(content)
+		return []*numpy.Array{a}, err
+	}
+	if whole := reopen(file); whole != nil {
+		start := make([]byte, 2)
+		_, _ = whole.ReadAt(start, 0)
+		if string(start) == "PK" { // and not gzip around one
+			return numpy.OpenZip(whole, whole.Size())
+		}
+	}
+	data, err := io.ReadAll(io.LimitReader(content, maxPipedZip+1))
+	if err != nil {
+		return nil, err
+	}
+	if len(data) > maxPipedZip {
+		return nil, fmt.Errorf("a zip or .npz archive in a pipe or in gzip may have %d MiB; give the plain file",
+			maxPipedZip>>20)
+	}
+	return numpy.OpenZip(bytes.NewReader(data), int64(len(data)))
+}
+
 // An arraySet is the traces in the arrays of an .npy or .npz file. Each is read as a table, and all in the same way.
 type arraySet struct {
 	traces   []arrayTrace
-	layout   *layout
-	warnings []string
-}
-
-// An arrayTrace is one trace's place in the arrays.
-type arrayTrace struct {
-	label    string
 	headings []string
-	length   int
-	cell     func(packet, column int) string
+	layout   *layout
 }
 
-func newArraySet(arrays []*numpy.Array, o Options) (*arraySet, error) {
+// An arrayTrace is one trace's place in arrays of one shape.
+type arrayTrace struct {
+	label  string
+	arrays []*numpy.Array
+	axes   string // see axesOf
+	index  int
+}
+
+func (r *Reader) startArrays(arrays []*numpy.Array, o Options) (err error) {
 	set := &arraySet{}
 	splits := map[string][]*numpy.Array{}
 	for _, a := range arrays {
@@ -53,23 +80,27 @@ func newArraySet(arrays []*numpy.Array, o Options) (*arraySet, error) {
 		delete(splits, "") // notes on the whole set
 	}
 	for _, split := range slices.Sorted(maps.Keys(splits)) {
-		if err := set.add(splits[split]); err != nil {
-			return nil, err
+		if err := set.add(splits[split], r.warn); err != nil {
+			return skippable{err}
 		}
 	}
+	r.warnings = abridge(r.warnings)
 	var rows [][]string // of the longest among the first traces
 	for _, t := range set.traces[:min(len(set.traces), 20)] {
-		own := t.sample(sampleRows)
-		if len(own) > len(rows) {
+		if own := t.sample(sampleRows); len(own) > len(rows) {
 			rows = own
 		}
 	}
-	if len(rows) == 0 {
-		return nil, errNoPackets
+	if rows == nil {
+		return errNoPackets
 	}
-	var err error
-	set.layout, err = chooseLayout(newSample(set.traces[0].headings, rows), o)
-	return set, err
+	set.layout, err = newLayout(newSample(set.headings, nil, rows), o)
+	if err == nil && len(set.traces) == 1 {
+		r.startTable(set.layout, set.traces[0].rows())
+	} else {
+		r.set = set
+	}
+	return err
 }
 
 func keyOf(a *numpy.Array) string { return splitWord.ReplaceAllString(strings.ToLower(a.Name), "") }
@@ -87,7 +118,7 @@ func find(arrays []*numpy.Array, keys ...string) *numpy.Array {
 }
 
 // add takes the traces from X, or else from the largest array. Other arrays of its shape are further columns.
-func (s *arraySet) add(arrays []*numpy.Array) error {
+func (s *arraySet) add(arrays []*numpy.Array, warn func(string, ...any)) (err error) {
 	largest := slices.MaxFunc(arrays, func(a, b *numpy.Array) int { return cmp.Compare(a.Size(), b.Size()) })
 	main := cmp.Or(find(arrays, traceKeys...), largest)
 	labels, pages := find(arrays, labelKeys...), find(arrays, "pages")
@@ -101,78 +132,58 @@ func (s *arraySet) add(arrays []*numpy.Array) error {
 		case slices.Equal(a.Shape, main.Shape) && len(columns) < maxArrayColumns:
 			columns = append(columns, a)
 		default:
-			s.warnings = append(s.warnings, fmt.Sprintf("left out the array %s; labels are read from y", a))
+			warn("left out the array %s; labels are read from y", a)
 			continue
 		}
 		if err := a.Load(); err != nil {
 			return err
 		}
 	}
-	traces := cutArrays(columns, labels != nil)
-	s.traces = append(s.traces, traces...)
-	traces = s.traces[len(s.traces)-len(traces):]
-	if len(traces) == 0 || !slices.Equal(traces[0].headings, s.traces[0].headings) {
+	t := arrayTrace{arrays: columns, axes: axesOf(columns, labels != nil)}
+	if s.headings == nil {
+		s.headings = t.headings()
+	}
+	n := t.length('t')
+	if t.axes == "" || n > maxArrayTraces || !slices.Equal(t.headings(), s.headings) {
 		return fmt.Errorf("%s cannot be read as traces; %s", main, arrayForm)
 	}
-	for i := 0; labels != nil && i < len(traces); i++ {
-		label, err := labelAt(labels, pages, i, len(traces))
-		if err != nil {
-			return err
+	for ; t.index < n && err == nil; t.index++ {
+		if labels != nil {
+			t.label, err = labelAt(labels, pages, t.index, n)
 		}
-		traces[i].label = label
+		s.traces = append(s.traces, t)
 	}
-	return nil
+	return err
 }
 
-// cutArrays decides which axes of arrays of one shape count the traces, the packets and the columns.
-func cutArrays(arrays []*numpy.Array, labelled bool) (traces []arrayTrace) {
-	const maxTraces = 1 << 20
-	if len(arrays) == 0 || len(arrays[0].Shape) == 0 || arrays[0].Size() == 0 {
-		return nil
+// axesOf says what each axis of arrays of one shape counts: t for traces, p for packets and c for columns. It returns ""
+// for a shape that holds no traces.
+func axesOf(arrays []*numpy.Array, labelled bool) string {
+	if len(arrays) == 0 || arrays[0].Size() == 0 {
+		return ""
 	}
-	var headings []string
-	for _, a := range arrays {
-		heading := keyOf(a)
-		if slices.Contains(traceKeys, heading) || heading == "arr_1" {
-			heading = ""
-		}
-		headings = append(headings, heading)
-	}
-	first, shape := arrays[0], arrays[0].Shape
-	alone := len(arrays) == 1
-	add := func(headings []string, length int, cell func(packet, column int) string) {
-		traces = append(traces, arrayTrace{headings: headings, length: length, cell: cell})
-	}
+	shape, alone := arrays[0].Shape, len(arrays) == 1
 	switch {
 	case len(shape) == 1:
-		add(headings, shape[0], func(p, c int) string { return arrays[c].At(p) })
+		return "p"
 	case len(shape) == 2 && alone && !labelled && shape[1] <= maxArrayColumns:
-		add(make([]string, shape[1]), shape[0], func(p, c int) string { return first.At(p, c) })
-	case len(shape) == 2 && alone && !labelled && shape[0] <= 3 && !allRise(first):
-		add(make([]string, shape[0]), shape[1], func(p, c int) string { return first.At(c, p) })
-	case shape[0] > maxTraces:
+		return "pc"
+	case len(shape) == 2 && alone && !labelled && shape[0] <= 3 && !allRise(arrays):
+		return "cp"
 	case len(shape) == 2:
-		for t := range shape[0] {
-			add(headings, shape[1], func(p, c int) string { return arrays[c].At(t, p) })
-		}
+		return "tp"
 	case len(shape) == 3 && alone && shape[2] <= min(shape[1], maxArrayColumns):
-		for t := range shape[0] {
-			add(make([]string, shape[2]), shape[1], func(p, c int) string { return first.At(t, p, c) })
-		}
+		return "tpc"
 	case len(shape) == 3 && alone && shape[1] <= maxArrayColumns:
-		for t := range shape[0] {
-			add(make([]string, shape[1]), shape[2], func(p, c int) string { return first.At(t, c, p) })
-		}
+		return "tcp"
 	}
-	return traces
+	return ""
 }
 
 // allRise reports whether each row of a matrix could be the times of a trace.
-func allRise(matrix *numpy.Array) bool {
-	for i := range matrix.Shape[0] {
-		t := arrayTrace{headings: []string{""}, length: matrix.Shape[1]}
-		t.cell = func(p, _ int) string { return matrix.At(i, p) }
-		if !newSample(t.headings, t.sample(sampleRows))[0].rises() {
+func allRise(matrix []*numpy.Array) bool {
+	for i := range matrix[0].Shape[0] {
+		if !newColumn(0, "", "", arrayTrace{arrays: matrix, axes: "tp", index: i}.sample(sampleRows)).rises() {
 			return false
 		}
 	}
@@ -210,19 +221,45 @@ func labelAt(labels, pages *numpy.Array, i, n int) (string, error) {
 	return pages.At(number), nil
 }
 
+// length returns how many traces, packets or columns an array has.
+func (t arrayTrace) length(axis byte) int {
+	i := strings.IndexByte(t.axes, axis)
+	if i < 0 {
+		return 1
+	}
+	return t.arrays[0].Shape[i]
+}
+
+// headings are the arrays' keys, where those say more than that they hold traces.
+func (t arrayTrace) headings() (headings []string) {
+	for _, a := range t.arrays {
+		heading := keyOf(a)
+		if slices.Contains(traceKeys, heading) || heading == "arr_1" || strings.Contains(t.axes, "c") {
+			heading = ""
+		}
+		headings = append(headings, slices.Repeat([]string{heading}, t.length('c'))...)
+	}
+	return headings
+}
+
 // rows returns a function that yields the trace's rows, numbered from 0 as in NumPy.
 func (t arrayTrace) rows() func() row {
-	next := 0
+	packet, packets, columns := -1, t.length('p'), t.length('c')
+	index := make([]int, len(t.axes))
 	return func() row {
-		if next == t.length {
+		packet++
+		if packet >= packets {
 			return row{err: io.EOF}
 		}
-		r := row{cells: make([]string, len(t.headings)), number: next}
-		for c := range r.cells {
-			r.cells[c] = t.cell(next, c)
+		cells := make([]string, len(t.arrays)*columns)
+		for c := range cells {
+			place := [...]int{t.index, packet, c % columns}
+			for i, axis := range t.axes {
+				index[i] = place[strings.IndexRune("tpc", axis)]
+			}
+			cells[c] = t.arrays[c/columns].At(index...)
 		}
-		next++
-		return r
+		return row{cells: cells, number: packet}
 	}
 }
 
@@ -235,8 +272,4 @@ func (t arrayTrace) sample(most int) (rows [][]string) {
 		}
 	}
 	return rows
-}
-
-func (s *arraySet) table(i int) *table {
-	return newTable(s.layout, arrayPlace, s.traces[i].rows())
 }

@@ -75,9 +75,9 @@ func (c *connections) guessed() bool {
 	return !slices.ContainsFunc(c.list, func(conn connection) bool { return conn.evidence() != 1 })
 }
 
-// orient returns the client, and for each connection whether its first packet came from the server. Connections vote
-// for addresses, so that a host keeps one role, and may have both an IPv4 and an IPv6 address.
-func (c *connections) orient(client netip.Addr) (_ netip.Addr, reversed []bool) {
+// orient returns the client, the connections' ends, and for each whether its first packet came from the server.
+// Connections vote for addresses, so that a host keeps one role, and may have both an IPv4 and an IPv6 address.
+func (c *connections) orient(client netip.Addr) (_ netip.Addr, ends []Conn, reversed []bool) {
 	votes := map[netip.Addr]int{}
 	if client.IsValid() {
 		votes[client] = 1
@@ -87,28 +87,17 @@ func (c *connections) orient(client netip.Addr) (_ netip.Addr, reversed []bool) 
 			votes[conn.second.Addr()] -= conn.evidence() * conn.packets
 		}
 	}
-	reversed = make([]bool, len(c.list))
+	ends, reversed = make([]Conn, len(c.list)), make([]bool, len(c.list))
 	for i, conn := range c.list {
-		a, b := conn.first.Addr(), conn.second.Addr()
-		reversed[i] = cmp.Or(votes[a]-votes[b], conn.evidence()) < 0
+		a, b := conn.first, conn.second
+		reversed[i] = cmp.Or(votes[a.Addr()]-votes[b.Addr()], conn.evidence()) < 0
 		if reversed[i] {
-			a = b
+			a, b = b, a
 		}
-		if !client.IsValid() || votes[a] > votes[client] {
-			client = a
+		ends[i] = Conn{a, b, conn.proto}
+		if !client.IsValid() || votes[a.Addr()] > votes[client] {
+			client = a.Addr()
 		}
 	}
-	return client, reversed
-}
-
-// ends lists the connections with the client first.
-func (c *connections) ends(reversed []bool) []Conn {
-	out := make([]Conn, len(c.list))
-	for i, conn := range c.list {
-		out[i] = Conn{conn.first, conn.second, conn.proto}
-		if reversed[i] {
-			out[i].Client, out[i].Server = conn.second, conn.first
-		}
-	}
-	return out
+	return client, ends, reversed
 }

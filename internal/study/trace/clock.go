@@ -3,6 +3,7 @@ package trace
 import (
 	"fmt"
 	"regexp"
+	"slices"
 	"strings"
 	"time"
 )
@@ -24,7 +25,6 @@ var (
 )
 
 func isClock(cell string) bool { return strings.Contains(cell, ":") && clockPattern.MatchString(cell) }
-func isTime(cell string) bool  { return isNumber(cell) || isClock(cell) }
 
 func parseClock(layout, cell string) (time.Time, error) {
 	return time.Parse(layout, zoneName.ReplaceAllString(cell, ""))
@@ -36,8 +36,11 @@ type calendar struct {
 	last   time.Time
 }
 
-// newCalendar takes the layout that puts two times closest together, as 01/02/2026 can be read in two ways.
-func newCalendar(first, last string) *calendar {
+// newCalendar takes the layout that puts the first and the last time closest together, as 01/02/2026 can be read in two
+// ways.
+func newCalendar(cells []string) calendar {
+	cells = slices.DeleteFunc(slices.Clone(cells), func(cell string) bool { return !isClock(cell) })
+	first, last := cells[0], cells[len(cells)-1]
 	best, shortest := time.DateTime, maxSpan
 	for _, date := range dateLayouts {
 		for _, clock := range clockLayouts {
@@ -48,7 +51,7 @@ func newCalendar(first, last string) *calendar {
 			}
 		}
 	}
-	return &calendar{layout: best}
+	return calendar{layout: best}
 }
 
 func (c *calendar) parse(cell string) (time.Time, error) {

@@ -2,122 +2,107 @@ package trace
 
 import (
 	"bufio"
-	"bytes"
 	"compress/gzip"
 	"fmt"
 	"io"
-	"os"
-
-	"pfshaper/internal/study/trace/numpy"
+	"regexp"
 )
 
 const (
-	bufferSize  = 1 << 16
-	maxPipedZip = 1 << 28 // bytes of an .npz file that has to be held in memory
-	formatText  = "text"
+	toNPZ   = "; load it in Python, and " + arrayForm
+	toCSV   = "; save each trace as CSV, with the columns time, size and direction"
+	pickled = "a pickle, which is never loaded as it can run code. If you trust it, load it in Python, and " + arrayForm
 )
 
-// unzip returns what is in a file, through two layers of gzip at most, and the first bytes of that.
-func unzip(in io.Reader) (content *bufio.Reader, start []byte, err error) {
+// signatures tell a file by its first bytes. One that cannot be read has no format, but a way out. One that has both is
+// a zip archive, which is read if it holds arrays.
+var signatures = []struct {
+	start           *regexp.Regexp
+	format, refusal string
+}{
+	{magic(`\n\r\r\n`), "pcapng", ""},
+	{magic(`\xa1\xb2(\xc3\xd4|\x3c\x4d)|(\xd4\xc3|\x4d\x3c)\xb2\xa1`), "pcap", ""},
+	{magic(`\x93NUMPY`), "npy", ""},
+	{magic(`PK\x03\x04.*/data\.pkl`), "npz", "from PyTorch, so it is " + pickled},
+	{magic(`PK\x03\x04`), "npz", "a zip archive or a spreadsheet; unpack it, or save it as CSV"},
+	{magic(`\x28\xb5\x2f\xfd`), "", "compressed with zstd; pipe it through zstdcat"},
+	{magic(`\xfd7zX`), "", "compressed with xz; pipe it through xzcat"},
+	{magic(`\x04\x22\x4d\x18`), "", "compressed with lz4; pipe it through lz4cat"},
+	{magic(`BZh`), "", "compressed with bzip2; pipe it through bzcat"},
+	{magic(`7z\xbc\xaf|Rar!\x1a`), "", "a 7z or RAR archive; unpack it"},
+	{magic(`.{257}ustar(  )?\x00`), "", "a tar archive; unpack it with tar xf, and give the folder"},
+	{magic(`version https://git-lfs`), "", "a pointer of Git LFS; run git lfs pull"},
+	{magic(`\x89HDF`), "", "an HDF5 file" + toNPZ},
+	{magic(`MATLAB [57]`), "", "a MATLAB file" + toNPZ},
+	{magic(`PAR1`), "", "a Parquet file" + toCSV},
+	{magic(`ARROW1|FEA1`), "", "an Arrow or Feather file" + toCSV},
+	{magic(`SQLite format 3`), "", "an SQLite database" + toCSV},
+	{magic(`\xd0\xcf\x11\xe0`), "", "an Excel spreadsheet" + toCSV},
+	{magic(`\x80[\x02-\x05]|\([dl]p[01]|\(\([dl]p|[}\]]q|\(?cnumpy|ccopy_reg`), "", pickled},
+	{magic(`(\xef\xbb\xbf)?\s*(\{\s*"|\[\s*([\[{"]|-?[\d.eE-]+\s*,))`), "", "JSON" + toCSV},
+	{magic(`(.*\n)?\s*[\d:.]+ (\S+ +(In|Out) +)?IP6? \S+ > \S+: `), "",
+		"tcpdump's printed text, whose lengths leave out the headers; save the capture itself, with tcpdump -w"},
+	{magic(`\xff\xfe|\xfe\xff`), "text", ""},
+	{magic(`[^\n]*\x00`), "", "binary data of an unknown format, or UTF-16 without its mark"},
+}
+
+func magic(pattern string) *regexp.Regexp { return regexp.MustCompile(`(?s)^(?:` + pattern + `)`) }
+
+// detect returns what is in a file, through two layers of gzip at most, with its entry in signatures.
+func detect(in io.Reader) (content *bufio.Reader, format, refusal string, err error) {
 	for depth := 0; ; depth++ {
-		content = bufio.NewReaderSize(&stickyReader{in: in}, bufferSize)
-		start, err = content.Peek(512)
+		content = bufio.NewReaderSize(&stickyReader{in: in}, 1<<16)
+		start, err := content.Peek(512)
 		switch {
 		case len(start) == 0 && err == io.EOF:
-			return nil, nil, fmt.Errorf("%w: it is empty", errNotTrace)
+			return nil, "", "", fmt.Errorf("%w: it is empty", errNotTrace)
 		case len(start) == 0:
-			return nil, nil, err
-		case !bytes.HasPrefix(start, []byte("\x1f\x8b")) || depth == 2:
-			return content, start, nil
+			return nil, "", "", err
+		case depth == 2 || string(start[:min(len(start), 2)]) != "\x1f\x8b":
+			format, refusal = signatureOf(start)
+			return content, format, refusal, nil
 		}
 		in, err = gzip.NewReader(content)
 		if err != nil {
-			return nil, nil, err
+			return nil, "", "", err
 		}
 	}
 }
 
-// formatOf tells a file's format by its first bytes.
-func formatOf(start []byte) string {
-	switch {
-	case bytes.HasPrefix(start, []byte(pcapngMagic)):
-		return "pcapng"
-	case isPcap(start):
-		return "pcap"
-	case bytes.HasPrefix(start, []byte("\x93NUMPY")):
-		return "npy"
-	case bytes.HasPrefix(start, []byte("PK\x03\x04")):
-		return "npz"
+func signatureOf(start []byte) (format, refusal string) {
+	characters := make([]rune, len(start)) // regexp reads UTF-8, so each byte becomes the character of its number.
+	for i, b := range start {
+		characters[i] = rune(b)
 	}
-	return formatText
-}
-
-// detect gives r its format and its source.
-func (r *Reader) detect(in io.Reader, o Options) error {
-	content, start, err := unzip(in)
-	if err != nil {
-		return err
-	}
-	r.Format = formatOf(start)
-	foreign := foreignFormat(start)
-	var arrays []*numpy.Array
-	switch {
-	case r.Format == "npy":
-		arrays = make([]*numpy.Array, 1)
-		arrays[0], err = numpy.Open(content)
-	case r.Format == "npz":
-		arrays, err = openZip(in, content)
-	case r.Format != formatText:
-		r.source, err = newCapture(content, r.Format == "pcapng")
-		return err
-	case foreign == "":
-		r.source, err = newText(content, o)
-		return err
-	}
-	if err != nil {
-		return err
-	}
-	if arrays == nil {
-		return fmt.Errorf("%w: %s", errNotTrace, foreign)
-	}
-	r.set, err = newArraySet(arrays, o)
-	if err != nil {
-		return skippable{err}
-	}
-	r.source = r.set.table(0)
-	return nil
-}
-
-// regularSize returns the size of in if it is a regular file, or else -1.
-func regularSize(in io.Reader) int64 {
-	file, isFile := in.(*os.File)
-	if !isFile {
-		return -1
-	}
-	info, err := file.Stat()
-	if err != nil || !info.Mode().IsRegular() {
-		return -1
-	}
-	return info.Size()
-}
-
-// openZip reads a regular file in place, and anything else into memory, as a zip's index is at its end.
-func openZip(in io.Reader, buffered io.Reader) ([]*numpy.Array, error) {
-	if regularSize(in) >= 0 {
-		file := in.(*os.File)
-		start := make([]byte, 4)
-		_, err := file.ReadAt(start, 0)
-		if err == nil && formatOf(start) == "npz" { // and not gzip around one
-			return numpy.OpenZip(file, regularSize(in))
+	text := string(characters)
+	for _, s := range signatures {
+		if s.start.MatchString(text) {
+			return s.format, s.refusal
 		}
 	}
-	data, err := io.ReadAll(io.LimitReader(buffered, maxPipedZip+1))
+	return "text", ""
+}
+
+// start gives r its format and its source of packets.
+func (r *Reader) start(in io.Reader, o Options) error {
+	content, format, refusal, err := detect(in)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	if len(data) > maxPipedZip {
-		return nil, fmt.Errorf("a zip or .npz archive in a pipe or in gzip may have %d MiB; give the plain file",
-			maxPipedZip>>20)
+	r.Format = format
+	switch format {
+	case "pcap", "pcapng":
+		return r.startCapture(content)
+	case "text":
+		return r.startText(content, o)
+	case "npy", "npz":
+		arrays, err := openArrays(format, in, content)
+		if err != nil {
+			return err
+		}
+		if arrays != nil {
+			return r.startArrays(arrays, o)
+		}
 	}
-	return numpy.OpenZip(bytes.NewReader(data), int64(len(data)))
+	return fmt.Errorf("%w: it is %s", errNotTrace, refusal)
 }

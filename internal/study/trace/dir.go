@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"slices"
+	"regexp"
 	"strings"
 	"unicode"
 
@@ -14,11 +14,14 @@ import (
 )
 
 var (
-	traceExtensions = strings.Fields(".tsv .csv .txt .dat .log .cell .trace .pcap .pcapng .cap .npy .npz")
-	strayExtensions = []string{".md", ".ini", ".db", ".png", ".svg", ".pdf", ".py", ".sh", ".bak", ".toml"}
-	strayPrefixes   = []string{".", "~", "__macosx"}
-	strayNames      = []string{"readme", "license", "licence", "copying"}
+	traceExtensions = regexp.MustCompile(`(?i)(\.(tsv|csv|txt|dat|log|cell|trace|pcap|pcapng|cap|npy|npz|gz))+$`)
+	hiddenName      = regexp.MustCompile(`(?i)^([.~]|__macosx)`)
+	strayStem       = regexp.MustCompile(`(?i)^(readme|licen[cs]e|copying)$`)
+	strayEnding     = regexp.MustCompile(`(?i)(~|\.(md|ini|db|png|svg|pdf|py|sh|bak|toml))$`)
 )
+
+// Stem is a file's name without the extensions of traces.
+func Stem(name string) string { return traceExtensions.ReplaceAllString(name, "") }
 
 // LoadDir loads a folder's traces, in order of name. They are either files whose names hold the label (labels.go)
 // or files in a folder per label. Hidden files, notes and the like are passed over; so are, with a warning,
@@ -52,7 +55,8 @@ func LoadDir(dir string, o Options) (traces []*Trace, warnings []string, err err
 		if len(warnings) > 0 {
 			why = " (" + warnings[0] + ")"
 		}
-		return nil, nil, fmt.Errorf("%s holds no traces%s; expected files named PAGE-VISIT.tsv, or a folder of traces for each page", units.Text(dir), why)
+		return nil, nil, fmt.Errorf("%s holds no traces%s; expected files named PAGE-VISIT.tsv, "+
+			"or a folder of traces for each page", units.Text(dir), why)
 	}
 	if len(other) > 0 {
 		warnings = append(warnings, fmt.Sprintf("%s: left out %d traces %s", units.Text(dir), len(other), where))
@@ -95,43 +99,25 @@ func loadFolder(root, folder string, o Options) (traces []*Trace, folders, warni
 	for _, entry := range entries {
 		name := filepath.Join(folder, entry.Name())
 		path := filepath.Join(root, name)
-		lower := strings.ToLower(entry.Name())
-		if slices.ContainsFunc(strayPrefixes, func(p string) bool { return strings.HasPrefix(lower, p) }) {
-			continue
-		}
 		info, err := os.Stat(path) // follows links
+		isStray := strayEnding.MatchString(name) || strayStem.MatchString(Stem(entry.Name()))
 		switch {
+		case hiddenName.MatchString(entry.Name()):
 		case err != nil:
 			warnings = append(warnings, fmt.Sprint("skipped ", named(units.Text(path), err)))
-			continue
 		case info.IsDir():
 			folders = append(folders, name)
-			continue
-		case !info.Mode().IsRegular() || strings.HasSuffix(lower, "~") ||
-			slices.Contains(strayExtensions, filepath.Ext(lower)) || slices.Contains(strayNames, Stem(lower)):
-			continue
+		case info.Mode().IsRegular() && !isStray:
+			t, err := Load(path, o)
+			if err == nil {
+				t.Name = name
+				traces = append(traces, t)
+			} else if errors.Is(err, errNotTrace) {
+				warnings = append(warnings, fmt.Sprint("skipped ", err))
+			} else {
+				damage = cmp.Or(damage, err)
+			}
 		}
-		t, err := Load(path, o)
-		if errors.Is(err, errNotTrace) || errors.Is(err, errNoPackets) {
-			warnings = append(warnings, fmt.Sprint("skipped ", err))
-			continue
-		} else if err != nil {
-			damage = cmp.Or(damage, err)
-			continue
-		}
-		t.Name = name
-		traces = append(traces, t)
 	}
 	return traces, folders, warnings, damage
-}
-
-// Stem is a file's name without the extensions of traces.
-func Stem(name string) string {
-	for {
-		ext := filepath.Ext(name)
-		if lower := strings.ToLower(ext); lower != ".gz" && !slices.Contains(traceExtensions, lower) {
-			return name
-		}
-		name = strings.TrimSuffix(name, ext)
-	}
 }

@@ -22,18 +22,23 @@ func HostAddr(name string) netip.Addr {
 }
 
 // parseIP reads an IP address, alone or with a port: 192.0.2.1:443, [2001:db8::1]:443, or tcpdump's 192.0.2.1.443.
-func parseIP(cell string) (netip.AddrPort, bool) {
+func parseIP(cell string) netip.AddrPort {
 	addr, err := netip.ParseAddr(cell)
-	var port uint64
-	if i := strings.LastIndexAny(cell, ".:"); err != nil && i > 0 {
-		if port, err = strconv.ParseUint(cell[i+1:], 10, 16); err == nil {
-			addr, err = netip.ParseAddr(strings.Trim(cell[:i], "[]"))
-		}
+	var port uint16
+	if i := strings.LastIndexAny(cell, ".:"); err != nil && i > 0 && isNumber(cell[i+1:]) {
+		addr, _ = netip.ParseAddr(strings.Trim(cell[:i], "[]"))
+		port = parsePort(cell[i+1:])
 	}
-	return netip.AddrPortFrom(addr.WithZone("").Unmap(), uint16(port)), err == nil
+	return netip.AddrPortFrom(addr.WithZone("").Unmap(), port)
 }
 
-func isIP(cell string) bool { _, ok := parseIP(cell); return ok }
+// parsePort gives 0 for a service's name.
+func parsePort(cell string) uint16 {
+	port, _ := strconv.ParseUint(strings.TrimSuffix(cell, ".0"), 10, 16)
+	return uint16(port)
+}
+
+func isIP(cell string) bool { return parseIP(cell).IsValid() }
 
 // isMAC also knows Wireshark's form with the maker's name, such as Maker_00:53:01.
 func isMAC(cell string) bool {
@@ -41,33 +46,26 @@ func isMAC(cell string) bool {
 	return !isIP(cell) && (err == nil || strings.Count(cell, ":") >= 2 || strings.EqualFold(cell, "broadcast"))
 }
 
-// hosts turns the cells of address columns into addresses, and remembers the names behind them.
-type hosts struct {
-	byMAC bool // the file has no other addresses; otherwise a MAC address marks a frame that is not IP
-	names map[netip.Addr]string
-}
-
-// parse returns an invalid address for a cell that names no host.
-func (h *hosts) parse(cell string) netip.AddrPort {
-	if end, ok := parseIP(cell); ok {
+// parseHost returns an invalid address for a cell that names no host, as a MAC address does unless byMAC. It notes in
+// names what a HostAddr stands for.
+func parseHost(cell string, byMAC bool, names map[netip.Addr]string) netip.AddrPort {
+	if end := parseIP(cell); end.IsValid() {
 		return end
 	}
-	var port uint64
-	switch mac := isMAC(cell); {
-	case isMissing(cell) || mac && !h.byMAC:
+	mac, service := isMAC(cell), ""
+	hardware, _ := net.ParseMAC(cell)
+	isGroup := len(hardware) > 0 && hardware[0]&1 == 1
+	switch {
+	case isMissing(cell), mac && !byMAC:
 		return netip.AddrPort{}
-	case mac:
-		if hw, _ := net.ParseMAC(cell); len(hw) > 0 && hw[0]&1 == 1 || strings.EqualFold(cell, "broadcast") {
-			return netip.AddrPortFrom(broadcast, 0)
-		}
-	default:
-		var service string
+	case isGroup || strings.EqualFold(cell, "broadcast"):
+		return netip.AddrPortFrom(broadcast, 0)
+	case !mac:
 		cell, service, _ = strings.Cut(cell, ":")
-		port, _ = strconv.ParseUint(service, 10, 16)
 	}
 	addr := HostAddr(cell)
-	if _, known := h.names[addr]; !known && len(h.names) < maxHosts && len(cell) < 256 {
-		h.names[addr] = strings.Clone(cell)
+	if names[addr] == "" && len(names) < maxHosts && len(cell) < 256 {
+		names[addr] = strings.Clone(cell)
 	}
-	return netip.AddrPortFrom(addr, uint16(port))
+	return netip.AddrPortFrom(addr, parsePort(service))
 }

@@ -5,10 +5,13 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strings"
 )
 
 const (
 	maxPackets   = 20_000_000 // of a trace in memory
+	maxSpan      = 366 * day  // the longest that it may last
+	maxLength    = 1 << 28    // a longer packet means a damaged file
 	maxLookAhead = 1 << 26    // bytes of a pipe that are held in order to count them
 	minCounted   = 1 << 15    // bytes; even with gzip, a smaller file cannot have too many lines
 )
@@ -21,49 +24,40 @@ var errTooLong = fmt.Errorf("it has over %d packets or lines, which is the limit
 // to find.
 func (o Options) countAhead(file io.Reader) (again io.Reader, packets int, err error) {
 	var ahead io.Reader
-	size := regularSize(file)
-	switch {
-	case size >= minCounted:
-		ahead, again = io.NewSectionReader(file.(*os.File), 0, size), file
-	case size >= 0:
-		return file, 0, nil
-	default:
+	switch whole := reopen(file); {
+	case whole == nil:
 		held, rest := &bytes.Buffer{}, &stickyReader{in: file}
 		ahead, again = io.TeeReader(io.LimitReader(rest, maxLookAhead), held), io.MultiReader(held, rest)
+	case whole.Size() < minCounted:
+		return file, 0, nil
+	default:
+		ahead, again = whole, file
 	}
-	skip := o.skipper(ahead)
-	for skip != nil && packets <= maxPackets+maxPreamble && skip() == nil {
+	content, format, _, _ := detect(ahead)
+	r := &Reader{Format: format, next: func(*Record) error { return io.EOF }}
+	if format == "text" {
+		r.next = newLineReader(content).skip
+	} else if strings.HasPrefix(format, "pcap") && !o.Client.IsValid() { // Other hosts' packets would not count.
+		_ = r.startCapture(content)
+	}
+	for r.next(&r.record) == nil {
 		packets++
-	}
-	if packets > maxPackets+maxPreamble {
-		return nil, 0, errTooLong
+		if packets > maxPackets+maxTitles {
+			return nil, 0, errTooLong
+		}
 	}
 	return again, packets, nil
 }
 
-// skipper returns a function that passes over one line or packet, or nil for a file that is not to be counted.
-func (o Options) skipper(in io.Reader) func() error {
-	content, start, err := unzip(in)
-	if err != nil {
+// reopen returns a second reader of in if it is a regular file, or else nil.
+func reopen(in io.Reader) *io.SectionReader {
+	file, isFile := in.(*os.File)
+	if !isFile {
 		return nil
 	}
-	format := formatOf(start)
-	if format == formatText && foreignFormat(start) == "" {
-		lines := newLineReader(content)
-		return func() error {
-			for range maxComments {
-				text, err := lines.scan()
-				if err != nil || text[0] != '#' {
-					return err
-				}
-			}
-			return io.EOF
-		}
-	}
-	capture, err := newCapture(content, format == "pcapng")
-	if err != nil || o.Client.IsValid() { // Other hosts' packets do not count.
+	info, err := file.Stat()
+	if err != nil || !info.Mode().IsRegular() {
 		return nil
 	}
-	var record Record
-	return func() error { return capture.next(&record) }
+	return io.NewSectionReader(file, 0, info.Size())
 }

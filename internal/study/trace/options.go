@@ -1,6 +1,7 @@
 package trace
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"net/netip"
@@ -38,41 +39,40 @@ type Options struct {
 	SkipBadRows bool              // leave out rows that are damaged packets, and do not refuse the file
 }
 
-// The roles that a column can have.
-const (
-	roleTime        = "time"
-	roleGap         = "gap"         // the time since the row before
-	roleSignedTime  = "signed-time" // the time, negative from the server
-	roleSize        = "size"
-	roleDirection   = "direction"
-	roleSource      = "source"
-	roleDestination = "destination"
+// roleNames are the roles that the user can give, in the order of reports. A gap is the time since the row before, and a
+// signed time is negative from the server.
+var (
+	roleNames  = []string{"time", "gap", "signed-time", "size", "direction", "source", "destination"}
+	namedRoles = map[string]role{
+		"time": timeRole, "gap": timeRole, "signed-time": timeRole,
+		"size": sizeRole, "direction": directionRole, "source": sourceRole, "destination": targetRole,
+	}
 )
-
-var roles = []string{roleTime, roleGap, roleSignedTime, roleSize, roleDirection, roleSource, roleDestination}
 
 // Check refuses options that no file could satisfy.
 func (o Options) Check() error {
 	times := 0
-	for role := range o.Columns {
-		if !slices.Contains(roles, role) {
-			return fmt.Errorf("--columns: %s is no role; the roles are %s", units.Quote(role), strings.Join(roles, ", "))
-		}
-		if role == roleTime || role == roleGap || role == roleSignedTime {
+	for name := range o.Columns {
+		switch namedRoles[name] {
+		case noRole:
+			return fmt.Errorf("--columns: %s is no role; the roles are %s", units.Quote(name), strings.Join(roleNames, ", "))
+		case timeRole:
 			times++
 		}
 	}
 	switch {
 	case times > 1:
-		return fmt.Errorf("--columns takes only one of %s, %s and %s", roleTime, roleGap, roleSignedTime)
+		return errors.New("--columns takes only one of time, gap and signed-time")
 	case o.Format != "" && !slices.Contains(Formats(), o.Format):
-		return fmt.Errorf("--trace-format must be one of %s, not %s", strings.Join(Formats(), ", "), units.Quote(o.Format))
+		return fmt.Errorf("--trace-format must be one of %s, not %s",
+			strings.Join(Formats(), ", "), units.Quote(o.Format))
 	case o.Separator != "" && o.separator() == 0:
 		return fmt.Errorf("--separator must be one punctuation mark, tab or space, not %s", units.Quote(o.Separator))
 	case o.TimeUnit != "" && timeUnitOf(o.TimeUnit) == "":
 		return fmt.Errorf("--time-unit must be s, ms, us or ns, not %s", units.Quote(o.TimeUnit))
 	case o.SizeUnit != "" && bytesPer(o.SizeUnit) == 0:
-		return fmt.Errorf("--size-unit must be bytes, bits, kB, KiB, cells or a number of bytes up to 65535, not %s", units.Quote(o.SizeUnit))
+		return fmt.Errorf("--size-unit must be bytes, bits, kB, KiB, cells or a number of bytes up to 65535, not %s",
+			units.Quote(o.SizeUnit))
 	case o.LinkHeader != nil && (*o.LinkHeader < 0 || *o.LinkHeader > 1000):
 		return fmt.Errorf("--link-header must be from 0 to 1000 bytes, not %d", *o.LinkHeader)
 	}

@@ -37,7 +37,7 @@ const (
 // method describes all that files of one data set have in common.
 func (r Reading) method() string {
 	var parts []string
-	for _, role := range roles {
+	for _, role := range roleNames {
 		name, used := r.Columns[role]
 		if !used {
 			continue
@@ -47,10 +47,10 @@ func (r Reading) method() string {
 		} else {
 			name = units.Quote(name)
 		}
-		switch role {
-		case roleTime, roleGap, roleSignedTime:
+		switch namedRoles[role] {
+		case timeRole:
 			name += " (" + r.TimeUnit + ")"
-		case roleSize:
+		case sizeRole:
 			name += " (" + r.SizeUnit
 			if r.LinkHeader > 0 {
 				name += fmt.Sprintf(" of a frame, %d of them its link header", r.LinkHeader)
@@ -59,7 +59,7 @@ func (r Reading) method() string {
 		}
 		parts = append(parts, role+" from "+name)
 	}
-	if _, sized := r.Columns[roleSize]; !sized && r.SizeUnit != "" {
+	if _, sized := r.Columns["size"]; !sized && r.SizeUnit != "" {
 		parts = append(parts, "packets are "+r.SizeUnit)
 	}
 	if r.Direction != byColumn {

@@ -8,108 +8,87 @@ import (
 	"net/netip"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 )
 
-// A layout says how a table's rows become packets. It also holds what one row hands on to the next.
-type layout struct {
-	options Options // with the format filled in
-	width   int
-	doubts  []string // what the user should check about the choices
-
-	time, fraction   *column // the second is added to the first, if there is one
-	timeUnit         string
-	calendar         *calendar // for dates and times of day
-	gaps, signedTime bool
-	decimalMark      string        // as the times show it, or ""
-	elapsed          time.Duration // the last row's time, unless there is a calendar
-
-	sizeUnit     string
-	bytesPerUnit float64
-	oneCellEach  bool // only the sign of a size counts
-
-	directionBy      string
-	direction        *column
-	isFlag, trueIsUp bool
-
-	// Of each of these, the first column that has a value counts. With no sizes, each packet is one unit.
-	sizes, sources, targets, sourcePorts, targetPorts, protocols, summaries sample
-
-	hosts hosts
-}
-
-// ambiguous marks an error that skipping the row would not mend, since it holds for many rows.
-type ambiguous struct{ error }
-
-// firstOf returns the first of the columns that has a value in this row, and that value.
-func firstOf(columns sample, cells []string) (*column, string) {
-	for _, c := range columns {
+// cell returns a role's value in a row, and the column that it is from, or nil.
+func (l *layout) cell(cells []string, r role) (string, *column) {
+	for _, c := range l.columns[r] {
 		if !isMissing(cellAt(cells, c.index)) {
-			return c, cells[c.index]
+			return cells[c.index], c
 		}
 	}
-	return nil, ""
+	return "", nil
 }
 
 // parse reads one packet from a row's cells. The error is a notPacket for a row that is something else.
-func (l *layout) parse(cells []string, r *Record) error {
-	at, negativeTime, err := l.parseTime(cells)
-	if err != nil && !slices.ContainsFunc(cells, isTime) {
-		if l.sizes != nil || !strings.ContainsAny(cellAt(cells, l.time.index), digits) {
+func (t *table) parse(cells []string, r *Record) error {
+	if t.isPadding(cells) {
+		return padding
+	}
+	if t.isTotal(cells) {
+		return totalRow
+	}
+	at, negativeTime, err := t.parseTime(cells)
+	if err != nil && !slices.ContainsFunc(cells, isValue) {
+		// Where the time is the only number, one with a digit in it is a damaged packet.
+		if t.columns[sizeRole] != nil || !strings.ContainsAny(cellAt(cells, t.time.index), digits) {
 			return textOnly
 		}
 	}
 	*r = Record{Time: at, Timed: true, LinkType: LinkText, row: Headers{Known: true}}
-	l.parseEnds(cells, &r.row)
+	addressed := t.columns[sourceRole] != nil
+	if addressed {
+		t.parseEnds(cells, &r.row)
+	}
 	if err == nil {
-		err = l.parseSizeAndDirection(cells, negativeTime, r)
+		err = t.parseSizeAndDirection(cells, negativeTime, r)
 	}
 	_, harmless := err.(notPacket)
-	if err != nil && !harmless && l.sources != nil && !r.row.Src.IsValid() {
+	if err != nil && !harmless && addressed && !r.row.Src.IsValid() {
 		return notIP
 	}
 	return err
 }
 
-func (l *layout) parseTime(cells []string) (at time.Time, negative bool, err error) {
-	cell := cellAt(cells, l.time.index)
-	if l.calendar != nil {
-		at, err = l.calendar.parse(cell)
+func (t *table) parseTime(cells []string) (at time.Time, negative bool, err error) {
+	cell := cellAt(cells, t.time.index)
+	if t.time.content == clocks {
+		at, err = t.calendar.parse(cell)
 		return at, false, err
 	}
-	if l.gaps && l.elapsed == 0 && isMissing(cell) { // The first packet has no gap before it.
+	if t.gaps && t.elapsed == 0 && isMissing(cell) { // The first packet has no gap before it.
 		cell = "0"
 	}
-	value, ok := parseDuration(cell, l.timeUnit)
+	value, ok := parseDuration(cell, t.reading.TimeUnit)
 	if !ok {
 		return at, false, fmt.Errorf("the time %.40q is not a number, or is too large", cell)
 	}
-	if l.signedTime {
+	if t.signedTime {
 		value, negative = value.Abs(), strings.HasPrefix(plainNumber(cell), "-")
 	}
-	if l.fraction != nil {
-		cell = cellAt(cells, l.fraction.index)
-		part, ok := parseDuration(cell, l.fraction.knownUnit())
+	if t.fraction != nil {
+		cell = cellAt(cells, t.fraction.index)
+		part, ok := parseDuration(cell, t.fraction.knownUnit())
 		if !ok || part >= time.Second {
 			return at, false, fmt.Errorf("%.40q is not a fraction of a second; --columns time=NAME uses one column", cell)
 		}
 		value += part
 	}
-	if l.gaps {
-		value += l.elapsed
+	if t.gaps {
+		value += t.elapsed
 	}
-	l.elapsed = value
+	t.elapsed = value
 	return time.Unix(0, int64(value)), negative, nil
 }
 
 func (l *layout) parseSizeAndDirection(cells []string, negativeTime bool, r *Record) error {
 	// The last column may be TShark's summary, whose commas and spaces it does not quote.
-	spills := len(l.summaries) > 0 && l.summaries[0].index == l.width-1
-	if len(cells) > l.width && !spills && len(l.options.Columns) == 0 {
+	width := len(l.sample)
+	if len(cells) > width && l.sample[width-1].role != summaryRole && len(l.options.Columns) == 0 {
 		return fmt.Errorf("it has %d columns, not %d; with decimal commas, separate the columns by semicolons",
-			len(cells), l.width)
+			len(cells), width)
 	}
 	sizes, length, err := l.parseSize(cells)
 	if err != nil {
@@ -117,16 +96,15 @@ func (l *layout) parseSizeAndDirection(cells []string, negativeTime bool, r *Rec
 	}
 	r.Length = max(length, -length)
 	r.row.IPLength = r.Length - l.linkHeader(sizes)
-	r.stated = l.directionBy != byAddresses
 	if r.row.IPLength <= 0 {
 		return notIP
 	}
 	turned := l.options.UplinkValue == "-1"
-	switch l.directionBy {
+	switch l.reading.Direction {
 	case byTimeSign:
 		r.row.Up = negativeTime == turned
 	case byColumn:
-		r.row.Up, err = l.parseDirection(cellAt(cells, l.direction.index))
+		r.row.Up, err = l.parseDirection(cells)
 		if r.row.Up && length < 0 && l.options.UplinkValue == "" {
 			return errors.New("the direction contradicts the size's sign; " +
 				"--uplink-value trusts the direction, and --columns direction=none the sign")
@@ -139,11 +117,11 @@ func (l *layout) parseSizeAndDirection(cells []string, negativeTime bool, r *Rec
 
 // parseSize returns a packet's bytes, with the sign that the row gives them, and the column that they are from.
 func (l *layout) parseSize(cells []string) (from *column, length int, err error) {
-	if l.sizes == nil {
+	if l.columns[sizeRole] == nil {
 		return nil, max(int(l.bytesPerUnit), 1), nil
 	}
-	from, cell := firstOf(l.sizes, cells)
-	_, source := firstOf(l.sources, cells)
+	cell, from := l.cell(cells, sizeRole)
+	source, _ := l.cell(cells, sourceRole)
 	if strings.Contains(source, ",") { // Where a packet quotes another, as ICMP errors do, TShark lists both.
 		cell, _, _ = strings.Cut(cell, ",")
 	}
@@ -151,10 +129,10 @@ func (l *layout) parseSize(cells []string) (from *column, length int, err error)
 	switch {
 	case from == nil:
 		err = sizeless
-	case ok && value == 0 && from.kind != ipv6Payload:
+	case ok && value == 0 && from.extra >= 0:
 		err = emptySize
 	case !ok && l.bytesPerUnit > 1:
-		err = fmt.Errorf("the size %.40q is not a number of %s", cell, l.sizeUnit)
+		err = fmt.Errorf("the size %.40q is not a number of %s", cell, l.reading.SizeUnit)
 	case l.oneCellEach && ok && isCell(value):
 		value = math.Copysign(1, value)
 	case l.oneCellEach:
@@ -169,28 +147,30 @@ func (l *layout) parseSize(cells []string) (from *column, length int, err error)
 	if math.Abs(value) > maxLength {
 		return nil, 0, fmt.Errorf("the size %.40q is over the limit of %d bytes", cell, maxLength)
 	}
-	if from.kind == ipv6Payload && value >= 0 {
-		value += ipv6Header
+	if from.extra < 0 && value >= 0 {
+		value -= float64(from.extra)
 	}
 	return from, int(value), nil
 }
 
-func (l *layout) parseDirection(cell string) (up bool, err error) {
+func (l *layout) parseDirection(cells []string) (up bool, err error) {
+	column := l.columns[directionRole][0]
+	cell := cellAt(cells, column.index)
 	value, numeric := parseNumber(cell)
 	truth, isTruth := truthWords[strings.ToLower(cell)]
 	up, isWord := directionWords[squeeze(cell)]
 	switch {
 	case isMissing(cell):
 		return false, errors.New("the direction is missing")
-	case numeric && value == 0 && l.direction.hasNegative(): // neither 1 nor -1
+	case numeric && value == 0 && column.hasNegative(): // neither 1 nor -1
 		return false, padding
 	case l.options.UplinkValue != "":
 		want, ok := parseNumber(l.options.UplinkValue)
 		sameNumber := ok && numeric && value == want
 		return sameNumber || strings.EqualFold(cell, l.options.UplinkValue), nil
-	case l.isFlag && isTruth:
-		return truth == l.trueIsUp, nil
-	case !l.isFlag && isSign(value):
+	case column.isFlag && isTruth:
+		return truth == column.trueIsUp, nil
+	case !column.isFlag && isSign(value):
 		return value > 0, nil
 	case isWord:
 		return up, nil
@@ -205,14 +185,11 @@ var (
 )
 
 // parseEnds reads a row's addresses and ports. It leaves them invalid for a frame that is not IP.
-func (l *layout) parseEnds(cells []string, row *Headers) {
-	if l.sources == nil {
-		return
-	}
-	_, protocol := firstOf(l.protocols, cells)
-	src, proto := l.parseEnd(cells, l.sources, l.sourcePorts)
-	dst, _ := l.parseEnd(cells, l.targets, l.targetPorts)
-	isARP := strings.EqualFold(protocol, "arp") && !l.hosts.byMAC
+func (t *table) parseEnds(cells []string, row *Headers) {
+	protocol, _ := t.cell(cells, protocolRole)
+	src, proto := t.parseEnd(cells, sourceRole, sourcePortRole)
+	dst, _ := t.parseEnd(cells, targetRole, targetPortRole)
+	isARP := strings.EqualFold(protocol, "arp") && !t.byMAC
 	if !src.IsValid() || !dst.IsValid() || isARP {
 		return
 	}
@@ -220,63 +197,21 @@ func (l *layout) parseEnds(cells []string, row *Headers) {
 	if src.Port() != 0 { // Without ports, a protocol would only split one conversation in two.
 		row.Proto = cmp.Or(proto, protocolNumbers[strings.ToLower(protocol)])
 	}
-	_, summary := firstOf(l.summaries, cells)
-	row.Opens = strings.Contains(summary, "[SYN]") || strings.HasPrefix(summary, "Client Hello")
+	summary, _ := t.cell(cells, summaryRole)
 	ports := summaryPorts.FindStringSubmatch(summary)
-	if ports != nil && parsePort(ports[1]) >= 1024 && parsePort(ports[2]) < 1024 {
-		row.Opens = true
-	}
+	toService := ports != nil && parsePort(ports[1]) >= 1024 && parsePort(ports[2]) < 1024
+	row.Opens = toService || strings.Contains(summary, "[SYN]") || strings.HasPrefix(summary, "Client Hello")
 }
 
 // parseEnd also returns the protocol, if the port's heading names one.
-func (l *layout) parseEnd(cells []string, addresses, ports sample) (netip.AddrPort, uint8) {
-	_, address := firstOf(addresses, cells)
+func (t *table) parseEnd(cells []string, addressRole, portRole role) (netip.AddrPort, uint8) {
+	address, _ := t.cell(cells, addressRole)
 	address, _, _ = strings.Cut(address, ",")
-	end := l.hosts.parse(address)
-	from, port := firstOf(ports, cells)
+	end := parseHost(address, t.byMAC, t.reader.hostNames)
+	port, from := t.cell(cells, portRole)
 	if from == nil {
 		return end, 0
 	}
-	protocol := strings.ToLower(from.heading[:3])
+	protocol := strings.ToLower(from.heading[:min(len(from.heading), 3)])
 	return netip.AddrPortFrom(end.Addr(), parsePort(port)), protocolNumbers[protocol]
-}
-
-// parsePort gives 0 for a service's name.
-func parsePort(cell string) uint16 {
-	port, _ := strconv.ParseUint(strings.TrimSuffix(cell, ".0"), 10, 16)
-	return uint16(port)
-}
-
-// describe fills in what the layout knows.
-func (l *layout) describe(r *Reading) {
-	timeRole := roleTime
-	if l.gaps {
-		timeRole = roleGap
-	} else if l.signedTime {
-		timeRole = roleSignedTime
-	}
-	r.Columns = map[string]string{}
-	for role, c := range map[string]*column{
-		timeRole:        l.time,
-		roleSize:        l.sizes.first(),
-		roleSource:      l.sources.where((*column).hasValues).first(),
-		roleDestination: l.targets.where((*column).hasValues).first(),
-	} {
-		if c != nil {
-			r.Columns[role] = c.label()
-		}
-	}
-	if l.fraction != nil {
-		r.Columns[timeRole] += " + " + l.fraction.label()
-	}
-	if l.directionBy == byColumn {
-		r.Columns[roleDirection] = l.direction.label()
-	}
-	r.Direction, r.LinkHeader = l.directionBy, l.linkHeader(l.sizes.first())
-	r.TimeUnit, r.SizeUnit = cmp.Or(l.timeUnit, "time of day"), l.sizeUnit
-	if l.bytesPerUnit == 1 {
-		r.SizeUnit = "bytes"
-	} else if l.bytesPerUnit == torCell || isNumber(l.sizeUnit) {
-		r.SizeUnit = fmt.Sprintf("cells of %g bytes", l.bytesPerUnit)
-	}
 }

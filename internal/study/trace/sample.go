@@ -1,45 +1,108 @@
 package trace
 
 import (
+	"cmp"
+	"fmt"
 	"math"
 	"slices"
 	"strconv"
+	"strings"
+
+	"pfshaper/internal/units"
 )
 
-// A sample is the first rows of a table, by column. The format and the layout are chosen from it.
-type sample []*column
+const (
+	sampleRows = 1000    // rows that decide how a table is read
+	maxAhead   = 1 << 16 // rows that are looked through for them
+	maxColumns = 1000
+	maxListed  = 20 // columns that a message shows
+)
 
-// A column is one column of a sample.
-type column struct {
-	name
-	index   int
-	heading string    // "" without a header
-	values  []string  // without the missing ones
-	numbers []float64 // those of the values that are numbers
-	taken   bool      // it has a role
+// readSample returns the first rows as they were read, and the cells of those that may be packets.
+func readSample(read func() row) (ahead []row, rows [][]string) {
+	for len(rows) < sampleRows && len(ahead) < maxAhead {
+		r := read()
+		ahead = append(ahead, r)
+		if r.err != nil {
+			break
+		}
+		if slices.ContainsFunc(r.cells, isValue) && !slices.ContainsFunc(r.cells, isTotal) && !isFiller(r.cells) {
+			rows = append(rows, r.cells)
+		}
+	}
+	return ahead, rows
 }
 
-// newSample sorts rows into columns, one for each heading. Totals and padding would mislead, and stay out.
-func newSample(headings []string, rows [][]string) sample {
-	rows = slices.DeleteFunc(rows, func(cells []string) bool {
-		return slices.ContainsFunc(cells, isTotal) || isFiller(cells)
-	})
-	var s sample
-	for i, heading := range headings {
-		c := &column{name: nameOf(heading), index: i, heading: heading}
-		for _, cells := range rows {
-			cell := cellAt(cells, i)
-			if !isMissing(cell) {
-				c.values = append(c.values, cell)
-			}
-			number, ok := parseNumber(cell)
-			if ok {
-				c.numbers = append(c.numbers, number)
-			}
+// replay yields the rows that were read ahead, and then the rest.
+func replay(ahead []row, rest func() row) func() row {
+	return func() (next row) {
+		if len(ahead) == 0 {
+			return rest()
 		}
-		s = append(s, c)
+		next, ahead = ahead[0], ahead[1:]
+		return next
 	}
-	return s
+}
+
+// A content is what most cells of a column hold.
+type content int
+
+const (
+	numbers content = iota
+	clocks
+	addresses
+	directions
+	words
+	nothing
+)
+
+// contentTests are tried in order.
+var contentTests = []func(string) bool{numbers: isNumber, clocks: isClock, addresses: isIP, directions: isDirection}
+
+// A column is one column of a table's first rows.
+type column struct {
+	meaning
+	index   int
+	heading string // "" without a header
+	content content
+	values  []string  // without the missing ones
+	numbers []float64 // those of the values that are numbers
+
+	isFlag, trueIsUp bool // the heading is a direction, such as is_incoming
+}
+
+func newColumn(index int, heading, unit string, rows [][]string) *column {
+	c := &column{meaning: meaningOf(heading + " " + unit), index: index, heading: heading}
+	for _, cells := range rows {
+		cell := cellAt(cells, index)
+		if !isMissing(cell) {
+			c.values = append(c.values, cell)
+		}
+		if number, ok := parseNumber(cell); ok {
+			c.numbers = append(c.numbers, number)
+		}
+	}
+	c.content = content(slices.IndexFunc(contentTests, c.mostly))
+	if len(c.values) == 0 {
+		c.content = nothing
+	} else if c.content < 0 {
+		c.content = words
+	}
+	word := squeeze(heading)
+	if len(word) > 1 {
+		c.trueIsUp, c.isFlag = directionWords[strings.TrimSuffix(strings.TrimPrefix(word, "is"), "flag")]
+	}
+	// A heading counts only if the cells bear it out.
+	measures, locates := c.role == timeRole || c.role == sizeRole, c.role == sourceRole || c.role == targetRole
+	switch {
+	case c.isFlag && c.role != timeRole && c.mostly(isTruth):
+		c.role, c.rank = directionRole, flagRank
+	case c.role == timeRole && c.rank == 0 && c.content == clocks:
+		c.rank = clockRank
+	case measures && c.numbers == nil && c.content != nothing, locates && c.content == numbers:
+		c.role = unused
+	}
+	return c
 }
 
 func cellAt(cells []string, i int) string {
@@ -47,49 +110,6 @@ func cellAt(cells []string, i int) string {
 		return ""
 	}
 	return cells[i]
-}
-
-// where returns the columns that pass a test.
-func (s sample) where(test func(*column) bool) sample {
-	return slices.DeleteFunc(slices.Clone(s), func(c *column) bool { return !test(c) })
-}
-
-// free returns the columns of a kind that have no role yet.
-func (s sample) free(k kind) sample {
-	return s.where(func(c *column) bool { return c.kind == k && !c.taken })
-}
-
-func (s sample) named() bool {
-	return slices.ContainsFunc(s, func(c *column) bool { return c.heading != "" })
-}
-
-// isPacketList reports whether the headings are those of Wireshark's packet list, whose "Length" is a frame's.
-func (s sample) isPacketList() bool {
-	own := s.where(func(c *column) bool {
-		return slices.Contains([]string{"no", "source", "protocol", "info"}, squeeze(c.heading))
-	})
-	return len(own) > 1
-}
-
-// first returns the first column, or nil.
-func (s sample) first() *column {
-	if len(s) == 0 {
-		return nil
-	}
-	return s[0]
-}
-
-// label is how messages and --columns call the column.
-func (c *column) label() string {
-	if c.heading == "" {
-		return strconv.Itoa(c.index + 1)
-	}
-	return c.heading
-}
-
-// mostly allows for a few damaged cells, which are then reported with their line.
-func (c *column) mostly(test func(string) bool) bool {
-	return 4*count(c.values, test) > 3*len(c.values)
 }
 
 func count[T any](values []T, test func(T) bool) (n int) {
@@ -101,31 +121,43 @@ func count[T any](values []T, test func(T) bool) (n int) {
 	return n
 }
 
-func (c *column) hasValues() bool   { return len(c.values) > 0 }
-func (c *column) hasNumbers() bool  { return len(c.numbers) > 0 }
-func (c *column) hasNegative() bool { return slices.ContainsFunc(c.numbers, math.Signbit) }
-func (c *column) allWhole() bool    { return count(c.numbers, isWhole) == len(c.numbers) }
-func (c *column) hasClock() bool {
-	return !c.mostly(isNumber) && slices.ContainsFunc(c.values, isClock)
+// label is how messages and --columns call the column.
+func (c *column) label() string { return cmp.Or(c.heading, strconv.Itoa(c.index+1)) }
+
+// mostly allows for a few damaged cells, which are then reported with their line.
+func (c *column) mostly(test func(string) bool) bool {
+	return 4*count(c.values, test) > 3*len(c.values)
 }
 
-// steps counts the numbers that are above the one before, and those that are below it, without their signs.
-func (c *column) steps() (rises, falls int) {
+func (c *column) isNumeric() bool   { return c.content == numbers || c.content == clocks }
+func (c *column) hasNegative() bool { return slices.ContainsFunc(c.numbers, math.Signbit) }
+func (c *column) allWhole() bool    { return count(c.numbers, isWhole) == len(c.numbers) }
+
+func (c *column) hasAddresses() bool { return c.content == addresses }
+
+// hasDirections passes over a named column that holds one word throughout, which may mean anything.
+func (c *column) hasDirections() bool {
+	varies := slices.ContainsFunc(c.values, func(cell string) bool { return cell != c.values[0] })
+	return c.content == directions && (varies || c.heading == "")
+}
+
+// hasCells reports whether the column is that of Wang's format.
+func (c *column) hasCells() bool {
+	return count(c.numbers, isCell) == len(c.numbers) && slices.ContainsFunc(c.numbers, isSign)
+}
+
+// rises reports whether the column, without its signs, runs on as times do.
+func (c *column) rises() bool {
+	balance := 0
 	for i := 1; i < len(c.numbers); i++ {
 		step := math.Abs(c.numbers[i]) - math.Abs(c.numbers[i-1])
 		if step > 0 {
-			rises++
+			balance++
 		} else if step < 0 {
-			falls++
+			balance -= 4
 		}
 	}
-	return rises, falls
-}
-
-// rises reports whether the column runs on as times do.
-func (c *column) rises() bool {
-	rises, falls := c.steps()
-	return rises > 4*falls || c.hasClock()
+	return balance > 0 || c.content == clocks
 }
 
 // hasSignedTimes reports whether the numbers rise once their signs are dropped, and only then.
@@ -133,27 +165,56 @@ func (c *column) hasSignedTimes() bool {
 	return c.rises() && c.hasNegative() && !slices.IsSorted(c.numbers)
 }
 
-// isCell knows the values of Wang's format: 1 and -1, and the 888 and 999 with which defences mark their dummies.
-func isCell(value float64) bool { return slices.Contains([]float64{0, 1, 888, 999}, math.Abs(value)) }
-func isSign(value float64) bool { return math.Abs(value) == 1 }
-
-func (c *column) hasCells() bool {
-	return count(c.numbers, isCell) == len(c.numbers) && slices.ContainsFunc(c.numbers, isSign)
-}
-
-func (c *column) hasDirectionWords() bool {
-	return c.mostly(func(cell string) bool {
-		_, known := directionWords[squeeze(cell)]
-		return known
-	})
-}
-
-// isRowNumber reports whether the column only numbers the rows.
-func (c *column) isRowNumber() bool {
+// countsRows reports whether the column only numbers the rows.
+func (c *column) countsRows() bool {
 	for i, number := range c.numbers {
 		if number != c.numbers[0]+float64(i) {
 			return false
 		}
 	}
 	return len(c.numbers) >= 3 && c.numbers[0] <= 1
+}
+
+// A sample is the columns of a table's first rows, or some of them.
+type sample []*column
+
+func newSample(headings, units []string, rows [][]string) (s sample) {
+	listHeadings := []string{"no", "source", "protocol", "info"}
+	isPacketList := count(headings, func(h string) bool { return slices.Contains(listHeadings, squeeze(h)) }) > 1
+	for i, heading := range headings {
+		s = append(s, newColumn(i, heading, cellAt(units, i), rows))
+		if isPacketList && squeeze(heading) == "length" { // In Wireshark's packet list it is a frame's.
+			s[i].extra = ethernetHeader
+		}
+	}
+	return s
+}
+
+// where returns the columns that pass a test.
+func (s sample) where(test func(*column) bool) sample {
+	return slices.DeleteFunc(slices.Clone(s), func(c *column) bool { return !test(c) })
+}
+
+// first returns the first column that holds anything, or else nil.
+func (s sample) first() *column {
+	for _, c := range s {
+		if c.content != nothing {
+			return c
+		}
+	}
+	return nil
+}
+
+func (s sample) named() bool {
+	return slices.ContainsFunc(s, func(c *column) bool { return c.heading != "" })
+}
+
+// String lists the columns, each with its number, heading and first value.
+func (s sample) String() string {
+	var list []string
+	for _, c := range s[:min(len(s), maxListed)] {
+		heading := strings.TrimSpace(fmt.Sprintf("%d %.40s", c.index+1, c.heading))
+		list = append(list, fmt.Sprintf("%s (%.40q)", units.Text(heading), cellAt(c.values, 0)))
+	}
+	return "its columns are " + strings.Join(list, ", ")
 }

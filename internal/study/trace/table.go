@@ -5,25 +5,27 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"net/netip"
 	"slices"
 	"strings"
+	"time"
 	"unicode"
 )
 
 // Text and arrays are both read as tables, in these stages:
 //
-//  1. The file is cut into rows of cells (lines.go and text.go, or arrays.go).
-//  2. The first rows become a sample (sample.go).
-//  3. The sample decides the format (formats.go) and the role of each column (names.go, columns.go, units.go).
+//  1. The file is cut into rows of cells (lines.go, split.go and text.go, or arrays.go).
+//  2. The first rows show what each column holds (sample.go), and its heading what it means (headings.go).
+//  3. The columns get their roles (roles.go) and their units (layout.go).
 //  4. Each row becomes a packet (row.go), or is counted as left out.
-
-// sampleRows is how many rows decide how a table is read.
-const sampleRows = 1000
+//  5. A result that can hardly be right gives a warning (doubts.go).
 
 // A row is one line of a text, or one packet's place in an array.
 type row struct {
+	text    string
 	cells   []string
 	number  int
+	comment bool
 	unended bool  // it is the last line, and has no line end
 	err     error // stands for the row, at the end or after a fault
 }
@@ -51,63 +53,41 @@ var leftOutWording = map[notPacket]string{
 	damaged: "a damaged packet", notIP: "no IP packet",
 }
 
-var totalWords = strings.Fields(
-	"total totals subtotal grandtotal sum summe gesamt somme totale totaal suma count average mean")
-
-func isTotal(cell string) bool {
-	return len(cell) >= 3 && len(cell) <= 12 && cell[0] > '9' && slices.Contains(totalWords, squeeze(cell))
-}
-
-// isFiller reports whether a row holds only what arrays are padded with: 0 and NaN, or -1.
-func isFiller(cells []string) bool {
-	zeros, minusOnes := 0, 0
-	for i, cell := range cells {
-		value, ok := parseNumber(cell)
-		isZero := ok && value == 0
-		if ok && value == -1 {
-			minusOnes++
-		} else if isZero || isMissing(cell) {
-			zeros++
-		}
-		if max(zeros, minusOnes) <= i {
-			return false
-		}
-	}
-	return true
-}
+// ambiguous marks an error that skipping the row would not mend, since it holds for many rows.
+type ambiguous struct{ error }
 
 // A table is the source of the packets of a text or an array.
 type table struct {
 	layout
+	reader                   *Reader
 	read                     func() row
 	place                    string // what a row is called in messages
 	previous, current, ahead row
+	elapsed                  time.Duration // the last row's time, unless it has a date
 
+	seen                  summary
 	leftOut, firstLeftOut map[notPacket]int
-	seen                  tableSummary
 }
 
-func newTable(l *layout, place string, read func() row) *table {
-	return &table{
-		layout: *l, place: place, read: read, ahead: read(),
+func (r *Reader) startTable(l *layout, read func() row) {
+	t := &table{
+		layout: *l, reader: r, read: read, place: "line", ahead: read(),
 		leftOut: map[notPacket]int{}, firstLeftOut: map[notPacket]int{},
 	}
-}
-
-func (t *table) advance() error {
-	t.previous, t.current = t.current, t.ahead
-	if t.current.err == nil {
-		t.ahead = t.read()
+	r.next, r.reading, r.hostNames = t.next, l.reading, map[netip.Addr]string{}
+	r.reading.LeftOut = map[string]int64{}
+	if r.Format != "text" {
+		r.reading.Format, t.place = r.Format, "position"
 	}
-	return t.current.err
+	for _, doubt := range l.doubts {
+		r.warn("%s", doubt)
+	}
 }
 
 func (t *table) next(r *Record) error {
-	for {
-		if err := t.advance(); err != nil {
-			return err
-		}
-		err := t.parseCurrent(r)
+	for t.ahead.err == nil {
+		t.previous, t.current, t.ahead = t.current, t.ahead, t.read()
+		err := t.parse(t.current.cells, r)
 		if err == nil {
 			t.seen.add(r)
 			return nil
@@ -118,8 +98,8 @@ func (t *table) next(r *Record) error {
 		case unclear:
 			return fmt.Errorf("%s %d: %w", t.place, t.current.number, err)
 		case t.looksCut() && (!harmless || reason == sizeless):
-			return io.ErrUnexpectedEOF
-		case reason == emptySize && t.place == arrayPlace:
+			return t.finish(io.ErrUnexpectedEOF)
+		case reason == emptySize && t.reader.Format != "text":
 			reason = padding
 		case !harmless && t.options.SkipBadRows:
 			reason = damaged
@@ -135,35 +115,42 @@ func (t *table) next(r *Record) error {
 		}
 		t.leftOut[reason]++
 	}
+	return t.finish(t.ahead.err)
+}
+
+// finish reports on the whole table, and hands on the error that ended it.
+func (t *table) finish(end error) error {
+	t.checkResult()
+	for _, reason := range slices.Sorted(maps.Keys(t.leftOut)) {
+		rows, first, what := t.leftOut[reason], t.firstLeftOut[reason], leftOutWording[reason]
+		t.reader.reading.LeftOut[string(reason)] += int64(rows)
+		switch {
+		case reason == padding:
+		case rows == 1:
+			t.reader.warn("left out %s %d, which holds %s", t.place, first, what)
+		default:
+			t.reader.warn("left out %d rows that hold %s, the first at %s %d", rows, what, t.place, first)
+		}
+	}
+	return end
 }
 
 // looksCut reports whether the current row may be the start of a longer one.
 func (t *table) looksCut() bool {
-	hasWords := strings.ContainsFunc(strings.Join(t.current.cells, ""), unicode.IsLetter)
-	return t.current.unended && len(t.current.cells) <= t.width && !hasWords
-}
-
-func (t *table) parseCurrent(r *Record) error {
-	switch {
-	case t.isPadding():
-		return padding
-	case slices.ContainsFunc(t.current.cells, isTotal) || t.isUnlabelledTotal():
-		return totalRow
-	}
-	return t.parse(t.current.cells, r)
+	return t.current.unended && len(t.current.cells) <= len(t.sample) &&
+		!strings.ContainsFunc(strings.Join(t.current.cells, ""), unicode.IsLetter)
 }
 
 // isPadding tells padding from a packet that looks the same. Without a size, 0 and -1 are also the signed times of
 // cells: such a row is a packet if it keeps the order of time, and is not one of a run. No one pads the front with -0.
-func (t *table) isPadding() bool {
-	cells := t.current.cells
-	if !isFiller(cells) {
+func (t *table) isPadding(cells []string) bool {
+	if len(cells) == 0 || !isFiller(cells) {
 		return false
 	}
 	cell := cellAt(cells, t.time.index)
-	at, ok := parseDuration(cell, t.timeUnit)
+	at, ok := parseDuration(cell, t.reading.TimeUnit)
 	backwards := !t.gaps && at.Abs() < t.elapsed
-	if !ok || backwards || t.sizes != nil {
+	if !ok || backwards || t.columns[sizeRole] != nil {
 		return true
 	}
 	minusZero := at == 0 && strings.HasPrefix(cell, "-")
@@ -172,38 +159,20 @@ func (t *table) isPadding() bool {
 		return false
 	}
 	if at == 0 && t.seen.packets == 0 && t.leftOut[padding] == 0 {
-		t.doubt("the zeros at its start are taken for padding; if they are cells, add a microsecond to every time")
+		t.reader.warn("the zeros at its start are taken for padding; if they are cells, add a microsecond to every time")
 	}
 	return true
 }
 
-// isUnlabelledTotal reports whether the current row is the last, and its size the sum of all before it.
-func (t *table) isUnlabelledTotal() bool {
+// isTotal reports whether a row is called a total, or is the last and has the sum of all sizes before it.
+func (t *table) isTotal(cells []string) bool {
+	if slices.ContainsFunc(cells, isTotal) {
+		return true
+	}
 	if t.ahead.err != io.EOF || t.seen.packets < enoughPackets {
 		return false
 	}
-	_, length, err := t.parseSize(t.current.cells)
+	_, length, err := t.parseSize(cells)
 	isSum := length == t.seen.signedBytes || length == t.seen.bytes
 	return err == nil && isSum && max(length, -length) > t.seen.longest
-}
-
-func (t *table) describe(r *Reading) []string {
-	if r.Format == formatText {
-		r.Format = t.options.Format
-	}
-	t.layout.describe(r)
-	doubts := slices.Concat(t.doubts, t.seen.doubts(&t.layout))
-	for _, reason := range slices.Sorted(maps.Keys(t.leftOut)) {
-		rows, first, what := t.leftOut[reason], t.firstLeftOut[reason], leftOutWording[reason]
-		r.LeftOut[string(reason)] = int64(rows)
-		switch {
-		case reason == padding:
-		case rows == 1:
-			doubts = append(doubts, fmt.Sprintf("left out %s %d, which holds %s", t.place, first, what))
-		default:
-			doubts = append(doubts, fmt.Sprintf("left out %d rows that hold %s, the first at %s %d",
-				rows, what, t.place, first))
-		}
-	}
-	return doubts
 }

@@ -6,290 +6,213 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"slices"
 	"strings"
-	"unicode"
 )
 
-const (
-	maxPreamble = 50      // lines of titles and headers before the first packet
-	maxComments = 1 << 20 // lines in a row
-	maxColumns  = 1000
-	maxPadding  = 1 << 16 // rows that are looked through for a sample
+var (
+	firstWord   = regexp.MustCompile(`^\s*\pL+`)
+	loneDecimal = regexp.MustCompile(`^-?\d+,0\d+$`)        // 0,05 is one column, as no size starts with a 0.
+	joinUnits   = strings.NewReplacer(" (", "(", " [", "[") // "time (ms) size" has two columns.
 )
 
-// A textFile finds a text's header and separator, and cuts the lines below into rows.
-type textFile struct {
-	options Options
-	lines   *lineReader
-	ahead   []line // read for the sample, and not yet handed on
-	err     error  // what ended the lines
-
+// A text cuts a file's lines into the rows of a table. Its first lines vote on the separator and on the shape of a
+// packet's row. Above the first such row stand titles, of which the last that fits the rows is the header.
+type text struct {
+	options   Options
+	lines     func() row
 	separator rune
-	header    string // the line that names the columns, or ""
+	shape     string // of most rows: see shapeOf
+	aligned   bool   // nothing names the columns, so an empty cell only aligns the others
+
+	header          string // the line that names the columns, or ""
+	headings, units []string
 }
 
-func newText(in io.Reader, o Options) (*table, error) {
-	f := &textFile{options: o, lines: newLineReader(in)}
-	titles, err := f.readPreamble()
+func (r *Reader) startText(in io.Reader, o Options) error {
+	lines := newLineReader(in)
+	head := []row{lines.next()}
+	for len(head) < 3*maxTitles && head[len(head)-1].err == nil {
+		head = append(head, lines.next())
+	}
+	t := &text{options: o, separator: chooseSeparator(head, o)}
+	t.shape = commonest(head, t.shapeOf)
+	first := t.readTitles(head)
+	if err := t.refusal(head, first); err != nil {
+		return err
+	}
+	if t.separator == tsharkArrow {
+		o.Format, t.headings, t.units = "tshark", tsharkHeadings, nil
+	} else if t.headings == nil {
+		t.aligned = len(o.Columns) == 0
+		t.headings = make([]string, len(commonest(head, t.shapeOf)))
+	}
+	t.lines = replay(head[first:], lines.next)
+	ahead, rows := readSample(t.next)
+	if len(t.shape) == len(t.headings)+1 && newColumn(0, "", "", rows).countsRows() {
+		t.headings = slices.Insert(t.headings, 0, "")
+	}
+	l, err := newLayout(newSample(t.headings, t.units, rows), o)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	var texts []string
-	for i, fillers := 0, 0; i-fillers < sampleRows && i < maxPadding && f.peek(i); i++ {
-		text := f.ahead[i].text
-		if isFiller(strings.Fields(strings.ReplaceAll(text, ",", " "))) {
-			fillers++
-		}
-		if !isComment(text) && text != f.header {
-			texts = append(texts, text)
-		}
-	}
-	f.chooseSeparator(texts)
-	headings := f.headings(titles, texts)
-	var rows [][]string
-	for _, text := range texts {
-		cells := f.split(text)
-		rows = append(rows, slices.Clone(cells[:min(len(cells), maxColumns)]))
-	}
-	width := commonest(rows, func(cells []string) int { return len(cells) })
-	if headings == nil {
-		headings = make([]string, width)
-	} else if width == len(headings)+1 && isRowNumbers(rows, 0) { // R gives row numbers no heading.
-		headings = slices.Insert(headings, 0, "")
-	} else if width == len(headings)+1 && isRowNumbers(rows, width-1) {
-		headings = append(headings, "")
-	}
-	s := newSample(headings, rows)
-	if len(titles) > 0 && f.header != "" && f.isUnitRow(titles[len(titles)-1]) {
-		for i, unit := range f.cellsOf(titles[len(titles)-1]) {
-			if i < len(s) {
-				s[i].name = nameOf(s[i].heading + " " + unit)
-			}
-		}
-	}
-	l, err := chooseLayout(s, f.options)
-	if err != nil {
-		return nil, err
-	}
-	return newTable(l, "line", f.next), nil
+	r.startTable(l, replay(ahead, t.next))
+	return nil
 }
 
-func isRowNumbers(rows [][]string, index int) bool {
-	return newSample(make([]string, index+1), slices.Clone(rows))[index].isRowNumber()
+// chooseSeparator takes the user's word, or else the vote of the first lines.
+func chooseSeparator(head []row, o Options) rune {
+	voted := cmp.Or(commonest(head, separatorOf), ',')
+	switch {
+	case o.Format == "tshark":
+		return tsharkArrow
+	case o.Separator != "":
+		return o.separator()
+	case o.Format != "" && voted == tsharkArrow:
+		return ' '
+	case voted == ',' && slices.ContainsFunc(head, func(line row) bool { return loneDecimal.MatchString(line.text) }):
+		return '\t'
+	}
+	return voted
 }
 
-// commonest returns the most frequent key, and of equally frequent ones the first to get there.
-func commonest[T any, K comparable](values []T, keyOf func(T) K) (best K) {
+// commonest returns the most frequent key of the lines that are no comments. The zero key does not count.
+func commonest[K comparable](lines []row, keyOf func(string) K) (best K) {
+	var zero K
 	counts := map[K]int{}
-	for _, value := range values {
-		key := keyOf(value)
-		counts[key]++
-		if counts[key] > counts[best] {
+	for _, line := range lines {
+		key := keyOf(line.text)
+		if key != zero && !line.comment {
+			counts[key]++
+		}
+		if counts[key] >= max(counts[best], 1) {
 			best = key
 		}
 	}
 	return best
 }
 
-// peek reads on until ahead has the index i, and reports whether it has.
-func (f *textFile) peek(i int) bool {
-	for len(f.ahead) <= i && f.err == nil {
-		var l line
-		l, f.err = f.lines.next()
-		if f.err == nil {
-			f.ahead = append(f.ahead, l)
+// shapeOf writes a 0 for each number or time, and an a for each other cell. A row without a 0 has no shape.
+func (t *text) shapeOf(line string) string {
+	cells := t.split(line)
+	if !slices.ContainsFunc(cells, isValue) {
+		return ""
+	}
+	shape := []byte(strings.Repeat("a", min(len(cells), maxColumns)))
+	for i := range shape {
+		if isValue(cells[i]) {
+			shape[i] = '0'
 		}
 	}
-	return i < len(f.ahead)
+	return string(shape)
 }
 
-// cellsOf splits a line whose place in the file is not known yet.
-func (f *textFile) cellsOf(text string) []string {
-	text = strings.TrimPrefix(strings.TrimLeft(text, " "), "# ")
-	text = strings.NewReplacer(" (", "(", " [", "[").Replace(text) // "time (ms) size" has two columns.
-	cells := split(text, cmp.Or(f.options.separator(), separatorOf(text)))
-	return cells[:min(len(cells), maxColumns)]
-}
-
-// isHeader reports whether a line names a time, and a size or a direction.
-func (f *textFile) isHeader(text string) bool {
-	var timed, sized bool
-	for _, cell := range f.cellsOf(text) {
-		if isTime(cell) {
-			return false
+// readTitles notes the header and the units, and returns the index of the first row. A line that holds a number is a
+// title only above a header, or if it is a sentence. Otherwise it may be a damaged packet, which must be reported.
+func (t *text) readTitles(head []row) (first int) {
+	for i, line := range head {
+		shape := t.shapeOf(line.text)
+		isRow := shape != "" && !line.comment && !t.isSentence(line.text, shape)
+		numberFirst := len(shape) > 1 && shape[0] == '0'
+		surelyRow := isRow && (shape == t.shape || numberFirst)
+		if line.err != nil || surelyRow {
+			break
 		}
-		k := nameOf(cell).kind
-		timed = timed || k == timeKind || k == gapKind
-		sized = sized || k >= ipSize && k <= directionKind
+		cells, isHeader := t.asHeader(line)
+		isUnits := count(cells, isUnit) == len(cells) && !line.comment
+		switch {
+		case isUnits && t.header != "" && first == i:
+			t.units, first = cells, i+1
+		case isHeader && (namesPackets(cells) || !namesPackets(t.headings)):
+			t.header, t.headings, t.units, first = line.text, cells, nil, i+1
+		case !isRow && first == i:
+			first++
+		}
 	}
-	return timed && sized
+	return first
 }
 
-// isUnitRow reports whether a line holds nothing but units, as in "ms,bytes".
-func (f *textFile) isUnitRow(text string) bool {
-	return !slices.ContainsFunc(f.cellsOf(text), func(cell string) bool { return !nameOf(cell).onlyUnits })
-}
-
-// isTitle tells a line above the table from a first packet, which may be damaged and must then be reported.
-func (f *textFile) isTitle(text string) bool {
-	cells := f.cellsOf(text)
-	numbers := count(cells, isTime)
-	if f.header != "" { // A row's own text may hold another separator than the header's.
-		numbers += count(split(text, separatorOf(f.header)), isTime)
-	}
-	if numbers == 0 {
-		return !tsharkLine.MatchString(text)
-	}
-	_, isDirection := directionWords[squeeze(cells[0])]
-	isWord := !isDirection && !notNumber.MatchString(text) && strings.TrimFunc(cells[0], unicode.IsLetter) == ""
-	if !isWord || cells[0] == "" || f.header != "" {
+// isSentence tells a title such as "Visit 3" from a row. Only where spaces separate the columns can it have several.
+func (t *text) isSentence(line, shape string) bool {
+	word := firstWord.FindString(line)
+	if word == "" || isDirection(word) || failedNumber.MatchString(line) || namesPackets(t.headings) {
 		return false
 	}
-	for i := 1; i < maxPreamble && numbers == 1 && f.peek(i); i++ { // "Packets,60" is a title only above a header.
-		if f.isHeader(f.ahead[i].text) {
-			return true
-		}
-	}
-	return separatorOf(text) == ' ' && (numbers == 1 || len(cells) > 3) // "Visit 3"
+	mostlyWords := t.separator == ' ' && shape != t.shape && 2*strings.Count(shape, "a") >= len(shape)
+	return len(shape) == 1 || mostlyWords
 }
 
-// readPreamble takes the lines before the first packet. It notes the last header among them, and returns the titles
-// below that.
-func (f *textFile) readPreamble() (titles []string, err error) {
-	for taken, comments := 0, 0; taken < maxPreamble && comments < maxComments && f.peek(0); f.ahead = f.ahead[1:] {
-		text := f.ahead[0].text
-		belowHeader := f.header != "" && !isComment(f.header)
-		switch {
-		case strings.ContainsRune(text, 0):
-			return nil, fmt.Errorf("%w: it holds binary data of an unknown format, or UTF-16 without its mark", errNotTrace)
-		case tcpdumpLine.MatchString(text):
-			return nil, fmt.Errorf("%w: it is tcpdump's printed text, whose lengths leave out the headers; "+
-				"save the capture itself, with tcpdump -w", errNotTrace)
-		case isComment(text):
-			comments++
-			if !belowHeader && comments < maxPreamble && f.isHeader(text) {
-				f.header = text
-			}
-			continue
-		case f.isHeader(text) && !(belowHeader && f.isUnitRow(text)):
-			f.header, titles = text, nil
-		case f.isTitle(text):
-			titles = append(titles, text)
+// asHeader returns a line's cells as headings, and whether they can be this table's. Known names may have another
+// separator than the rows, as in a comment. Unknown names must be as many as the columns.
+func (t *text) asHeader(line row) (cells []string, ok bool) {
+	names := joinUnits.Replace(strings.TrimPrefix(strings.TrimLeft(line.text, " "), "# "))
+	for _, separator := range string(t.separator) + separators {
+		cells = split(names, separator)
+		cells = cells[:min(len(cells), maxColumns)]
+		switch extra := len(cells) - len(t.shape); { // It is -1 from R, which gives row numbers no heading.
+		case !namesPackets(cells):
+		case separator == ' ': // It may be a sentence about times and sizes.
+			return cells, extra == 0 || extra == -1
 		default:
-			return titles, nil
+			return cells, extra >= -1 || !line.comment
 		}
-		taken++
 	}
+	cells = split(names, t.separator)
+	cells = cells[:min(len(cells), maxColumns)]
+	endsEmpty := t.separator != ' ' && len(cells) > len(t.shape)
+	fits := len(cells) == len(t.shape) || endsEmpty
+	onlyNames := !slices.ContainsFunc(cells, isValue) && len(cells)-count(cells, isMissing) > 1
+	return cells, fits && onlyNames && !line.comment
+}
+
+// refusal says why the first lines are no table, or returns nil.
+func (t *text) refusal(head []row, first int) error {
 	const advice = textForm + ", and --separator names an unusual mark between them"
-	switch {
-	case len(f.ahead) > 0 || f.err == nil:
-		return nil, fmt.Errorf("%w: its first %d lines hold no packet; %s", errNotTrace, maxPreamble, advice)
-	case f.err == io.EOF && f.header != "" && len(titles) <= 1:
-		return nil, errNoPackets
-	case f.err == io.EOF:
-		return nil, fmt.Errorf("%w: no line holds a packet; %s", errNotTrace, advice)
-	case errors.Is(f.err, bufio.ErrTooLong):
-		return nil, fmt.Errorf("%w: %v", errNotTrace, f.err)
+	if count(head[:first], func(line row) bool { return !line.comment }) >= maxTitles {
+		return fmt.Errorf("%w: its first %d lines hold no packet; %s", errNotTrace, maxTitles, advice)
 	}
-	return nil, f.err
-}
-
-// hasPunctuatedHeader reports whether the header is one beyond doubt: no comment, and no line of words.
-func (f *textFile) hasPunctuatedHeader() bool {
-	return !isComment(f.header) && separatorOf(f.header) != ' '
-}
-
-// chooseSeparator trusts a header most, since a row's text may hold any mark. It also recognises TShark's summaries.
-func (f *textFile) chooseSeparator(texts []string) {
-	f.separator = commonest(texts, separatorOf)
-	if f.hasPunctuatedHeader() {
-		f.separator = separatorOf(f.header)
-	}
-	f.separator = cmp.Or(f.options.separator(), f.separator)
-	summaries := count(texts, func(text string) bool {
-		return strings.ContainsAny(text, "→>") && tsharkLine.MatchString(text)
-	})
-	if f.options.Format == "" && 2*summaries > len(texts) {
-		f.options.Format = formatTShark
+	switch err := head[first].err; {
+	case err == io.EOF && namesPackets(t.headings) && first <= 2:
+		return errNoPackets
+	case err == io.EOF:
+		return fmt.Errorf("%w: no line holds a packet; %s", errNotTrace, advice)
+	case errors.Is(err, bufio.ErrTooLong):
+		return fmt.Errorf("%w: %v", errNotTrace, err)
+	default:
+		return err
 	}
 }
 
-// headings returns the cells of the header, or nil. A comment, a line of words, or a last title with unknown names is
-// the header only if it is as wide as the rows.
-func (f *textFile) headings(titles, texts []string) []string {
-	if f.options.Format == formatTShark {
-		return tsharkHeader
-	}
-	if f.hasPunctuatedHeader() {
-		return f.cellsOf(f.header)
-	}
-	if len(titles) > 1 && f.isUnitRow(titles[len(titles)-1]) {
-		titles = titles[:len(titles)-1]
-	}
-	width := commonest(texts, func(text string) int { return len(split(text, f.separator)) })
-	for i, text := range append([]string{f.header}, titles[max(len(titles)-1, 0):]...) {
-		cells := f.cellsOf(text)
-		known, sameSeparator := i == 0, separatorOf(text) == f.separator
-		endsEmpty := len(cells) > width && f.separator != ' ' && sameSeparator
-		numbered := known && len(cells) == width-1
-		fits := len(cells) == width && (known || sameSeparator || f.options.Separator != "")
-		if len(cells) > 1 && count(cells, isTime) == 0 && (fits || endsEmpty || numbered) {
-			f.header = text
-			return cells
-		}
-	}
-	f.header = ""
-	return nil
-}
-
-// split returns the cells of a row.
-func (f *textFile) split(text string) []string {
-	if f.options.Format == formatTShark {
-		return splitTShark(text)
-	}
-	cells := split(text, f.separator)
-	if len(cells) == 1 && f.options.Separator == "" { // Typed by hand, a file may have a tab here and spaces there.
-		own := split(text, separatorOf(text))
-		if count(own, isTime) > 1 {
+// split returns the cells of a row, without empty ones at its end.
+func (t *text) split(line string) []string {
+	cells := split(line, t.separator)
+	// Typed by hand, a file may have a tab here and spaces there.
+	if len(cells) == 1 && t.options.Separator == "" && !isValue(cells[0]) {
+		own := split(line, cmp.Or(separatorOf(line), ' '))
+		if count(own, isValue) > 1 && isValue(own[0]) {
 			cells = own
 		}
 	}
-	if f.header == "" && len(f.options.Columns) == 0 && len(cells) > 1 { // With no header, an empty cell only aligns.
+	if t.aligned && len(cells) > 1 {
 		cells = cells[:1+len(slices.DeleteFunc(cells[1:], func(cell string) bool { return cell == "" }))]
+	}
+	for len(cells) > 0 && cells[len(cells)-1] == "" {
+		cells = cells[:len(cells)-1]
 	}
 	return cells
 }
 
-// nextLine passes over comments, and over the header where joined files repeat it.
-func (f *textFile) nextLine() (line, error) {
-	var l line
-	for range maxComments {
-		if len(f.ahead) > 0 {
-			l, f.ahead = f.ahead[0], f.ahead[1:]
-		} else if f.err == nil {
-			l, f.err = f.lines.next()
-		} else {
-			l = line{}
-		}
-		if l.text == "" {
-			return l, f.err
-		}
-		if !isComment(l.text) && l.text != f.header {
-			return l, nil
-		}
+// next passes over comments, and over the header where joined files repeat it.
+func (t *text) next() row {
+	line := t.lines()
+	for repeats := 0; line.err == nil && repeats < maxBlank && (line.comment || line.text == t.header); repeats++ {
+		line = t.lines()
 	}
-	return l, fmt.Errorf("line %d: %d lines in a row are no packets; cut them out", l.number, maxComments)
-}
-
-func (f *textFile) next() row {
-	l, err := f.nextLine()
-	if err != nil {
-		return row{err: err}
+	line.cells = t.split(line.text)
+	if !slices.ContainsFunc(line.cells, isValue) && namesPackets(line.cells) {
+		line.err = fmt.Errorf("line %d: another header starts a second table; save each table in a file of its own",
+			line.number)
 	}
-	cells := f.split(l.text)
-	if !slices.ContainsFunc(cells, isTime) && f.isHeader(l.text) {
-		err = fmt.Errorf("line %d: another header starts a second table; save each table in a file of its own", l.number)
-	}
-	return row{cells: cells, number: l.number, unended: l.unended, err: err}
+	return line
 }
