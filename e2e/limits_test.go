@@ -156,10 +156,10 @@ func TestTheLastOf4096FlowsWorks(t *testing.T) {
 
 func TestRateThatTheMachineCannotHoldIsAWarning(t *testing.T) {
 	s := newSite(t)
-	// Frames of 90 bytes at this rate are 12 million a second.
+	// Frames of 90 bytes at this rate are 7 million a second.
 	s.check(s.Near.SetMTU(netlab.Eth, 76))
-	s.wantRefusal(s.shaper("rate = '9gbit'"), 2, "when this host is busy", "--batched")
-	d := s.shape("rate = '9gbit'\nbatched = true")
+	s.wantRefusal(s.shaper("rate = '5gbit'"), 2, "when this host is busy", "--batched")
+	d := s.shape("rate = '5gbit'\nbatched = true")
 	s.eventually(func() error {
 		if warnings := s.status().Warnings; !slices.ContainsFunc(warnings, func(w string) bool { return strings.Contains(w, "missed") }) || !strings.Contains(d.Log(), "missed") {
 			return fmt.Errorf("status or the log does not warn of missed slots: %q", warnings)

@@ -21,6 +21,7 @@ var layers = [][]string{
 	{"internal/check"},
 	{"internal/study"},
 	{"internal/daemon"},
+	{"internal/network"},
 	{"internal/report"},
 	{"internal/rate"},
 	{"internal/datapath"},
@@ -162,7 +163,7 @@ func TestLayoutRulesCatchWhatTheyShould(t *testing.T) {
 }
 
 func TestInternalHasFewFolders(t *testing.T) {
-	const most = 12
+	const most = 13
 	entries, err := os.ReadDir(".")
 	if err != nil {
 		t.Fatal(err)

@@ -85,7 +85,9 @@ func (r *rule) narrows() bool {
 func (r *rule) takesAll() bool { return !r.narrows() && len(r.match.Dst)+len(r.keys) == 0 }
 
 // Load reads and parses a file of at most 1 MiB. The error for a missing file matches fs.ErrNotExist.
-func Load(path string) (*Config, error) {
+func Load(path string) (*Config, error) { return LoadOver("", path) }
+
+func readFile(path string) ([]byte, error) {
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, fmt.Errorf("read the configuration: %w", err)
@@ -95,11 +97,14 @@ func Load(path string) (*Config, error) {
 	if err != nil {
 		return nil, fmt.Errorf("read the configuration: %w", err)
 	}
-	return Parse(path, text)
+	return text, nil
 }
 
 // Parse reads a configuration in TOML; empty text gives the defaults. Errors begin with name and the line.
-func Parse(name string, text []byte) (*Config, error) {
+func Parse(name string, text []byte) (*Config, error) { return ParseOver("", name, text) }
+
+// ParseOver is Parse for a text that is laid over other settings, as in LoadOver.
+func ParseOver(base, name string, text []byte) (*Config, error) {
 	at := place{file: name}
 	if len(text) > maxFileSize {
 		return nil, at.errorf("the configuration is larger than the limit of 1 MiB; check that this is the right file, or merge flows with lists, ranges and prefixes")
@@ -108,6 +113,11 @@ func Parse(name string, text []byte) (*Config, error) {
 	if err != nil {
 		return nil, err
 	}
+	under, err := readDocument("", []byte(base))
+	if err != nil {
+		return nil, err
+	}
+	root.underlay(under)
 	c := &Config{
 		file: name, lines: map[string]int{}, maxDelay: defaultMaxDelay, clockCPU: -1,
 		retime: true, ackFilter: true, peers: *newRule(place{file: name, what: "[peers]"}),
@@ -167,8 +177,11 @@ func (c *Config) PowerSave() bool { return c.powerSave }
 // Blank reports whether the text held nothing, not even a comment, as while an editor is saving it.
 func (c *Config) Blank() bool { return c.blank }
 
-// has reports whether the file sets a top-level key.
-func (c *Config) has(key string) bool { return c.lines[key] > 0 }
+// has reports whether a top-level key is set, by the file or under it.
+func (c *Config) has(key string) bool {
+	_, set := c.lines[key]
+	return set
+}
 
 // at returns the place of a top-level key, or the file alone if it is not set.
 func (c *Config) at(key string) place { return place{file: c.file, line: c.lines[key]} }

@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 )
@@ -25,7 +26,7 @@ func (p *Plan) FarEnds() (ends []FarEnd, endOf []int) {
 		return p.unshownEnds()
 	}
 	for i, peer := range p.Peers[:p.countPeerEnds()] {
-		ends = append(ends, FarEnd{peer.PublicKey, label(peer, i), peer.AllowedIPs})
+		ends = append(ends, FarEnd{peer.PublicKey, cmp.Or(peer.Name, label(peer, i)), peer.AllowedIPs})
 	}
 	return ends, p.endOfFlows()
 }

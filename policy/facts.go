@@ -56,4 +56,5 @@ type Peer struct {
 	PublicKey  string // base64; never shown in a name, a warning or an error
 	AllowedIPs []netip.Prefix
 	Endpoint   netip.AddrPort // invalid while the peer has never been seen
+	Name       string         // what the user calls it, if that is known
 }

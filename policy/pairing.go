@@ -126,6 +126,8 @@ func (c *Config) checkPairing() error {
 	}
 	switch {
 	case !c.pairing.Enabled:
+	case c.has("pack") && !c.pack && !c.Sets("pair"):
+		return c.at("pack").errorf("pairing needs packing; remove pack = false")
 	case c.has("pack") && !c.pack:
 		return c.at("pack").errorf("pair = true (line %d) needs packing; remove pack = false", c.lines["pair"])
 	case c.has("data_cap") && cmp.Or(c.pairing.Cover, Always) == Always:

@@ -14,6 +14,7 @@ import (
 	"pfshaper/internal/linux/host"
 	"pfshaper/internal/linux/rundir"
 	"pfshaper/internal/report"
+	"pfshaper/internal/setup"
 	"pfshaper/internal/units"
 	"pfshaper/loader"
 )
@@ -88,7 +89,7 @@ change, so do not make it because of what you are about to send.
 	commands["lockdown"] = command{
 		group:   groupChange,
 		summary: "block an interface until a daemon shapes it",
-		args:    "--iface NAME",
+		args:    "--iface NAME [--kill-switch]",
 		help: `Sets the firewall rule of 'pfshaperd --lockdown' ahead of the daemon: no IP packet leaves by a device of
 this name, which need not exist yet, until pfshaperd shapes it. That cuts SSH on it too. It is meant for
 early in the boot; 'pfshaper unload' removes the rule.
@@ -96,6 +97,7 @@ early in the boot; 'pfshaper unload' removes the rule.
   sudo pfshaper lockdown --iface wg0`,
 		setup: func(flags *pflag.FlagSet) action {
 			iface := flags.String("iface", "", "the interface's `NAME`")
+			killSwitch := flags.Bool("kill-switch", false, "also load the kill switch of 'pfshaper join', which 'pfshaper leave' removes")
 			return func(_ context.Context, s cli.Streams, args []string) error {
 				if *iface == "" {
 					return cli.Usagef("name the interface with --iface")
@@ -103,7 +105,7 @@ early in the boot; 'pfshaper unload' removes the rule.
 				if err := checkControl("lockdown", *iface, args); err != nil {
 					return err
 				}
-				return lockDown(s, *iface)
+				return lockDown(s, *iface, *killSwitch)
 			}
 		},
 	}
@@ -203,7 +205,7 @@ func unload(s cli.Streams, iface string, all bool) error {
 	return errors.Join(errs...)
 }
 
-func lockDown(s cli.Streams, iface string) error {
+func lockDown(s cli.Streams, iface string, killSwitch bool) error {
 	lock, err := rundir.Claim(iface)
 	if _, busy := errors.AsType[*rundir.BusyError](err); busy {
 		fmt.Fprintf(s.Out, "%s: a daemon is in charge already; its own --lockdown decides.\n", iface)
@@ -212,6 +214,11 @@ func lockDown(s cli.Streams, iface string) error {
 		return err
 	}
 	defer lock.Release()
+	if killSwitch {
+		if err := (&setup.Machine{System: setup.Linux{}, Out: s.Out}).CloseKillSwitch(iface); err != nil {
+			return err
+		}
+	}
 	if err := loader.Guard(iface, 0); err != nil {
 		return err
 	}

@@ -13,10 +13,8 @@ import (
 	"golang.org/x/term"
 
 	"pfshaper/internal/cli"
-	"pfshaper/internal/daemon/admin"
-	"pfshaper/internal/report"
+	"pfshaper/internal/network/invitation"
 	"pfshaper/internal/setup"
-	"pfshaper/internal/setup/invitation"
 	"pfshaper/internal/units"
 	"pfshaper/policy"
 )
@@ -26,10 +24,10 @@ func init() {
 	commands["join"] = command{
 		group:   groupSetup,
 		summary: "send all of this machine's traffic through a server, under cover",
-		args:    "FILE [--cover always|on-demand] [--up RATE] [--down RATE] [--data-cap DATA]",
+		args:    "FILE [--cover always|on-demand] [--up RATE] [--down RATE] [--data-cap DATA] [--allow-lan]",
 		help: `Sets up the tunnel of an invitation, with DNS, a kill switch and the daemon, now and at every boot. It ends by
-checking on the wire that both directions are covered. If that fails, everything is put back. The file - is
-standard input. To change a setting later, run it again with that flag; the file is then not needed.
+checking that both directions are covered, and that a packet and a name get through. If that fails, everything is
+put back. The file - is standard input. To change a setting later, run it again with that flag and no file.
 
   sudo pfshaper join laptop.invite`,
 		setup: func(flags *pflag.FlagSet) action {
@@ -48,6 +46,7 @@ standard input. To change a setting later, run it again with that flag; the file
 				}
 				return err
 			})
+			allowLAN := flags.Bool("allow-lan", false, "reach the present local network outside the tunnel, which shows; --allow-lan=false ends that")
 			keyFile := flags.String("private-key", "", "the `FILE` with this machine's key, for an invitation made with --public-key")
 			flags.Func("timeout", "the `TIME` that the server has to answer, and then to show its cover (default 20s)", func(text string) (err error) {
 				o.Timeout, err = units.ParseTime(text)
@@ -58,6 +57,9 @@ standard input. To change a setting later, run it again with that flag; the file
 				v, err := readJoinFiles(s.In, args, *keyFile, &o)
 				if err != nil {
 					return cli.Usage(err)
+				}
+				if flags.Changed("allow-lan") {
+					o.AllowLAN = allowLAN
 				}
 				if in, ok := s.In.(*os.File); ok && term.IsTerminal(int(in.Fd())) {
 					o.Ask = func(always, onDemand setup.Offer) (policy.Cover, error) { return askCover(ctx, s, always, onDemand) }
@@ -83,7 +85,7 @@ That traffic shows. The kernel closes the switch again, even after a crash or a 
   sudo pfshaper pause 5m`,
 		setup: func(flags *pflag.FlagSet) action {
 			machine := machineFlags(flags, "pause")
-			return func(ctx context.Context, s cli.Streams, args []string) (err error) {
+			return func(_ context.Context, s cli.Streams, args []string) (err error) {
 				var length time.Duration
 				if text := strings.Join(args, " "); text == "" {
 					return cli.Usagef("say for how long, as in 'pfshaper pause 5m'")
@@ -92,7 +94,7 @@ That traffic shows. The kernel closes the switch again, even after a crash or a 
 						return cli.Usagef("%s is not a length of time; write it like 5m, 90s or 1h", units.Quote(text))
 					}
 				}
-				return machine(s.Out, func(m *setup.Machine) error { return m.Pause(ctx, length) })
+				return machine(s.Out, func(m *setup.Machine) error { return m.Pause(length) })
 			}
 		},
 	}
@@ -101,7 +103,7 @@ That traffic shows. The kernel closes the switch again, even after a crash or a 
 		summary: "undo join or setup",
 		args:    "[--force]",
 		help: `Stops and removes all that 'pfshaper join' or 'pfshaper setup' made, the kill switch included. Traffic then leaves
-without cover. A file that you have edited is kept, with .saved added to its name.
+without cover. Your own settings file is kept, with .saved added to its name.
 
   sudo pfshaper leave`,
 		setup: func(flags *pflag.FlagSet) action {
@@ -117,25 +119,19 @@ without cover. A file that you have edited is kept, with .saved added to its nam
 	}
 	commands["refresh"] = command{
 		group:   groupSetup,
-		summary: "restore the firewall's rules, and find a server that has moved",
-		args:    "[--iface NAME] [--watch]",
-		help: `Loads the firewall table of 'pfshaper setup' or 'pfshaper join' if another program has flushed it, and has a
-server's other firewalls admit the tunnel. On a client whose server is silent, it looks the server's name up
-again. Both commands leave this running in the background, so there is seldom a need to type it.
+		summary: "have the daemon check the set-up now, after an upgrade",
+		args:    "[--iface NAME]",
+		help: `Takes over a set-up that an earlier release has made, and has the daemon look at the whole network. The package
+runs it when it is upgraded. The daemon mends what others undo by itself, so there is seldom a need to type it.
 
   sudo pfshaper refresh`,
 		setup: func(flags *pflag.FlagSet) action {
 			iface := flags.String("iface", "", "the tunnel's `NAME` (default: the one that is set up here)")
-			watch := flags.Bool("watch", false, "do it again every 15 seconds, until interrupted")
 			return func(ctx context.Context, s cli.Streams, args []string) error {
 				if err := checkControl("refresh", *iface, args); err != nil {
 					return err
 				}
-				m := &setup.Machine{System: setup.Linux{}, Out: s.Out}
-				if *watch {
-					return m.Watch(ctx, *iface)
-				}
-				return m.Refresh(ctx, *iface)
+				return (&setup.Machine{System: setup.Linux{}, Out: s.Out}).Refresh(ctx, *iface)
 			}
 		},
 	}
@@ -203,13 +199,4 @@ func askCover(ctx context.Context, s cli.Streams, always, onDemand setup.Offer) 
 			return policy.OnDemand, nil
 		}
 	}
-}
-
-// lookAt returns an interface's status, with a warning if its kill switch is paused, of which the daemon knows nothing.
-func lookAt(iface string) (*report.Report, error) {
-	r, err := admin.Look(iface)
-	if warning := (&setup.Machine{System: setup.Linux{}}).PauseWarning(iface); warning != "" && err == nil {
-		r.Paused, r.Warnings = true, append([]string{warning}, r.Warnings...)
-	}
-	return r, err
 }

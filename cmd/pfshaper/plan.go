@@ -12,6 +12,7 @@ import (
 
 	"pfshaper/internal/cli"
 	"pfshaper/internal/linux/host"
+	"pfshaper/internal/network"
 	"pfshaper/internal/report"
 	"pfshaper/policy"
 )
@@ -85,7 +86,7 @@ const configFlagHelp = "the configuration `FILE` (default: /etc/pfshaper/NAME.to
 
 // loadConfig returns the configuration that the daemon would start with.
 func loadConfig(path, iface string, overrides policy.Overrides) (*policy.Config, error) {
-	config, _, err := host.LoadConfig(path, iface)
+	config, _, err := network.LoadConfig(path, iface)
 	if err != nil {
 		return nil, err
 	}

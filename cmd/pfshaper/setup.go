@@ -15,8 +15,8 @@ import (
 	"github.com/spf13/pflag"
 
 	"pfshaper/internal/cli"
+	"pfshaper/internal/network/invitation"
 	"pfshaper/internal/setup"
-	"pfshaper/internal/setup/invitation"
 	"pfshaper/internal/units"
 )
 
@@ -36,8 +36,9 @@ Run it again to change a setting; the others stay. If anything fails, everything
 			rateFlag(flags, &o.RateBPS, "rate", "the most that it sends to all clients together, a `RATE` such as 100mbit")
 			rateFlag(flags, &o.RateInBPS, "rate-in", "the `RATE` that they may send it together (default: the same)")
 			flags.Uint16Var(&o.Port, "port", 0, "the UDP `PORT` (default: 51820, or the next that is free)")
-			resolvers := flags.StringSlice("dns", nil, "the `ADDRESS` of the clients' resolver, one for each family (default: this machine's)")
+			resolvers := flags.StringSlice("dns", nil, "the `ADDRESS` of the clients' resolver (default: this machine's)")
 			subnet := flags.String("subnet", "", "the tunnel's private IPv4 `SUBNET` (default: 10.137.72.0/22, if it is free)")
+			reach := flags.StringSlice("clients-reach", nil, "a private `PREFIX` that clients may reach too, or none; several replace the last list")
 			machine := machineFlags(flags, "setup")
 			return func(ctx context.Context, s cli.Streams, args []string) error {
 				if err := noArguments("setup", args); err != nil {
@@ -45,6 +46,12 @@ Run it again to change a setting; the others stay. If anything fails, everything
 				}
 				if err := readServerFlags(&o, *address, *resolvers, *subnet); err != nil {
 					return cli.Usage(err)
+				}
+				if flags.Changed("clients-reach") {
+					var err error
+					if o.Reach, err = readReach(*reach); err != nil {
+						return cli.Usage(err)
+					}
 				}
 				return machine(s.Out, func(m *setup.Machine) error { return m.Setup(ctx, o) })
 			}
@@ -110,7 +117,7 @@ func needOneName(command string) error {
 
 // machineFlags declares --dry-run, and returns the way to act on this machine.
 func machineFlags(flags *pflag.FlagSet, name string) func(out io.Writer, act func(*setup.Machine) error) error {
-	dryRun := flags.Bool("dry-run", false, "print every file and command, and change nothing")
+	dryRun := flags.Bool("dry-run", false, "print every step, and change nothing")
 	return func(out io.Writer, act func(*setup.Machine) error) error {
 		if err := checkControl(name, "", nil); err != nil {
 			return err
@@ -159,8 +166,8 @@ func readServerFlags(o *setup.ServerOptions, address string, resolvers []string,
 	}
 	for _, text := range resolvers {
 		a, err := netip.ParseAddr(strings.TrimSpace(text))
-		if err != nil || !invitation.Reachable(a) && !(a.Is4() && a.IsLinkLocalUnicast()) {
-			return fmt.Errorf("--dns %s: give a resolver's address, and not one on loopback; for a resolver on this machine, give its address in the tunnel", units.Quote(text))
+		if a = a.Unmap(); err != nil || !invitation.Reachable(a) && !a.IsLoopback() && !(a.IsLinkLocalUnicast() && (a.Is4() || a.Zone() != "")) {
+			return fmt.Errorf("--dns %s: give a resolver's address, like 9.9.9.9; a link-local one of IPv6 needs its device, like fe80::1%%eth0", units.Quote(text))
 		}
 		o.Resolvers = append(o.Resolvers, a)
 	}
@@ -173,4 +180,27 @@ func readServerFlags(o *setup.ServerOptions, address string, resolvers []string,
 	}
 	o.Subnet = prefix.Masked()
 	return invitation.CheckSubnet(o.Subnet)
+}
+
+// readReach takes an address for a prefix of its own. Its result is never nil.
+func readReach(texts []string) ([]netip.Prefix, error) {
+	const most = 64
+	if len(texts) > most {
+		return nil, fmt.Errorf("--clients-reach takes at most %d prefixes; join some into wider ones", most)
+	}
+	reach := []netip.Prefix{}
+	for _, text := range texts {
+		if text = strings.TrimSpace(text); strings.EqualFold(text, "none") && len(texts) == 1 {
+			break
+		}
+		prefix, err := netip.ParsePrefix(text)
+		if a, trouble := netip.ParseAddr(text); trouble == nil && a.Zone() == "" {
+			prefix, err = a.Prefix(a.BitLen())
+		}
+		if err != nil || prefix.Addr().Is4In6() {
+			return nil, fmt.Errorf("--clients-reach %s: write it like 192.168.1.0/24 or 192.168.1.20, or give none", units.Quote(text))
+		}
+		reach = append(reach, prefix.Masked())
+	}
+	return reach, nil
 }

@@ -16,6 +16,7 @@ import (
 	"golang.org/x/term"
 
 	"pfshaper/internal/cli"
+	"pfshaper/internal/daemon/admin"
 	"pfshaper/internal/linux/host"
 	"pfshaper/internal/report"
 	"pfshaper/internal/units"
@@ -128,7 +129,7 @@ func writeBar(w io.Writer, reports []*report.Report, asJSON bool) error {
 // gatherStatus returns at least one report. Without a name it leaves out the interfaces that are off.
 func gatherStatus(iface string) (reports []*report.Report, err error) {
 	if iface != "" {
-		r, err := lookAt(iface)
+		r, err := admin.Look(iface)
 		if _, exists := host.Ifindex(iface); err == nil && r.State == report.Off && !exists {
 			r.Warnings = append(r.Warnings, fmt.Sprintf("there is no interface %s; %s", iface, host.Choices()))
 		}
@@ -139,7 +140,7 @@ func gatherStatus(iface string) (reports []*report.Report, err error) {
 		return nil, err
 	}
 	for _, name := range names {
-		r, err := lookAt(name)
+		r, err := admin.Look(name)
 		if err != nil {
 			return nil, err
 		}

@@ -17,10 +17,14 @@ import (
 	"pfshaper/internal/linux/host"
 	"pfshaper/internal/linux/rt"
 	"pfshaper/internal/linux/rundir"
+	"pfshaper/internal/network/relay"
 	"pfshaper/policy"
 )
 
 func main() {
+	if os.Args[0] == relay.Name {
+		os.Exit(cli.Finish(relay.Name, cli.Streams{Err: os.Stderr}, relay.Main()))
+	}
 	runtime.GOMAXPROCS(rt.Processors)
 	debug.SetGCPercent(200)
 

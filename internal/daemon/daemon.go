@@ -5,6 +5,7 @@
 //
 //	supervisor   owns the plan, the kernel's objects and the table of peers
 //	governor     owns the rates: pairing, presence and levels (governor.go)
+//	keeper       owns the network of a machine that has been set up or has joined (machine.go)
 //	engine       the clock's thread, and the receiver of the far ends' frames
 //
 // Whatever can wait on something outside has a goroutine of its own, which the supervisor never waits for: the log,

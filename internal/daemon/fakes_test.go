@@ -21,6 +21,7 @@ import (
 	"pfshaper/internal/datapath/engine"
 	"pfshaper/internal/datapath/stream"
 	"pfshaper/internal/linux/host"
+	"pfshaper/internal/network/record"
 	"pfshaper/internal/report"
 	"pfshaper/loader"
 	"pfshaper/policy"
@@ -71,6 +72,7 @@ type world struct {
 	log       strings.Builder
 
 	coverFakes
+	machineFakes
 }
 
 type tester interface {
@@ -216,7 +218,9 @@ func (w *world) system() system {
 	detach := func(string) error { return w.try("detach", func() { w.gate = nil }) }
 	unguard := func(string) error { return w.try("guard", func() { w.lockdown, w.rescuing = false, false }) }
 	return system{
-		now: w.now, loadConfig: w.loadConfig, gather: w.gather, detach: detach, unguard: unguard, notify: func(string) {},
+		findRecord:  func(string) (*record.Record, error) { return w.record, nil },
+		startKeeper: w.startKeeper,
+		now:         w.now, loadConfig: w.loadConfig, gather: w.gather, detach: detach, unguard: unguard, notify: func(string) {},
 		newAlarm: func() (alarm, error) { return w.newAlarm(), w.try("alarm", func() {}) },
 		watchRules: func(int, time.Duration) (<-chan struct{}, func(), error) {
 			return w.rulesChanged, func() {}, w.try("watch", func() {})

@@ -29,6 +29,7 @@ type planned struct {
 func (s *supervisor) facts(settings settings) policy.Facts {
 	f := s.device.Facts
 	f.Host, f.Users, f.Peers = settings.basics.Host, settings.basics.Users, s.seniority.order(f.Peers)
+	s.machine.name(f.Peers)
 	if f.Link != policy.WireGuard {
 		f.Heard = s.offers.list(s.sys.now())
 	}

@@ -42,6 +42,7 @@ func (s *supervisor) patrol() {
 // reconcile looks at the host, and makes what runs fit it. Whatever fails is tried again the next time.
 func (s *supervisor) reconcile() {
 	began := time.Now()
+	s.followMachine()
 	found, seen := s.followDevice()
 	s.setback = s.requireCover(found)
 	if sh := s.shaper; sh != nil {
@@ -58,6 +59,7 @@ func (s *supervisor) reconcile() {
 	s.blockFor(s.followFence(s.setback.kind >= unsafe))
 	s.lockdown.fault = s.keepGuard()
 	s.enter()
+	s.tellKeeper()
 	s.followLull(resting && s.state.phase == shaping)
 	s.publish()
 	s.reconciled = time.Now()

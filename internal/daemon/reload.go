@@ -35,7 +35,11 @@ func (s *supervisor) beginReload(reply func(admin.Answer)) {
 func (s *supervisor) readAgain() {
 	r, result := &s.reloader, make(chan reading, 1)
 	*r = reloader{result: result, began: time.Now(), waiting: r.later}
+	keeper := s.machine.keeper
 	go func() {
+		if keeper != nil {
+			keeper.Sync()
+		}
 		settings, err := readSettings(s.Options, s.sys)
 		result <- reading{settings, err}
 	}()

@@ -3,6 +3,7 @@ package daemon
 import (
 	"fmt"
 	"maps"
+	"net/netip"
 	"path/filepath"
 	"sync/atomic"
 	"time"
@@ -49,6 +50,12 @@ func startRemembering(dir, iface string) *remembered {
 
 func (m *remembered) noteHold(until time.Time) {
 	m.HoldUntil, m.unsaved = until, true
+}
+
+func (m *remembered) noteServer(at netip.Addr) {
+	if at != m.Server {
+		m.Server, m.unsaved = at, true
+	}
 }
 
 // notePairs takes in which of the peers have paired.

@@ -16,12 +16,17 @@ const secondLookTime = 300 * time.Millisecond
 // newSupervisor finds all that is wrong with the command line and the file, before the kernel is touched.
 func newSupervisor(o Options, sys system) (_ *supervisor, err error) {
 	s := &supervisor{Options: o, sys: sys, urged: make(chan struct{}, 1)}
+	r, err := sys.findRecord(o.Iface)
+	if err != nil {
+		return nil, err
+	}
+	s.machine, s.Wait = newMachine(r), o.Wait || r != nil
 	if s.settings, err = readSettings(o, sys); err != nil {
 		return nil, cli.Usage(err)
 	}
 	err = s.planFirst()
 	missing := errors.Is(err, host.ErrNoDevice)
-	awaited := missing && o.Wait && rundir.CheckName(o.Iface) == nil
+	awaited := missing && s.Wait && rundir.CheckName(o.Iface) == nil
 	switch {
 	case err == nil:
 		return s, nil
@@ -84,6 +89,10 @@ func (s *supervisor) start() error {
 	}
 	if found.Gate {
 		s.Log.Info("took over the gate of an earlier daemon")
+	}
+	if err := s.startKeeper(); err != nil {
+		s.closeShaper()
+		return err
 	}
 	s.reconcile()
 	return nil

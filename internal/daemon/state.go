@@ -22,7 +22,8 @@ import (
 //	        --> the next check that puts it back
 //
 // A stream that has failed is blocked too, until it has held again. A setback of kind outdated does not
-// change the phase. Only judge chooses a phase, and only enter assigns it.
+// change the phase. On a machine that has joined, a kill switch that is open overrules the gate (machine.go).
+// Only judge chooses a phase, and only enter assigns it.
 type phase string
 
 const (
@@ -30,6 +31,7 @@ const (
 	shaping phase = report.Shaping // it leaves inside streams whose dummies leave too, or is dropped
 	blocked phase = report.Blocked // it is dropped, and the rescue ports are open; or it waits while a rate is on trial
 	exposed phase = report.Exposed // it may leave unshaped
+	paused  phase = report.Paused  // the user has let new connections go round the tunnel
 )
 
 // A state is a phase, and why it is not as it should be. The cause may be nil.
@@ -57,7 +59,9 @@ const (
 )
 
 // judge returns the state that is true now.
-func (s *supervisor) judge() state {
+func (s *supervisor) judge() state { return s.machine.overrule(s.judgeGate()) }
+
+func (s *supervisor) judgeGate() state {
 	sh, cause := s.shaper, s.setback.cause
 	switch {
 	case s.device.Index == 0:
@@ -102,6 +106,8 @@ func (st state) warning(iface string) string {
 		return ""
 	case st.phase == shaping:
 		return fmt.Sprint("the last plan that worked stays in force: ", st.cause)
+	case st.phase == paused:
+		return st.cause.Error()
 	case st.phase == exposed:
 		return fmt.Sprint("PRIVATE TRAFFIC MAY BE LEAVING UNSHAPED: ", st.cause)
 	}

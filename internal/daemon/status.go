@@ -29,12 +29,13 @@ func (s *supervisor) report() *report.Report {
 	}
 	r := report.New(plan)
 	r.Iface, r.State, r.Warnings = s.Iface, string(s.state.phase), nil
+	r.Paused = s.state.phase == paused
 	for _, w := range s.warnings(v) {
 		r.Warnings = append(r.Warnings, w.text)
 	}
 	r.Live = &report.Live{
 		PID: os.Getpid(), Hook: s.sys.hook(), UptimeS: time.Since(s.started).Seconds(),
-		Cover: string(plan.Pairing.Cover), HoldLeftNS: max(s.holdUntil-now, 0), DataUse: s.usage.report(),
+		Cover: string(plan.Pairing.Cover), HoldLeftNS: max(s.holdUntil-now, 0), DataUse: s.usage.report(), Network: s.machine.report(),
 	}
 	if room, capped := s.usage.holdRoom(); capped && int64(room) < r.HoldLeftNS {
 		r.HoldRoomNS = new(int64(room))

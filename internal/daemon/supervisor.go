@@ -42,6 +42,7 @@ type supervisor struct {
 	setback   setback
 	state     state
 
+	machine  machine
 	lull     lull
 	lockdown lockdown
 	fence    fence
@@ -77,6 +78,7 @@ func (s *supervisor) run(e events) error {
 	defer s.services.close()
 	defer s.lull.end()
 	defer s.fence.close()
+	defer s.machine.stop()
 	if err := s.start(); err != nil {
 		return err
 	}
@@ -117,6 +119,8 @@ func (s *supervisor) loop(e events) error {
 			s.serve(call.Request, func(a admin.Answer) { go call.reply(a) })
 		case read := <-s.reloader.result:
 			s.finishReload(read)
+		case answer := <-s.machine.answers:
+			answer()
 		case <-e.changed:
 			ask(settleTime)
 		case <-s.urged:
@@ -150,6 +154,9 @@ func (s *supervisor) serve(r admin.Request, reply func(admin.Answer)) {
 		s.reconcile() // so that the answer is true now, and not half a second ago
 	case admin.Reload:
 		s.beginReload(reply)
+		return
+	case admin.Refresh, admin.Pause:
+		s.askKeeper(r, reply)
 		return
 	case admin.Rate:
 		err = s.change(s.withRate(r.Rate))

@@ -18,6 +18,8 @@ import (
 	"pfshaper/internal/datapath/stream"
 	"pfshaper/internal/linux/host"
 	"pfshaper/internal/linux/rt"
+	"pfshaper/internal/network"
+	"pfshaper/internal/network/record"
 	"pfshaper/internal/report"
 	"pfshaper/loader"
 	"pfshaper/policy"
@@ -30,6 +32,7 @@ type system struct {
 	watchRules func(ifindex int, period time.Duration) (changed <-chan struct{}, stop func(), err error)
 
 	loadConfig func(path, iface string) (config *policy.Config, fromFile bool, err error)
+	findRecord func(iface string) (*record.Record, error)
 	gather     func(iface, hostName string, users []string) (host.Device, error)
 	basics     func(hostName string, users []string) policy.Facts
 	cgroupRoot func() string
@@ -48,6 +51,8 @@ type system struct {
 	openFence               func(iface string, port uint16, admitted []netip.AddrPort, stray func()) (kernelFence, error)
 	unguard, detach, unload func(iface string) error
 	hook                    func() string
+
+	startKeeper func(network.Options) (keeper, error)
 
 	stayAwake    func() (io.Closer, error)
 	sleepsDeeply func() bool
@@ -106,7 +111,7 @@ type dataPath interface {
 
 func linux() system {
 	return system{
-		now: rt.Now, loadConfig: host.LoadConfig, gather: host.Gather, basics: host.Basics,
+		now: rt.Now, loadConfig: network.LoadConfig, findRecord: record.Of, gather: host.Gather, basics: host.Basics,
 		cgroupRoot: host.CgroupRoot, cgroupID: host.CgroupID, ifindex: host.Ifindex, nextHop: host.NextHop, routeTo: host.RouteTo,
 		inspect: loader.Inspect, guard: loader.Guard, unguard: loader.Unguard, detach: loader.Detach, unload: loader.Unload, hook: loader.Hook,
 		serveMetrics: metrics.Serve, dummyDestination: host.DummyDestination, watchRules: host.WatchRules,
@@ -117,6 +122,13 @@ func linux() system {
 		openPath: func(d loader.Device) (kernelPath, error) {
 			path, err := loader.Open(d)
 			return linuxPath{path}, err
+		},
+		startKeeper: func(o network.Options) (keeper, error) {
+			k, err := network.Start(o)
+			if err != nil {
+				return nil, err
+			}
+			return k, nil
 		},
 		newAlarm:  func() (alarm, error) { return rt.NewAlarm() },
 		stayAwake: func() (io.Closer, error) { return rt.StayAwake() },

@@ -25,7 +25,7 @@ func plain(texts ...string) (all []warning) {
 func (s *supervisor) warnings(v *view) []warning {
 	plan := s.wanted.plan
 	all := plain(s.state.warning(s.Iface))
-	all = slices.Concat(all, s.lockdown.warnings(s.Iface))
+	all = slices.Concat(all, s.lockdown.warnings(s.Iface), s.machine.warnings())
 	if sh := s.shaper; v != nil {
 		all = slices.Concat(all, s.overloadWarnings(v), sh.monitor.warnings(v.RateBPS), sh.tally(v).warnings(sh), plain(sh.retiming.problems...), plain(sh.binding.missing...))
 		if v.fault != nil {

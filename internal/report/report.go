@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"io"
 	"math"
+	"time"
 
 	"pfshaper/policy"
 )
@@ -17,7 +18,21 @@ const (
 	Waiting = "waiting"
 	// Exposed means that the gate is missing or another program runs ahead of it, so private traffic may leave unshaped.
 	Exposed = "exposed"
+	// Paused means that 'pfshaper pause' has opened the kill switch.
+	Paused = "paused"
 )
+
+// PauseWarning is the first warning in the state Paused.
+func PauseWarning(until time.Time) string {
+	return "the kill switch is paused until " + until.Format(time.TimeOnly) + ", so new connections leave outside the tunnel and show; 'pfshaper pause 0' ends that"
+}
+
+// Network is what a daemon says of a machine that has been set up or has joined.
+type Network struct {
+	Fault  string   `json:"fault,omitempty"`  // why the machine is not as its record says
+	Server string   `json:"server,omitempty"` // the address at which a client's server last answered
+	Opened []string `json:"opened,omitempty"` // the chains of a server's other firewalls that admit the tunnel
+}
 
 // A Report is the output of plan and of status. It survives a round trip through JSON, and holds no peer's key.
 type Report struct {
@@ -38,7 +53,7 @@ type Report struct {
 	ShareOnline bool     `json:"share_online,omitempty"` // only the peers that are online have a share
 	Gateway     *Gateway `json:"gateway,omitempty"`      // set by SolveGateway
 
-	Paused bool `json:"paused,omitempty"` // 'pfshaper pause' has opened the kill switch
+	Paused bool `json:"paused,omitempty"` // the state is Paused
 
 	*Live // nil without a running daemon
 
@@ -127,6 +142,8 @@ type Live struct {
 	HoldRoomNS *int64 `json:"hold_room_ns,omitempty"`
 	// BytesInPerDay is what paired ends send here at their present rates, with the overhead.
 	BytesInPerDay int64 `json:"bytes_in_per_day,omitempty"`
+
+	Network *Network `json:"network,omitempty"`
 
 	Traffic
 	DataUse

@@ -10,6 +10,10 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+
+	"github.com/google/renameio/v2"
+
+	"pfshaper/internal/network/record"
 )
 
 // A change is a command's steps so far, with the way back from each. In a dry run it prints them instead.
@@ -17,9 +21,9 @@ type change struct {
 	*Machine
 	steps int
 	undo  []func() error // run last to first
-	again []func() error // run after undo: they make the parts that kept running read the restored files
+	again []func() error // run after undo: they have the daemon read the restored record
 
-	leftRunning bool // a part was started that undo does not stop
+	leftRunning bool // the daemon was started, and undo does not stop it
 }
 
 // attempt makes a change, and puts everything back if it fails or is interrupted.
@@ -41,7 +45,7 @@ func (m *Machine) attempt(ctx context.Context, steps func(*change) error) (chang
 		return false, fmt.Errorf("%w\nPutting things back failed in part:\n%w", err, trouble)
 	}
 	if c.leftRunning {
-		return false, fmt.Errorf("%w\nThe settings are as they were. The parts that had stopped are left running, so that no traffic is uncovered", err)
+		return false, fmt.Errorf("%w\nThe settings are as they were. The daemon had stopped, and is left running, so that no traffic is uncovered", err)
 	}
 	return false, fmt.Errorf("%w\nEverything was put back as it was", err)
 }
@@ -97,52 +101,20 @@ func indent(text string) string {
 	return "    " + strings.ReplaceAll(strings.TrimSuffix(text, "\n"), "\n", "\n    ")
 }
 
-// write gives a file a text, and reports whether it had another.
-func (c *change) write(name, text string) (changed bool, err error) {
-	before, err := os.ReadFile(c.path(name))
-	switch {
-	case errors.Is(err, fs.ErrNotExist):
-		c.undo = append(c.undo, func() error { return c.remove(name) })
-	case err != nil || string(before) == text:
-		return false, err
-	default:
-		c.undo = append(c.undo, func() error { return replaceFile(c.path(name), string(before)) })
-	}
-	description := fmt.Sprintf("write: %s\n%s", name, indent(text))
-	if filepath.Dir(name) == recordDir {
-		description = fmt.Sprintf("write: %s\n    (these settings and a copy of each file, for later commands)", name)
-	}
-	return true, c.step(description, func() error { return replaceFile(c.path(name), text) })
+// write gives a file a text, whole or not at all. A link to the file stays a link.
+func (c *change) write(name, text string) error {
+	return c.step(fmt.Sprintf("write: %s\n%s", name, indent(text)), func() error {
+		path := c.path(name)
+		if target, err := filepath.EvalSymlinks(path); err == nil {
+			path = target
+		}
+		return renameio.WriteFile(path, []byte(text), 0o644, renameio.WithTempDir(filepath.Dir(path)))
+	})
 }
 
-// replaceFile writes a file whole or not at all, even if the power fails. A link to the file stays a link.
-// A new file is for root alone if it can hold a key, and an old one keeps its permissions.
-func replaceFile(path, text string) error {
-	mode := fs.FileMode(0o600)
-	if filepath.Base(filepath.Dir(path)) == "pfshaper" {
-		mode = 0o644
-	}
-	if target, err := filepath.EvalSymlinks(path); err == nil {
-		path = target
-	}
-	if info, err := os.Stat(path); err == nil {
-		mode = info.Mode().Perm()
-	}
-	file, err := os.CreateTemp(filepath.Dir(path), ".pfshaper-")
-	if err != nil {
-		return fmt.Errorf("write %s: %w", path, err)
-	}
-	defer os.Remove(file.Name())
-	_, err = file.WriteString(text)
-	if err = errors.Join(err, file.Chmod(mode), file.Sync(), file.Close()); err != nil {
-		return fmt.Errorf("write %s: %w", path, err)
-	}
-	return os.Rename(file.Name(), path)
-}
-
-// makeDirs makes the directories that the files need, and enters the new ones in the record.
-func (c *change) makeDirs(r *record) error {
-	for _, dir := range []string{"/etc/pfshaper", "/etc/wireguard", filepath.Dir(recordDir), recordDir} {
+// makeDirs makes the directories of the record and of the administrator's file, and enters the new ones in the record.
+func (c *change) makeDirs(r *record.Record) error {
+	for _, dir := range []string{"/etc/pfshaper", filepath.Dir(record.Dir), record.Dir} {
 		if c.exists(dir) {
 			continue
 		}
@@ -153,7 +125,9 @@ func (c *change) makeDirs(r *record) error {
 		if err := c.step("make the directory: "+dir, func() error { return os.MkdirAll(c.path(dir), mode) }); err != nil {
 			return err
 		}
-		r.Dirs = append(r.Dirs, dir)
+		if !slices.Contains(r.Dirs, dir) {
+			r.Dirs = append(r.Dirs, dir)
+		}
 		c.undo = append(c.undo, func() error { c.removeIfEmpty(dir); return nil })
 	}
 	return nil
@@ -161,64 +135,31 @@ func (c *change) makeDirs(r *record) error {
 
 func (m *Machine) removeIfEmpty(dir string) { _ = os.Remove(m.path(dir)) }
 
-// writeFiles brings the record and the files in line with r, and returns the files that have changed.
-// The record goes first, so that 'pfshaper leave' can clear up after a crash at any later point.
-func (c *change) writeFiles(r *record) (changed []string, err error) {
-	wanted, texts := r.files(), map[string]string{}
-	for _, name := range r.paths() {
-		last, ours := r.Written[name]
-		switch {
-		case !c.exists(name):
-			texts[name] = wanted[name]
-		case !ours:
-			return nil, fmt.Errorf("%s exists, and pfshaper did not write it; move it away first", name)
-		default:
-			if texts[name], err = merge(last, wanted[name], c.text(name)); err != nil {
-				return nil, fmt.Errorf("%s: %w; make the change there by hand, or move the file away to have it written anew", name, err)
-			}
-		}
-	}
-	if err := checkPlan(r, wanted[r.shaperPath()]); err != nil {
-		return nil, err
-	}
-	if err := c.makeDirs(r); err != nil {
-		return nil, err
-	}
-	r.Written = wanted
-	if _, err := c.write(r.path(), r.encode()); err != nil {
-		return nil, err
-	}
-	for _, name := range r.paths() {
-		differs, err := c.write(name, texts[name])
-		if err != nil {
-			return nil, err
-		}
-		if differs {
-			changed = append(changed, name)
-		}
-	}
-	return changed, nil
+func (c *change) saveRecord(r *record.Record) error {
+	return c.step("write: "+record.Path(r.Iface), func() error { return c.records().Write(r) })
 }
 
-// merge carries our change of a file, from last to next, into the file as it is now. Our files have the same
-// lines whatever the settings, so the change is made line by line, and the administrator's edits stay.
-func merge(last, next, now string) (string, error) {
-	if now == last || now == next {
-		return next, nil
+// writeRecord is the one step in which a command happens. last is the record that was, or nil.
+func (c *change) writeRecord(r, last *record.Record) error {
+	if last != nil && last.Encode() == r.Encode() {
+		return nil
 	}
-	from, to, lines := strings.Split(last, "\n"), strings.Split(next, "\n"), strings.Split(now, "\n")
-	if len(from) != len(to) {
-		return "", errors.New("it has been edited, and this version of pfshaper lays it out differently")
+	err := c.saveRecord(r)
+	if last == nil {
+		c.undo = append(c.undo, func() error { return errors.Join(c.remove(record.SparePath(r.Iface)), c.remove(record.Path(r.Iface))) })
+	} else if err == nil {
+		c.undo = append(c.undo, func() error { return c.saveRecord(last) })
 	}
-	for i := range from {
-		if from[i] == to[i] || slices.Contains(lines, to[i]) {
-			continue
-		}
-		at := slices.Index(lines, from[i])
-		if at < 0 {
-			return "", fmt.Errorf("the line that should become '%s' has been edited", hideKeys(strings.TrimSpace(to[i])))
-		}
-		lines[at] = to[i]
+	return err
+}
+
+// sayOutcome ends a dry run or notes a run without effect, and reports whether there is a result to describe.
+func (m *Machine) sayOutcome(changed bool) bool {
+	switch {
+	case !changed && !m.tookOver:
+		m.sayf("Nothing needed to change.")
+	case m.DryRun:
+		m.sayf("This was a dry run: nothing has changed.")
 	}
-	return strings.Join(lines, "\n"), nil
+	return !m.DryRun
 }

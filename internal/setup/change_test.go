@@ -9,15 +9,10 @@ import (
 	"regexp"
 	"strings"
 	"testing"
-	"time"
 
+	"pfshaper/internal/network"
+	"pfshaper/internal/network/record"
 	"pfshaper/policy"
-)
-
-const (
-	wireGuardFile = "/etc/wireguard/cover0.conf"
-	shaperFile    = "/etc/pfshaper/cover0.toml"
-	firewallFile  = "/etc/pfshaper/cover0.nft"
 )
 
 // eachCommand runs a test for every command that changes a machine, with and without systemd.
@@ -41,7 +36,6 @@ func eachCommand(t *testing.T, test func(t *testing.T, prepare func() *fake, com
 		{"join again", joined, func(ctx context.Context, f *fake) error {
 			return f.Join(ctx, other, JoinOptions{Cover: policy.OnDemand})
 		}},
-		{"pause", joined, func(ctx context.Context, f *fake) error { return f.Pause(ctx, time.Minute) }},
 	} {
 		for _, systemd := range []bool{false, true} {
 			t.Run(fmt.Sprintf("%s/systemd=%v", c.name, systemd), func(t *testing.T) {
@@ -60,6 +54,9 @@ func eachCommand(t *testing.T, test func(t *testing.T, prepare func() *fake, com
 
 func TestAFailureOrAnInterruptAtAnyStepPutsEverythingBack(t *testing.T) {
 	eachCommand(t, func(t *testing.T, prepare func() *fake, command func(context.Context, *fake) error) {
+		if strings.Contains(t.Name(), "revoke") { // that is never put back
+			return
+		}
 		whole := prepare()
 		whole.check(command(t.Context(), whole))
 		if len(whole.did) == 0 {
@@ -71,7 +68,8 @@ func TestAFailureOrAnInterruptAtAnyStepPutsEverythingBack(t *testing.T) {
 			for _, interrupt := range []bool{false, true} {
 				ctx, cancel := context.WithCancel(t.Context())
 				f.did, f.before = nil, func(string) error {
-					if len(f.did) != step+1 {
+					// A command that cannot ask the daemon sets the peers itself.
+					if len(f.did) != step+1 && (len(f.did) != step+2 || f.did[step+1] != "set peers") {
 						return nil
 					} else if interrupt {
 						cancel()
@@ -87,29 +85,53 @@ func TestAFailureOrAnInterruptAtAnyStepPutsEverythingBack(t *testing.T) {
 	})
 }
 
+// killedAt runs a command that ends abruptly before one of its steps, and reports whether it got that far.
+func (f *fake) killedAt(step int, command func() error) (killed bool) {
+	watch := f.before
+	f.did, f.before = nil, func(name string) error {
+		if len(f.did) == step {
+			panic("the power is cut")
+		}
+		if watch != nil {
+			return watch(name)
+		}
+		return nil
+	}
+	defer func() { killed, f.before = recover() != nil, watch }()
+	f.check(command())
+	return false
+}
+
 func TestLeaveClearsUpAfterACrashAtAnyStep(t *testing.T) {
 	eachCommand(t, func(t *testing.T, prepare func() *fake, command func(context.Context, *fake) error) {
 		for step, crashed := 1, true; crashed; step++ {
 			f := prepare()
-			f.before = func(string) error {
-				if len(f.did) == step {
-					panic("the power is cut")
-				}
-				return nil
-			}
-			func() {
-				defer func() { crashed = recover() != nil }()
-				f.check(command(t.Context(), f))
-			}()
-			f.before = nil
+			crashed = f.killedAt(step, func() error { return command(t.Context(), f) })
 			f.check(f.Leave(t.Context(), true))
 			f.wantState(fmt.Sprint("after a crash at step ", step), newFake(t, false).state())
 		}
 	})
 }
 
+func TestACommandThatWasKilledIsMadeWholeByRunningItAgain(t *testing.T) {
+	eachCommand(t, func(t *testing.T, prepare func() *fake, command func(context.Context, *fake) error) {
+		for step, crashed := 1, true; crashed; step++ {
+			f := prepare()
+			crashed = f.killedAt(step, func() error { return command(t.Context(), f) })
+			wanted := f.text(recordFile)
+			if err := command(t.Context(), f); !strings.Contains(t.Name(), "revoke") {
+				f.check(err)
+			}
+			after := f.state()
+			f.keep("cover0")
+			if f.wantState(fmt.Sprint("killed at step ", step, " and run again"), after); f.text(recordFile) != wanted {
+				t.Errorf("killed at step %d, the command had half happened", step)
+			}
+		}
+	})
+}
+
 func TestADryRunPrintsWhatARealOneDoesButNoKey(t *testing.T) {
-	anyKey := regexp.MustCompile(`[A-Za-z0-9+/]{43}=`)
 	eachCommand(t, func(t *testing.T, prepare func() *fake, command func(context.Context, *fake) error) {
 		f := prepare()
 		before := f.state()
@@ -120,15 +142,17 @@ func TestADryRunPrintsWhatARealOneDoesButNoKey(t *testing.T) {
 		f.DryRun = false
 		f.check(command(t.Context(), f))
 		for _, line := range f.did {
-			f.wantIn("the dry run", anyKey.ReplaceAllString(strings.ReplaceAll(printed, "'", ""), ""), "run: "+anyKey.ReplaceAllString(line, ""))
+			if !strings.HasPrefix(line, "ask ") {
+				f.wantIn("the dry run", printed, "run: "+line)
+			}
 		}
 		for name, text := range f.state() {
-			if strings.HasPrefix(name, "/") && !strings.HasPrefix(name, "/proc") && text != before[name] {
+			if strings.HasPrefix(name, "/") && !strings.HasPrefix(name, "/proc") && name != record.SparePath("cover0") && text != before[name] {
 				f.wantIn("the dry run", printed, "write: "+name)
 			}
 		}
-		if key := values(f.text(wireGuardFile), "privatekey")[0]; strings.Contains(f.out.String(), key) || regexp.MustCompile(`PrivateKey = [^(]`).MatchString(printed) {
-			t.Errorf("a private key was printed:\n%s", &f.out)
+		if regexp.MustCompile(`[A-Za-z0-9+/]{43}=`).MatchString(f.out.String()) {
+			t.Errorf("a key was printed:\n%s", &f.out)
 		}
 	})
 }
@@ -142,7 +166,7 @@ func TestASecondRunChangesNothing(t *testing.T) {
 		if err := command(t.Context(), f); !strings.Contains(t.Name(), "revoke") {
 			f.check(err)
 		}
-		if f.wantState("after a second run", once); len(f.did) > 0 && !strings.Contains(t.Name(), "pause") {
+		if f.wantState("after a second run", once); len(f.did) > 1 || len(f.did) == 1 && !strings.HasPrefix(f.did[0], "ask ") {
 			t.Errorf("a second run ran %q", f.did)
 		}
 	})
@@ -152,7 +176,7 @@ func TestOtherPeoplesFilesStay(t *testing.T) {
 	f := newFake(t, false)
 	f.put(wireGuardFile, "theirs")
 	f.put("/etc/pfshaper/cover1.toml", "theirs")
-	f.network.Devices = append(f.network.Devices, "cover2")
+	f.links = append(f.links, network.Link{Name: "cover2"})
 	before := f.state()
 	f.check(f.Setup(t.Context(), serverOptions))
 	f.wantIn("the message", f.out.String(), "cover3")
@@ -160,47 +184,43 @@ func TestOtherPeoplesFilesStay(t *testing.T) {
 	f.wantState("after leave", before)
 }
 
-func TestEditsSurviveAChangeOfSettings(t *testing.T) {
+func TestTheAdministratorsFileCountsAndIsNeverRewritten(t *testing.T) {
 	f, v := newClientFake(t, false)
-	f.edit(shaperFile, `max_delay = "`+maxDelay+`"`, "# mine\nmax_delay = \"77ms\"")
-	f.check(f.join(v, JoinOptions{DownBPS: 8e6}))
-	f.wantIn("the daemon's settings", f.kernel["daemon cover0"], "# mine\n", `"77ms"`, `rate_in = "8mbit"`, `rate = "3mbit"`)
-
-	f.edit(shaperFile, `"8mbit"`, `"9mbit"`)
+	const own = "# mine\nrate_in = \"9mbit\"\n"
+	f.put(ownFile, own)
+	f.check(f.join(v, JoinOptions{UpBPS: 2e6}))
+	if p := f.plan(); p.RateBPS != 2e6 || p.Pairing.RateInBPS != 9e6 || f.text(ownFile) != own {
+		t.Errorf("the rates are %v and %v, and the file is:\n%s", p.RateBPS, p.Pairing.RateInBPS, f.text(ownFile))
+	}
+	f.wantIn("the message", f.out.String(), "sets rate_in, which counts instead")
 	edited := f.state()
-	f.check(f.join(v, JoinOptions{}))
-	f.wantError(f.join(v, JoinOptions{DownBPS: 5e6}), shaperFile, "has been edited", `rate_in = "5mbit"`)
-	f.wantState("after a change that clashes with an edit", edited)
+	f.wantError(f.join(v, JoinOptions{DownBPS: 5e6}), ownFile, "rate_in", "--down")
+	f.wantState("after a flag that the file overrules", edited)
 
-	f.put(shaperFile+".saved", "older")
+	f.put(ownFile+".saved", "older")
 	f.check(f.Leave(t.Context(), false))
-	if f.text(shaperFile+".saved") != "older" || f.text(shaperFile+".saved2") != edited[shaperFile] || f.exists(shaperFile) || f.exists(wireGuardFile) {
-		t.Errorf("leave did not keep just the edited file: %v", f.state())
+	if f.text(ownFile+".saved") != "older" || f.text(ownFile+".saved2") != own || f.exists(ownFile) {
+		t.Errorf("leave did not keep the file: %v", f.state())
 	}
 }
 
 func TestOnlyRootReadsKeys(t *testing.T) {
 	f := newServerFake(t, false)
-	f.invite("laptop")
-	for name, want := range map[string]os.FileMode{wireGuardFile: 0o600, recordDir + "/cover0.json": 0o600, shaperFile: 0o644} {
-		if info, err := os.Stat(f.path(name)); err != nil || info.Mode().Perm() != want {
-			t.Errorf("%s: %v, %v; want the mode %v", name, info, err, want)
-		}
+	key := f.invite("laptop").PrivateKey
+	if info, err := os.Stat(f.path(recordFile)); err != nil || info.Mode().Perm() != 0o600 {
+		t.Errorf("the record: %v, %v", info, err)
 	}
-	key := values(f.text(wireGuardFile), "privatekey")[0]
-	for _, complaint := range []string{"Line unrecognized: `PrivateKey=" + key + "x'", "Key is not the correct length or format: `" + key[1:] + "'"} {
-		f.before = func(string) error { return errors.New(complaint) }
-		if err := f.Setup(t.Context(), ServerOptions{Port: 443}); err == nil || strings.Contains(err.Error(), key[1:20]) {
-			t.Errorf("the error is %v, want one without the key", err)
-		}
+	f.check(f.Revoke(t.Context(), "laptop"))
+	if strings.Contains(fmt.Sprint(f.state()), key) {
+		t.Error("a revoked key is still in a file")
 	}
 }
 
 func TestARecordThatCannotBeReadStopsEveryCommand(t *testing.T) {
 	f := newServerFake(t, false)
-	name := recordDir + "/cover0.json"
-	f.edit(name, `"version": 1`, `"version": 2`)
+	f.edit(recordFile, `"version": 2`, `"version": 3`)
 	f.wantError(f.Leave(t.Context(), true), "newer pfshaper")
-	f.put(name, "{")
-	f.wantError(f.Setup(t.Context(), serverOptions), name, "damaged")
+	f.put(recordFile, "{")
+	f.wantError(f.Setup(t.Context(), serverOptions), recordFile, "damaged")
+	f.wantError(f.CloseKillSwitch("cover0"), "damaged")
 }

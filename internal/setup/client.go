@@ -11,7 +11,9 @@ import (
 	"time"
 
 	"pfshaper/internal/cli"
-	"pfshaper/internal/setup/invitation"
+	"pfshaper/internal/network"
+	"pfshaper/internal/network/invitation"
+	"pfshaper/internal/network/record"
 	"pfshaper/internal/units"
 	"pfshaper/policy"
 )
@@ -25,6 +27,7 @@ type JoinOptions struct {
 	Cover          policy.Cover
 	UpBPS, DownBPS float64
 	DataCap        string
+	AllowLAN       *bool
 	// Timeout is how long the server may take to answer, and then how long to show its cover.
 	Timeout time.Duration
 	// Ask, if set, lets the user choose the cover when nothing else says it.
@@ -33,39 +36,35 @@ type JoinOptions struct {
 
 // Join sends all of this machine's traffic through an invitation's server, or changes the settings with which it does.
 func (m *Machine) Join(ctx context.Context, v invitation.Invitation, o JoinOptions) error {
-	if err := m.needPrograms(); err != nil {
-		return err
-	}
-	return m.withRecord(ctx, func(last *record) error {
-		network, err := m.Network()
+	return m.withRecord(ctx, func(last *record.Record) error {
+		around, err := m.Look()
 		if err != nil {
 			return err
 		}
-		r, err := m.clientRecord(last, network, v, o)
+		r, err := m.clientRecord(last, around, v, o)
 		if err != nil {
 			return err
 		}
-		others, err := m.placeServer(ctx, r, last)
-		if err != nil {
+		if last == nil || last.Client.Server != r.Client.Server {
+			found, err := m.Locate(ctx, r.Client.Server, last != nil)
+			if err != nil {
+				return err
+			}
+			r.Client.Endpoint = found[0] // the daemon tries the others
+		}
+		if err := chooseCover(r, o); err != nil {
 			return err
 		}
-		if err := r.Client.chooseCover(o); err != nil {
+		if err := m.checkSettings(r, given{o.Cover != "", "--cover", []string{"cover"}}, given{o.DataCap != "", "--data-cap", []string{"data_cap"}},
+			given{o.UpBPS != 0, "--up", []string{"rate", "budget"}}, given{o.DownBPS != 0, "--down", []string{"rate_in"}}); err != nil {
 			return err
 		}
 		var proof string
 		changed, err := m.attempt(ctx, func(c *change) (err error) {
-			if last == nil {
-				c.undo = append(c.undo, func() error { return c.restoreSysctls(r) })
+			if err = c.apply(ctx, r, last); err == nil && !m.DryRun {
+				proof, err = m.connect(ctx, r, o.Timeout)
 			}
-			if err := c.apply(ctx, r); err != nil {
-				return err
-			}
-			if !m.DryRun {
-				if proof, err = c.connect(ctx, r, others, o.Timeout); err != nil {
-					return err
-				}
-			}
-			return c.startRefresher(r)
+			return err
 		})
 		if err == nil && m.sayOutcome(changed) {
 			m.describeClient(r, last == nil && o.PrivateKey == "", proof)
@@ -75,34 +74,38 @@ func (m *Machine) Join(ctx context.Context, v invitation.Invitation, o JoinOptio
 }
 
 // clientRecord returns the record that the invitation and the options call for, but for the endpoint and the cover.
-func (m *Machine) clientRecord(last *record, network Network, v invitation.Invitation, o JoinOptions) (r *record, err error) {
+func (m *Machine) clientRecord(last *record.Record, around network.Surroundings, v invitation.Invitation, o JoinOptions) (r *record.Record, err error) {
 	switch {
+	case last == nil && m.OtherVPN(): // each tunnel would route the other's encrypted packets into itself
+		return nil, errors.New("another VPN takes all of this machine's traffic, as 'ip rule' shows; stop it first")
 	case last == nil:
-		// Each tunnel would route the other's encrypted packets into itself, and wg-quick would take both tunnels' rules away at once.
-		if rules, _ := m.Run("ip", "rule"); strings.Contains(rules, "suppress_prefixlength 0") {
-			return nil, errors.New("another VPN takes all of this machine's traffic, as 'ip rule' shows; stop it first")
+		if r, err = m.newRecord(around); err != nil {
+			return nil, err
 		}
-		const markedSources = "net/ipv4/conf/all/src_valid_mark"
-		r = m.newRecord(network)
-		r.Client = &client{IPv6: m.hasIPv6(), Bridges: slices.Clone(bridges), Sysctls: []sysctl{{markedSources, "1", m.sysctl(markedSources)}}}
+		r.Client = &record.Client{}
 	case last.Client == nil:
 		return nil, errors.New("this machine is a server; run join on the machine that you invited")
 	case last.Client.ServerKey != v.ServerKey:
 		return nil, fmt.Errorf("this machine has joined another server, %s; run 'sudo pfshaper leave' first", last.Client.Server)
 	default:
-		r = last.clone()
+		r = last.Clone()
 	}
 	c := r.Client
 	if v.PrivateKey = cmp.Or(o.PrivateKey, v.PrivateKey, c.PrivateKey); !v.Fits(v.PrivateKey) {
 		return nil, cli.Usagef("this invitation is for the public key %s; name the file of its private key with --private-key", v.PublicKey)
 	}
 	c.Invitation = v
-	for _, route := range network.Routes {
-		for _, a := range c.addresses() {
-			// A wider route only loses a corner to the tunnel, unless this machine is in that corner.
-			clash := route.To.Overlaps(a) && (route.To.Bits() >= a.Bits() || last == nil && slices.ContainsFunc(network.Addrs, a.Contains))
-			if clash && route.Device != r.Iface && route.To.Bits() > 1 {
-				return nil, fmt.Errorf("the tunnel's subnet %s is in use here, on %s; set the server up with another --subnet", a.Masked(), units.Text(route.Device))
+	around = around.Without(r.Iface)
+	for _, a := range c.Addresses {
+		if around.Owns(a.Addr()) || around.Owns(invitation.Gateway(a)) {
+			return nil, fmt.Errorf("this machine already has an address that the tunnel needs, in %s; set the server up with another --subnet", a.Masked())
+		}
+	}
+	m.noteClientSettings(c)
+	if o.AllowLAN != nil {
+		if c.LAN, c.Discovery = nil, *o.AllowLAN; *o.AllowLAN {
+			if c.LAN = localNetworks(around); len(c.LAN) == 0 {
+				return nil, errors.New("--allow-lan finds no local network here; connect to it first")
 			}
 		}
 	}
@@ -116,80 +119,95 @@ func (m *Machine) clientRecord(last *record, network Network, v invitation.Invit
 }
 
 // chooseCover asks only when the flags and the present settings leave it open. Unasked, it takes the safer kind.
-func (c *client) chooseCover(o JoinOptions) (err error) {
+func chooseCover(r *record.Record, o JoinOptions) (err error) {
+	c := r.Client
 	if c.DataCap = cmp.Or(strings.Join(strings.Fields(o.DataCap), " "), c.DataCap); c.DataCap == NoDataCap {
 		c.DataCap = ""
 	}
 	switch c.Cover = cmp.Or(o.Cover, c.Cover); {
 	case c.Cover == policy.Always && c.DataCap != "":
 		return cli.Usagef("a data cap is kept by falling back to standby, so it needs --cover on-demand. For cover that is always on, "+
-			"use --data-cap %s and choose --up and --down to fit: these rates cost %s", NoDataCap, c.offer(policy.Always).Cost)
+			"use --data-cap %s and choose --up and --down to fit: these rates cost %s", NoDataCap, offer(r, policy.Always).Cost)
 	case c.Cover != "":
 	case c.DataCap != "":
 		c.Cover = policy.OnDemand
 	case o.Ask != nil:
-		c.Cover, err = o.Ask(c.offer(policy.Always), c.offer(policy.OnDemand))
+		c.Cover, err = o.Ask(offer(r, policy.Always), offer(r, policy.OnDemand))
 	default:
 		c.Cover = policy.Always
 	}
 	return err
 }
 
-// placeServer enters the server's address in the record, and returns the other addresses that it may have.
-func (m *Machine) placeServer(ctx context.Context, r, last *record) (others []netip.Addr, err error) {
-	c := r.Client
-	if last != nil && last.Client.Server == c.Server {
-		return nil, nil // connect looks the name up if the server is no longer where it was
+// noteClientSettings enters in the record how the kernel's settings are before the daemon changes them.
+func (m *Machine) noteClientSettings(c *record.Client) {
+	for _, s := range network.ClientSettings {
+		if !slices.ContainsFunc(c.Sysctls, func(noted record.Sysctl) bool { return noted.Name == s.Name }) {
+			c.Sysctls = append(c.Sysctls, record.Sysctl{Name: s.Name, Value: s.Value, Was: m.sysctl(s.Name)})
+		}
 	}
-	found, err := m.locate(ctx, c.Server, last != nil)
-	if err != nil {
-		return nil, err
-	}
-	c.Endpoint = found[0]
-	uplink, err := m.Uplink(c.Endpoint)
-	c.Bridges = slices.DeleteFunc(c.Bridges, func(pattern string) bool { return matches(pattern, uplink) })
-	return found[1:], err
 }
 
-// connect waits for the server, and returns the proof that both directions are covered.
-func (c *change) connect(ctx context.Context, r *record, others []netip.Addr, timeout time.Duration) (proof string, err error) {
-	if err := c.awaitShaping(ctx, r); err != nil {
+// localNetworks returns the subnets that this machine is on. One that claims much of the Internet is no household's.
+func localNetworks(around network.Surroundings) (subnets []netip.Prefix) {
+	for _, l := range around.Links {
+		for _, route := range l.Routes {
+			small := route.Addr().IsPrivate() && route.Bits() >= 8 || route.Addr().Is4() && route.Bits() >= 20 || route.Bits() >= 64
+			onIt := slices.ContainsFunc(l.Addrs, func(a netip.Prefix) bool { return route.Contains(a.Addr()) })
+			if !l.Guests && small && onIt && !route.IsSingleIP() && !slices.Contains(subnets, route) {
+				subnets = append(subnets, route)
+			}
+		}
+	}
+	return subnets
+}
+
+// connect waits for the server, and returns the proof that both directions are covered, and lead somewhere.
+func (m *Machine) connect(ctx context.Context, r *record.Record, timeout time.Duration) (string, error) {
+	// sessionLife is how old a handshake can be while the tunnel works.
+	const sessionLife = 3 * time.Minute
+	c := r.Client
+	if !m.await(ctx, timeout, func() bool {
+		handshakes, _ := m.Handshakes(r.Iface) // a tunnel that is down has none
+		return m.Now().Sub(handshakes[c.ServerKey]) < sessionLife
+	}) {
+		return "", fmt.Errorf("the server does not answer at %s within %s. Check that it is running, that UDP port %d reaches it "+
+			"through every firewall and router, and that %s has not been revoked", c.Server, units.FormatTime(timeout), c.Port, units.Quote(c.Name))
+	}
+	if status, err := m.Status(r.Iface); err == nil && status.Paused {
+		return "The server answers. Nothing more was checked, since the kill switch is paused.", nil
+	}
+	cover, err := m.verify(ctx, r, timeout)
+	if err != nil {
 		return "", err
 	}
-	if !c.awaitHandshake(ctx, r, timeout) {
-		if others == nil {
-			others, _ = c.locate(ctx, r.Client.Server, true) // the error below says enough
-		}
-		if moved, err := c.tryEndpoints(ctx, r, others); err != nil {
-			return "", err
-		} else if !moved {
-			return "", fmt.Errorf("the server does not answer at %s within %s. Check that it is running, that UDP port %d reaches it "+
-				"through every firewall and router, and that %s has not been revoked", r.Client.endpoint(), units.FormatTime(timeout), r.Client.Port, units.Quote(r.Client.Name))
-		}
-	}
-	return c.verify(ctx, r, timeout)
+	use, err := m.tryOut(ctx, r, timeout)
+	return cover + use, err
 }
 
-func (m *Machine) describeClient(r *record, keyInFile bool, proof string) {
+func (m *Machine) describeClient(r *record.Record, keyInFile bool, proof string) {
 	c := r.Client
-	offer := c.offer(c.Cover)
+	terms := offer(r, c.Cover)
 	m.sayf("This machine has joined %s as %s. Its traffic and DNS go through %s, and the kill switch blocks the rest.", c.Server, units.Quote(c.Name), r.Iface)
 	m.sayf("Cover is %s, at %s up and %s down. It costs %s.", map[policy.Cover]string{policy.Always: "always on", policy.OnDemand: "on demand"}[c.Cover],
-		units.FormatRate(c.UpBPS), units.FormatRate(c.DownBPS), offer.Cost)
+		units.FormatRate(c.UpBPS), units.FormatRate(c.DownBPS), terms.Cost)
 	if c.UpBPS > float64(c.MaxUpBPS) || c.DownBPS > float64(c.MaxDownBPS) {
 		m.sayf("The server allows at most %s up and %s down.", units.FormatRate(float64(c.MaxUpBPS)), units.FormatRate(float64(c.MaxDownBPS)))
 	}
 	if c.DataCap != "" {
 		m.sayf("To keep within %s, it slows to standby when the rest is spent.", c.DataCap)
 	}
-	m.sayf("An observer sees %s.", offer.Shows)
+	m.sayf("An observer sees %s.", terms.Shows)
 	if len(c.SSHPorts) > 0 {
-		m.sayf("SSH to %s stays outside the tunnel, so that you can always mend the server; SSH to %s is covered.", c.Endpoint, c.gateway())
+		m.sayf("While the tunnel is down, SSH to %s goes round it, so that you can mend the server.", c.Server)
+	}
+	if len(c.LAN) > 0 {
+		m.sayf("The local network, %s, is reached outside the tunnel. That traffic shows: the network sees where it goes, when, and how much.", list(c.LAN))
 	}
 	if len(c.OwnSSHPorts) > 0 {
 		m.sayf("Someone is logged in here by SSH, so SSH to this machine (port %s) stays outside the tunnel too.", list(c.OwnSSHPorts))
 	}
-	m.sayf("The settings are in %s.", list(r.paths()))
+	m.sayOwnSettings(r)
 	if keyInFile {
 		m.sayf("Keep the invitation as secret as a password, or delete it.")
 	}
@@ -197,8 +215,6 @@ func (m *Machine) describeClient(r *record, keyInFile bool, proof string) {
 	m.sayIfFleeting(r, "join")
 	m.sayf("\n%s", proof)
 }
-
-func (c *client) gateway() netip.Addr { return invitation.Gateway(c.Addresses[0]) }
 
 // Joined returns the invitation with which this machine has joined, so that its settings can be changed without the file.
 func (m *Machine) Joined() (invitation.Invitation, error) {

@@ -1,12 +1,14 @@
 package setup
 
 import (
+	"errors"
 	"net/netip"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"pfshaper/internal/network/reach"
 	"pfshaper/internal/setup/wire"
 	"pfshaper/policy"
 )
@@ -51,29 +53,29 @@ func TestADataCapIsNeverDroppedInSilence(t *testing.T) {
 	f.check(f.join(v, JoinOptions{Cover: policy.Always, DataCap: NoDataCap}))
 }
 
-func TestTheKillSwitchAndTheDaemonComeBeforeTheTunnel(t *testing.T) {
+func TestLeaveEndsTheDaemonFirstAndTheGateLast(t *testing.T) {
 	f, _ := newClientFake(t, false)
-	f.did = append(f.did, "then")
+	f.did = nil
 	f.check(f.Leave(t.Context(), false))
-	want := []string{"nft -f", "pfshaper lockdown", "pfshaperd", "wg-quick up", "pfshaper refresh", "then", "kill", "wg-quick down", "pfshaper unload", "nft delete"}
-	if !slices.EqualFunc(f.did, want, strings.HasPrefix) {
-		t.Errorf("the commands were %q, want %q", f.did, want)
+	if want := []string{"stop daemon", "remove network", "unload"}; !slices.Equal(f.did, want) {
+		t.Errorf("the steps were %q, want %q", f.did, want)
 	}
 }
 
 func TestAJoinThatIsNotCoveredIsUndone(t *testing.T) {
 	v := newServerFake(t, false).invite("laptop")
 	for complaint, spoil := range map[string]func(*fake){
-		"does not answer at 203.0.113.7:51820": func(f *fake) { f.serverAt = netip.Addr{} },
+		"does not answer at vpn.example.org":   func(f *fake) { f.answers = false },
+		"could not make the device":            func(f *fake) { f.fault = "make the device" },
+		"but it routes nothing":                func(f *fake) { f.reached.Route = reach.Finding{Found: "it routes nothing"} },
+		"but it has no resolver":               func(f *fake) { f.reached.Name = reach.Finding{Found: "it has no resolver"} },
 		"cannot be resolved":                   func(f *fake) { f.names = nil },
 		"no route":                             func(f *fake) { f.names[v.Server] = []netip.Addr{netip.MustParseAddr("127.0.0.1")} },
 		"what the server sends is not covered": func(f *fake) { f.sample.In = wire.Stream{nil, {92, 124}, nil, {92, 124}} },
 		"what this machine sends is not":       func(f *fake) { f.sample.Out[1] = f.sample.In[1] },
 		"blocked; this host is too slow":       func(f *fake) { f.overloaded, f.sample = true, wire.Sample{} },
-		"another VPN":                          func(f *fake) { f.kernel["rules"] = "32764:\tfrom all lookup main suppress_prefixlength 0\n" },
-		"subnet 10.137.72.0/22 is in use": func(f *fake) {
-			f.network.Routes = append(f.network.Routes, Route{netip.MustParsePrefix("10.137.73.0/24"), "eth0"})
-		},
+		"another VPN":                          func(f *fake) { f.kernel["wg-quick"] = "" },
+		"an address that the tunnel needs":     func(f *fake) { f.links[0].Addrs = prefixes("10.137.72.2/24") },
 	} {
 		f := newFake(t, true)
 		spoil(f)
@@ -87,7 +89,7 @@ func TestAFailedRepairUncoversNothing(t *testing.T) {
 	f, v := newClientFake(t, false)
 	whole := f.state()
 	delete(f.kernel, "daemon cover0")
-	f.serverAt = netip.Addr{}
+	f.answers = false
 	f.wantError(f.join(v, JoinOptions{UpBPS: 1e6}), "does not answer", "left running")
 	f.wantState("after a repair without the server", whole)
 }
@@ -99,19 +101,17 @@ func TestJoinRefusesASecondRole(t *testing.T) {
 	f.wantError(f.join(v, JoinOptions{}), "another server", "leave")
 	f.wantError(f.Setup(t.Context(), serverOptions), "leave")
 	other.wantError(other.join(v, JoinOptions{}), "is a server")
-	other.wantError(other.Pause(t.Context(), time.Minute), "no kill switch")
+	other.wantError(other.Pause(time.Minute), "no kill switch")
 
 	before := other.state()
 	other.namespace = "ip netns laptop"
 	other.check(other.join(v, JoinOptions{}))
 	other.check(other.Leave(t.Context(), false))
-	delete(before, "refresher cover0") // the fake has one process id for all
 	other.wantState("after another namespace has joined and left", before)
 }
 
 func TestJoinFitsItsMachine(t *testing.T) {
 	f, v := newFake(t, false), newServerFake(t, false).invite("laptop")
-	f.network.Devices[1] = "br-wan"
 	f.put("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1")
 	f.put("/proc/self/status", "Name:\tpfshaper\nPPid:\t7\n")
 	f.put("/proc/7/environ", "A=b\x00SSH_CONNECTION=192.0.2.9 50000 192.168.1.5 2200\x00")
@@ -119,44 +119,46 @@ func TestJoinFitsItsMachine(t *testing.T) {
 	f.names[v.Server] = []netip.Addr{netip.MustParseAddr("2001:db8::7"), publicAddress, netip.MustParseAddr("203.0.113.1")}
 	v.MaxDownBPS = 10e6
 	f.check(f.join(v, JoinOptions{}))
-	table := f.kernel["table cover0"]
-	f.wantIn("the table", table, "tcp sport { 2200 } goto outside", "ip daddr 203.0.113.7 tcp dport { 22 } goto outside", `oifname "docker*" accept`)
-	f.wantIn("the files", f.text(wireGuardFile)+f.text(shaperFile), "Address = 10.137.72.2/22\n", "AllowedIPs = 0.0.0.0/0\n", "203.0.113.7:51820", `rate_in = "10mbit"`)
-	if strings.Contains(table, `"br-*"`) {
-		t.Error("the kill switch takes the uplink for a bridge of containers")
+	f.wantIn("the host", f.kernel["tunnel cover0"]+f.kernel["daemon cover0"], "at 203.0.113.1:51820 for [0.0.0.0/0]", "address 10.137.72.2/22\nsetting",
+		"th dport 2200 fib daddr type local goto outside", `rate_in = "10mbit"`)
+	f.wantIn("NetworkManager's file", f.text(networkManagerPath(f.record("cover0"))), "interface-name:cover0\nmanaged=0", "[connectivity]\nenabled=false")
+}
+
+func TestAllowLANTakesOnlyThePresentNetwork(t *testing.T) {
+	f, v := newClientFake(t, false)
+	f.links[0].Routes = append(f.links[0].Routes, prefixes("192.0.0.0/4", "10.0.0.0/8")...)
+	f.check(f.join(v, JoinOptions{AllowLAN: new(true)}))
+	f.check(f.join(v, JoinOptions{}))
+	if lan := f.record("cover0").Client.LAN; !slices.Equal(lan, prefixes("192.168.1.0/24", "2001:db8:1::/64")) {
+		t.Errorf("the local network is %v", lan)
+	}
+	f.wantIn("the message", f.out.String(), "That traffic shows")
+	f.check(f.join(v, JoinOptions{AllowLAN: new(false)}))
+	if strings.Contains(f.kernel["tunnel cover0"], "192.168.1.0") {
+		t.Error("--allow-lan=false left the local network open")
 	}
 }
 
-func TestRefreshFollowsTheServerButNotALie(t *testing.T) {
-	f, v := newClientFake(t, true)
-	f.edit(firewallFile, "# ip daddr 192.168.1.0/24", "ip daddr 192.168.1.0/24")
-	delete(f.kernel, "table cover0")
-	f.check(f.Refresh(t.Context(), ""))
-	if f.wantIn("the table", f.kernel["table cover0"], "\tip daddr 192.168.1.0/24"); f.askedVia != nil {
-		t.Error("the name was looked up outside a tunnel that works")
+func TestAPauseWritesNothingAndIsReadBack(t *testing.T) {
+	for _, daemon := range []string{"runs", "is gone", "is stuck"} {
+		f, _ := newClientFake(t, false)
+		if daemon == "is gone" {
+			delete(f.kernel, "daemon cover0")
+		}
+		f.before = func(step string) error {
+			if daemon == "is stuck" && step == "ask pause" {
+				return errors.New("no answer")
+			}
+			return nil
+		}
+		f.wantError(f.Pause(25*time.Hour), "at most 24 hours")
+		f.check(f.Pause(5 * time.Minute))
+		if f.kernel["pause"] != "5m0s" || f.has("daemon cover0") != (daemon == "runs") {
+			t.Errorf("the daemon %s, and the kernel holds %q", daemon, f.kernel["pause"])
+		}
+		open := f.state()
+		f.check(f.Pause(0))
+		delete(open, "pause")
+		f.wantState("after 'pause 0'", open)
 	}
-
-	before := f.state()
-	f.serverAt, f.names[v.Server] = netip.MustParseAddr("2001:db8::8"), []netip.Addr{netip.MustParseAddr("198.51.100.66")}
-	f.check(f.Refresh(t.Context(), ""))
-	f.wantState("after a false answer", before)
-
-	f.names[v.Server] = append(f.names[v.Server], f.serverAt)
-	f.check(f.Refresh(t.Context(), ""))
-	f.wantIn("after the move", f.text(wireGuardFile)+f.kernel["table cover0"]+list(f.askedVia),
-		"Endpoint = [2001:db8::8]:51820", "ip6 daddr 2001:db8::8 tcp dport", "\tip daddr 192.168.1.0/24", "192.168.1.1")
-}
-
-func TestAPauseHasBothLimitsAndShowsInStatus(t *testing.T) {
-	f, _ := newClientFake(t, false)
-	closed := f.state()
-	f.now = time.Unix(1_900_000_000, 5e8)
-	f.wantError(f.Pause(t.Context(), 25*time.Hour), "at most 24 hours")
-	f.check(f.Pause(t.Context(), 5*time.Minute))
-	f.wantIn("the pause", f.kernel["pause"]+f.PauseWarning("cover0"), "ipv4 timeout 300s, ipv6 timeout 300s", "meta time < 1900000301 ", "paused until")
-	if f.now = f.now.Add(301 * time.Second); f.PauseWarning("cover0") != "" {
-		t.Error("status still warns after the pause")
-	}
-	f.check(f.Pause(t.Context(), 0))
-	f.wantState("after 'pause 0'", closed)
 }

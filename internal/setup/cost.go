@@ -3,6 +3,7 @@ package setup
 import (
 	"fmt"
 
+	"pfshaper/internal/network/record"
 	"pfshaper/internal/pace"
 	"pfshaper/internal/units"
 	"pfshaper/policy"
@@ -19,15 +20,16 @@ func bytesPerDay(bps float64, frameSize int) float64 {
 type Offer struct{ Cost, Shows string }
 
 // offer counts both directions.
-func (c *client) offer(cover policy.Cover) Offer {
-	full := bytesPerDay(c.UpBPS+c.DownBPS, tunnelMTU)
+func offer(r *record.Record, cover policy.Cover) Offer {
+	c := r.Client
+	full := bytesPerDay(c.UpBPS+c.DownBPS, r.TunnelMTU())
 	if cover == policy.Always {
 		return Offer{
 			units.FormatBytes(full*units.DaysPerMonth) + " a month if the machine is never off",
 			"only that the tunnel is up",
 		}
 	}
-	idle := pace.StandbyBytesPerDay(c.standbyBPS(), wireGuardOverhead)
+	idle := pace.StandbyBytesPerDay(standbyBPS(r), wireGuardOverhead)
 	return Offer{
 		fmt.Sprintf("%s a month when idle, and %s for each hour of activity", units.FormatBytes(idle*units.DaysPerMonth), units.FormatBytes(full/24)),
 		"when you are active and roughly for how long, but not what you do",
@@ -35,12 +37,12 @@ func (c *client) offer(cover policy.Cover) Offer {
 }
 
 // standbyBPS returns the daemon's standby rate, which a small data cap lowers.
-func (c *client) standbyBPS() float64 {
-	config, err := policy.Parse("", []byte(c.shaperFile()))
+func standbyBPS(r *record.Record) float64 {
+	config, err := policy.Parse("", []byte(r.Settings()))
 	if err != nil { // the cover has not been chosen yet
 		return pace.DefaultStandbyBPS
 	}
-	plan, err := config.Plan(onePeer)
+	plan, err := planFor(r, config)
 	if err != nil {
 		return pace.DefaultStandbyBPS
 	}

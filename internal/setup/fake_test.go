@@ -15,37 +15,55 @@ import (
 	"testing"
 	"time"
 
+	"pfshaper/internal/daemon/admin"
+	"pfshaper/internal/network"
+	"pfshaper/internal/network/invitation"
+	"pfshaper/internal/network/reach"
+	"pfshaper/internal/network/record"
 	"pfshaper/internal/report"
-	"pfshaper/internal/setup/invitation"
 	"pfshaper/internal/setup/wire"
+	"pfshaper/policy"
 )
 
-// A fake is a host whose files are in a temporary folder, and whose programs act on a map.
+const (
+	recordFile = record.Dir + "/cover0.json"
+	ownFile    = "/etc/pfshaper/cover0.toml"
+)
+
+// A fake is a host whose files are in a temporary folder, and whose kernel is a map.
 type fake struct {
 	*Machine
 	t   *testing.T
 	out bytes.Buffer
 	now time.Time
 
-	// kernel holds what runs or is loaded. A part's value is the text that it has read from its file.
+	// kernel holds what runs or is loaded. A daemon's value is the settings that it has read, and a tunnel's is its host.
 	kernel map[string]string
-	did    []string // the commands that changed something
-	// before is called ahead of each such command, which fails if it returns an error.
-	before func(command string) error
+	did    []string // the steps that changed something
+	// before is called ahead of each such step, which fails if it returns an error.
+	before func(step string) error
 
 	systemd   bool
 	namespace string
-	network   Network
+	links     []network.Link
 	names     map[string][]netip.Addr
-	askedVia  []netip.Addr // the resolvers of the last lookup
-	serverAt  netip.Addr   // where a server answers
+	answers   bool // the server does
 	sample    wire.Sample
+	reached   reach.Result
 
-	sampled    bool // the wire has been looked at
-	overloaded bool // the daemon blocks the tunnel from then on
+	sampled    bool   // the wire has been looked at
+	overloaded bool   // the daemon blocks the tunnel from then on
+	fault      string // of the daemon's keeper
 }
 
 var publicAddress = netip.MustParseAddr("203.0.113.7")
+
+func prefixes(texts ...string) (all []netip.Prefix) {
+	for _, text := range texts {
+		all = append(all, netip.MustParsePrefix(text))
+	}
+	return all
+}
 
 func steady(perPhase, size int) (s wire.Stream) {
 	for i := range s {
@@ -56,20 +74,24 @@ func steady(perPhase, size int) (s wire.Stream) {
 
 func newFake(t *testing.T, systemd bool) *fake {
 	f := &fake{
-		t: t, now: time.Unix(1_800_000_000, 0), kernel: map[string]string{}, systemd: systemd, serverAt: publicAddress,
-		names:  map[string][]netip.Addr{"vpn.example.org": {publicAddress}},
-		sample: wire.Sample{Out: steady(150, 1480), In: steady(1300, 1480), Seconds: 2.4, Answers: 8},
-		network: Network{Devices: []string{"lo", "eth0"}, Addrs: []netip.Addr{netip.MustParseAddr("192.168.1.5")}, Routes: []Route{
-			{netip.MustParsePrefix("0.0.0.0/0"), "eth0"}, {netip.MustParsePrefix("192.168.1.0/24"), "eth0"}, {netip.MustParsePrefix("::/0"), "eth0"}}},
+		t: t, now: time.Unix(1_800_000_000, 0), kernel: map[string]string{}, systemd: systemd, answers: true,
+		names:   map[string][]netip.Addr{"vpn.example.org": {publicAddress}},
+		sample:  wire.Sample{Out: steady(150, 1480), In: steady(1300, 1480), Seconds: 2.4, Answers: 8},
+		reached: reach.Result{Route: reach.Finding{Works: true}, Name: reach.Finding{Works: true}},
+		links: []network.Link{{
+			Name: "eth0", Uplink: true, HearsRouters: true, Addrs: prefixes("192.168.1.5/24", "2001:db8:1::5/64"), Routes: prefixes("192.168.1.0/24", "2001:db8:1::/64"),
+		}},
 	}
 	f.Machine = &Machine{System: f, Root: t.TempDir(), Out: &f.out}
-	for name, text := range map[string]string{
-		"/proc/sys/" + forwarding4: "0", "/proc/sys/" + forwarding6: "0", "/proc/sys/net/ipv6/conf/default/disable_ipv6": "0",
-		"/proc/sys/net/ipv4/conf/all/accept_redirects": "1",
-		"/proc/sys/net/ipv6/conf/eth0/accept_ra":       "1", "/etc/resolv.conf": "nameserver 192.168.1.1\n", "/var/lib/other": "",
+	for name, value := range map[string]string{
+		network.Forwarding4: "0", network.Forwarding6: "0", network.Forwards4("eth0"): "0", network.AcceptRA("eth0"): "1",
+		"net/ipv6/conf/default/disable_ipv6": "0", "net/ipv4/conf/all/src_valid_mark": "0", "net/ipv4/conf/all/arp_ignore": "0",
 	} {
-		f.put(name, text)
+		f.put("/proc/sys/"+name, value)
 	}
+	f.put("/etc/resolv.conf", "nameserver 192.168.1.1\n")
+	f.put(networkManagerDir+"/other.conf", "")
+	f.put("/var/lib/other", "")
 	return f
 }
 
@@ -109,7 +131,7 @@ func (f *fake) wantError(err error, words ...string) {
 	f.wantIn("the error", err.Error(), words...)
 }
 
-// state is every file but the locks, and all that the kernel holds.
+// state is every file but the lock, and all that the kernel holds.
 func (f *fake) state() map[string]string {
 	state := maps.Clone(f.kernel)
 	f.check(filepath.WalkDir(f.Root, func(path string, entry fs.DirEntry, err error) error {
@@ -134,211 +156,210 @@ func (f *fake) wantState(when string, want map[string]string) {
 
 func (f *fake) has(key string) bool { _, ok := f.kernel[key]; return ok }
 
-// query answers the commands that change nothing.
-func (f *fake) query(argv []string) (out string, ok bool, err error) {
-	switch line := strings.Join(argv, " "); {
-	case line == "nft list tables inet":
-		for key := range f.kernel {
-			if iface, ok := strings.CutPrefix(key, "table "); ok {
-				out += "table inet pfshaper_" + iface + "\n"
-			}
+// do notes a step, and takes it unless the test has it fail.
+func (f *fake) do(step string, act func()) error {
+	f.did = append(f.did, step)
+	if f.before != nil {
+		if err := f.before(step); err != nil {
+			return err
 		}
-	case line == "ip rule":
-		out = f.kernel["rules"]
-	case line == "nft -j list chains":
-		out = `{"nftables": []}`
-	case strings.HasPrefix(line, "iptables -w -S FORWARD"):
-		out = "-P FORWARD DROP\n"
-		for key := range f.kernel {
-			if rule, ok := strings.CutPrefix(key, "iptables "); ok {
-				out += "-A " + rule + "\n"
-			}
-		}
-	case argv[0] == "systemctl" && argv[1] == "--quiet":
-		if !f.has(argv[2] + " " + argv[3]) {
-			err = errors.New("no")
-		}
-	case slices.Contains(argv, "-S"), argv[0] == "journalctl", argv[1] == "cat", argv[1] == "reset-failed":
-	default:
-		return "", false, nil
 	}
-	return out, true, err
+	act()
+	return nil
+}
+
+func (f *fake) record(iface string) *record.Record {
+	f.t.Helper()
+	r, err := f.records().Read(iface)
+	f.check(err)
+	return r
+}
+
+// keep does what a daemon does with the record.
+func (f *fake) keep(iface string) {
+	r := f.record(iface)
+	around, _ := f.Look()
+	want := network.Want(r, around, network.State{})
+	f.kernel["daemon "+iface], f.kernel["gate "+iface], f.kernel["table "+iface], f.kernel["tunnel "+iface] = r.Settings(), "", "", want.String()
+	f.set(want.Settings)
+	f.setPeers(r)
+}
+
+func (f *fake) setPeers(r *record.Record) {
+	f.kernel["peers "+r.Iface] = strings.Join(slices.Sorted(maps.Keys(r.PeerNames())), " ")
+}
+
+func (f *fake) set(settings []network.Setting) {
+	for _, s := range settings {
+		if f.exists("/proc/sys/" + s.Name) {
+			f.put("/proc/sys/"+s.Name, s.Value)
+		}
+	}
 }
 
 func (f *fake) Run(argv ...string) (string, error) {
-	if out, ok, err := f.query(argv); ok {
-		return out, err
+	switch {
+	case argv[0] == "systemctl" && argv[1] == "--quiet" && !f.has(argv[2]+" "+argv[3]):
+		return "", errors.New("no")
+	case argv[1] == "--quiet", argv[0] == "journalctl", argv[1] == "cat", argv[1] == "reset-failed", argv[0] == "nmcli":
+		return "", nil
 	}
-	line := strings.Join(argv, " ")
-	f.did = append(f.did, line)
-	if f.before != nil {
-		if err := f.before(line); err != nil {
-			return "", err
-		}
-	}
-	return "", f.act(argv)
-}
-
-func (f *fake) Spawn(_ string, argv ...string) error { _, err := f.Run(argv...); return err }
-
-func (f *fake) act(argv []string) error {
-	last := argv[len(argv)-1]
-	switch argv[0] + " " + argv[1] {
-	case "nft -f":
-		f.kernel["table "+strings.TrimSuffix(filepath.Base(last), ".nft")] = f.text(last)
-		delete(f.kernel, "pause")
-	case "nft delete":
-		delete(f.kernel, "table "+strings.TrimPrefix(last, "pfshaper_"))
-		delete(f.kernel, "pause")
-	case "pfshaper lockdown":
-		f.kernel["lockdown "+last] = ""
-	case "pfshaperd --iface":
-		f.kernel["daemon "+argv[2]] = f.text("/etc/pfshaper/" + argv[2] + ".toml")
-	case "pfshaper reload":
-		return f.act([]string{"pfshaperd", "--iface", last})
-	case "pfshaper unload":
-		delete(f.kernel, "daemon "+last)
-		delete(f.kernel, "lockdown "+last)
-	case "pfshaper refresh":
-		f.kernel["refresher "+argv[3]] = ""
-	case "kill 4242":
-		maps.DeleteFunc(f.kernel, func(key, _ string) bool { return strings.HasPrefix(key, "refresher ") })
-	case "wg-quick up":
-		return f.tunnelUp(last)
-	case "wg-quick down":
-		maps.DeleteFunc(f.kernel, func(key, _ string) bool { return strings.HasPrefix(key, "wg "+last) })
-	case "wg set":
-		if key := "wg " + argv[2] + " " + argv[4]; last == "remove" {
-			delete(f.kernel, key)
-		} else if argv[5] == "endpoint" {
-			f.kernel[key] = last
-		} else {
-			f.kernel[key] = ""
-		}
-	case "sysctl -q":
-		for _, word := range argv {
-			if name, value, ok := strings.Cut(word, "="); ok {
-				f.put("/proc/sys/"+name, value)
+	return "", f.do(strings.Join(argv, " "), func() {
+		for _, unit := range argv[2:] {
+			switch template, iface, _ := strings.Cut(unit, "@"); argv[1] {
+			case "enable":
+				f.kernel["is-enabled "+unit] = ""
+			case "disable":
+				delete(f.kernel, "is-enabled "+unit)
+			case "start":
+				if f.kernel["is-active "+unit] = ""; template == "pfshaperd" {
+					f.keep(iface)
+				}
+			case "stop":
+				if delete(f.kernel, "is-active "+unit); template == "pfshaper-firewall" && f.has("is-enabled "+unit) {
+					f.t.Error("the kill switch's unit was stopped while the network requires it")
+				}
+			default:
+				f.t.Fatalf("the fake has no command %q", argv)
 			}
 		}
-	case "iptables -w":
-		if rule := "iptables " + strings.Join(argv[3:], " "); argv[2] == "-I" {
-			f.kernel[rule] = ""
+	})
+}
+
+func (f *fake) Spawn(_ string, argv ...string) error {
+	return f.do(strings.Join(argv, " "), func() { f.keep(argv[2]) })
+}
+
+func (f *fake) Ask(iface string, r admin.Request) (admin.Answer, error) {
+	if !f.has("daemon " + iface) {
+		return admin.Answer{}, admin.ErrNoDaemon
+	}
+	err := f.do("ask "+r.Op, func() {
+		if r.Op == admin.Pause {
+			f.pause(r.Pause)
 		} else {
-			delete(f.kernel, rule)
+			f.keep(iface)
 		}
-	case "systemctl enable", "systemctl restart", "systemctl disable":
-		return f.systemctl(argv[1], argv[2:])
-	default:
-		if !strings.HasPrefix(last, "flush chain") {
-			f.t.Fatalf("the fake has no command %q", argv)
-		}
-		if delete(f.kernel, "pause"); strings.Contains(last, "add rule") {
-			f.kernel["pause"] = last
-		}
-	}
-	return nil
+	})
+	status, _ := f.Status(iface)
+	return admin.Answer{Report: status}, err
 }
 
-func (f *fake) tunnelUp(iface string) error {
-	if f.has("wg " + iface) {
-		return errors.New("the device exists")
+func (f *fake) pause(length time.Duration) {
+	if delete(f.kernel, "pause"); length > 0 {
+		f.kernel["pause"] = length.String()
 	}
-	text := f.text("/etc/wireguard/" + iface + ".conf")
-	f.kernel["wg "+iface] = fmt.Sprint(values(text, "privatekey"), values(text, "listenport"))
-	for _, key := range values(text, "publickey") {
-		f.kernel["wg "+iface+" "+key] = strings.Join(values(text, "endpoint"), "")
-	}
-	if _, hook, ok := strings.Cut(text, "PostUp = "); ok {
-		hook, _, _ = strings.Cut(hook, "\n")
-		return f.act(strings.Fields(hook))
-	}
-	return nil
 }
 
-func (f *fake) systemctl(verb string, units []string) (err error) {
-	for _, unit := range units {
-		template, iface, _ := strings.Cut(unit, "@")
-		start := map[string]string{"pfshaper-firewall": "nft -f /etc/pfshaper/%s.nft", "pfshaper-lockdown": "pfshaper lockdown --iface %s",
-			"pfshaperd": "pfshaperd --iface %s", "wg-quick": "wg-quick up %s"}[template]
-		if verb != "enable" && template == "wg-quick" && f.has("is-active "+unit) {
-			err = f.act([]string{"wg-quick", "down", iface})
-		}
-		switch verb {
-		case "enable":
-			f.kernel["is-enabled "+unit] = ""
-		case "restart":
-			f.kernel["is-active "+unit] = ""
-			err = errors.Join(err, f.act(strings.Fields(fmt.Sprintf(start, iface))))
-		case "disable":
-			delete(f.kernel, "is-enabled "+unit)
-			delete(f.kernel, "is-active "+unit)
+func (f *fake) drop(keys ...string) func() {
+	return func() {
+		for _, key := range keys {
+			delete(f.kernel, key)
 		}
 	}
-	return err
 }
 
-func (f *fake) Has(program string) bool           { return program != "ip6tables" }
-func (f *fake) Namespace() string                 { return f.namespace }
-func (f *fake) Systemd() bool                     { return f.systemd }
-func (f *fake) PortFree(port uint16) bool         { return !f.has(fmt.Sprint("port ", port)) }
-func (f *fake) Uplink(netip.Addr) (string, error) { return f.network.Devices[1], nil }
-func (f *fake) Now() time.Time                    { return f.now }
+func (f *fake) StopDaemon(iface string) error {
+	if !f.has("daemon " + iface) {
+		return nil
+	}
+	return f.do("stop daemon", f.drop("daemon "+iface, "is-active pfshaperd@"+iface))
+}
+
+func (f *fake) Unload(iface string) error { return f.do("unload", f.drop("gate "+iface)) }
+func (f *fake) EndHolder(string) error    { return f.do("end refresher", f.drop("refresher")) }
+
+func (f *fake) RemoveWgQuick(r *record.Record) error {
+	return f.do("remove wg-quick", f.drop("wg-quick", "tunnel "+r.Iface, "peers "+r.Iface))
+}
+
+func (f *fake) Remove(r *record.Record, restore []network.Setting) error {
+	return f.do("remove network", func() {
+		f.drop("tunnel "+r.Iface, "peers "+r.Iface, "table "+r.Iface, "pause")()
+		f.set(restore)
+	})
+}
+
+func (f *fake) LoadFirewall(_ *record.Record, pause time.Duration) error {
+	return f.do("load firewall", func() { f.pause(pause) })
+}
+
+func (f *fake) SetPeers(r *record.Record) error {
+	return f.do("set peers", func() { f.setPeers(r) })
+}
+
+func (f *fake) Has(string) bool                { return true }
+func (f *fake) Namespace() string              { return f.namespace }
+func (f *fake) Systemd() bool                  { return f.systemd }
+func (f *fake) PortFree(port uint16) bool      { return !f.has(fmt.Sprint("port ", port)) }
+func (f *fake) Now() time.Time                 { return f.now }
+func (f *fake) OtherVPN() bool                 { return f.has("wg-quick") }
+func (f *fake) HasTable(r *record.Record) bool { return f.has("table " + r.Iface) }
 
 func (f *fake) Sleep(ctx context.Context, d time.Duration) error {
 	f.now = f.now.Add(d)
 	return ctx.Err()
 }
 
-func (f *fake) Holder(lockFile string) int {
-	if f.has("refresher " + strings.TrimSuffix(filepath.Base(lockFile), ".refresh")) {
-		return 4242
-	}
-	return 0
+func (f *fake) Look() (network.Surroundings, error) {
+	return network.Surroundings{
+		Links: f.links, IPv6: f.sysctl("net/ipv6/conf/default/disable_ipv6") == "0", Forwards4: f.sysctl(network.Forwarding4) == "1", Resolvers: network.Resolvers(f.Root),
+	}, nil
 }
 
-func (f *fake) Network() (Network, error) {
-	n := f.network
-	n.Devices = slices.Clone(n.Devices)
-	for key := range f.kernel {
-		if words := strings.Fields(key); len(words) == 2 && words[0] == "wg" {
-			n.Devices = append(n.Devices, words[1])
+func (f *fake) Locate(ctx context.Context, server string, _ bool) ([]netip.Addr, error) {
+	lookup := func(_ context.Context, name string) ([]netip.Addr, error) {
+		if f.names[name] == nil {
+			return nil, errors.New("no such host")
 		}
+		return slices.Clone(f.names[name]), nil
 	}
-	return n, nil
-}
-
-func (f *fake) Lookup(_ context.Context, name string, resolvers []netip.Addr) ([]netip.Addr, error) {
-	if f.askedVia = resolvers; f.names[name] == nil {
-		return nil, errors.New("no such host")
-	}
-	return f.names[name], nil
+	return network.Locator{Lookup: lookup, Routable: func(netip.Addr) bool { return true }}.Locate(ctx, server)
 }
 
 func (f *fake) Handshakes(iface string) (map[string]time.Time, error) {
+	if !f.has("peers " + iface) {
+		return nil, fs.ErrNotExist
+	}
 	times := map[string]time.Time{}
-	for key, endpoint := range f.kernel {
-		at, err := netip.ParseAddrPort(endpoint)
-		if peer, ok := strings.CutPrefix(key, "wg "+iface+" "); ok && err == nil && at.Addr() == f.serverAt {
-			times[peer] = f.now
+	for _, key := range strings.Fields(f.kernel["peers "+iface]) {
+		if times[key] = (time.Time{}); f.answers {
+			times[key] = f.now
 		}
 	}
 	return times, nil
 }
 
 func (f *fake) Status(iface string) (*report.Report, error) {
-	if !f.has("daemon " + iface) {
-		return &report.Report{State: report.Off}, nil
+	live := &report.Live{Network: &report.Network{Fault: f.fault}}
+	switch {
+	case !f.has("daemon " + iface):
+		return &report.Report{State: report.Blocked, Paused: f.has("pause")}, nil
+	case f.has("pause"):
+		return &report.Report{State: report.Paused, Paused: true, Live: live}, nil
+	case f.overloaded && f.sampled:
+		return &report.Report{State: report.Blocked, Live: live, Warnings: []string{"this host is too slow"}}, nil
 	}
-	if f.overloaded && f.sampled {
-		return &report.Report{State: report.Blocked, Live: &report.Live{}, Warnings: []string{"this host is too slow"}}, nil
-	}
-	return &report.Report{State: report.Shaping, Live: &report.Live{}, Peers: []report.Peer{{Paired: true}}}, nil
+	return &report.Report{State: report.Shaping, Live: live, Peers: []report.Peer{{Paired: true}}}, nil
 }
 
 func (f *fake) Capture(ctx context.Context, _ string, _ netip.Addr, length time.Duration) (wire.Sample, error) {
 	f.sampled = true
 	return f.sample, f.Sleep(ctx, length)
+}
+
+func (f *fake) Reach(context.Context, netip.Addr, time.Duration) (reach.Result, error) {
+	return f.reached, nil
+}
+
+// plan returns what the daemon would run.
+func (f *fake) plan() *policy.Plan {
+	f.t.Helper()
+	config, err := policy.ParseOver(f.kernel["daemon cover0"], ownFile, []byte(f.text(ownFile)))
+	f.check(err)
+	plan, err := planFor(f.record("cover0"), config)
+	f.check(err)
+	return plan
 }
 
 var serverOptions = ServerOptions{Address: "vpn.example.org", RateBPS: 100e6}

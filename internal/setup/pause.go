@@ -1,14 +1,13 @@
 package setup
 
 import (
-	"context"
 	"errors"
 	"fmt"
-	"strconv"
-	"strings"
 	"time"
 
 	"pfshaper/internal/cli"
+	"pfshaper/internal/daemon/admin"
+	"pfshaper/internal/network/record"
 	"pfshaper/internal/units"
 )
 
@@ -17,10 +16,9 @@ const longestPause = 24 * time.Hour
 
 // Pause lets new connections and DNS go outside the tunnel for a while. A length of 0 ends a pause.
 //
-// No process has to end it. The kernel stops matching the rule at a date, which holds across a suspend,
-// or when a timer runs out, which holds if the clock is set back. A reboot loads the table without the rule.
-// It takes no lock, since the refresher may hold that for long on just the networks that call for a pause.
-func (m *Machine) Pause(ctx context.Context, length time.Duration) error {
+// No process has to end it: the kernel stops matching the rule in time. It writes no file and takes no lock,
+// so neither a full disk nor another command can hold it up.
+func (m *Machine) Pause(length time.Duration) error {
 	if length > longestPause {
 		return cli.Usagef("a pause lasts at most 24 hours; 'sudo pfshaper leave' opens the machine for good")
 	}
@@ -30,45 +28,54 @@ func (m *Machine) Pause(ctx context.Context, length time.Duration) error {
 	} else if r == nil || r.Client == nil {
 		return errors.New("there is no kill switch to pause, since this machine has not joined a server")
 	}
-	if !m.hasTable(r) {
+	if !m.HasTable(r) {
 		return errors.New("there is nothing to pause, since the kill switch is not loaded; 'sudo pfshaper join' starts it")
 	}
-	length = (length + time.Second - 1).Truncate(time.Second)
-	end := m.Now().Add(length + time.Second).Truncate(time.Second)
-	closing := fmt.Sprintf("flush chain inet %s pause; flush set inet %[1]s pause_timer", r.table())
-	script := closing
-	if length > 0 {
-		script += fmt.Sprintf("; add element inet %s pause_timer { ipv4 timeout %ds, ipv6 timeout %[2]ds }"+
-			"; add rule inet %[1]s pause meta time < %[3]d meta nfproto @pause_timer goto paused", r.table(), int(length.Seconds()), end.Unix())
-	}
-	if _, err := m.attempt(ctx, func(c *change) error {
-		// The note for status goes first, so that there is never a pause without one.
-		if _, err := c.write(r.runFile("pause"), fmt.Sprintln(end.Unix())); err != nil {
-			return err
-		}
-		c.undo = append(c.undo, func() error { return c.run("nft", closing) })
-		if err := c.run("nft", script); err != nil || length > 0 {
-			return err
-		}
-		return c.remove(r.runFile("pause"))
-	}); err != nil || !m.sayOutcome(true) {
-		return err
-	}
-	if length == 0 {
-		m.sayf("The kill switch is closed.")
+	if m.DryRun {
+		m.sayf("have the daemon open the kill switch for %s", units.FormatTime(length))
+		m.sayOutcome(true)
 		return nil
 	}
-	m.sayf("The kill switch is open for %s, until %s. New connections and DNS now go outside the tunnel.\n"+
-		"This traffic shows: the network sees where it goes, when, and how much.\n"+
-		"The switch closes by itself; 'sudo pfshaper pause 0' closes it now.", units.FormatTime(length), end.Format(time.TimeOnly))
+	end := m.Now().Add(length)
+	if err := m.setPause(r, length); err != nil {
+		return err
+	}
+	status, err := m.Status(r.Iface)
+	switch {
+	case err != nil:
+		return err
+	case status.Paused != (length > 0) && (length == 0 || m.Now().Before(end)):
+		return fmt.Errorf("that has not taken effect, or another command has undone it: the state is %s; see 'sudo pfshaper status'", status.State)
+	case length == 0:
+		m.sayf("The kill switch is closed.")
+	default:
+		m.sayf("The kill switch is open for %s, until %s. New connections and DNS now go outside the tunnel.\n"+
+			"This traffic shows: the network sees where it goes, when, and how much.\n"+
+			"The switch closes by itself; 'sudo pfshaper pause 0' closes it now.", units.FormatTime(length), end.Format(time.TimeOnly))
+	}
 	return nil
 }
 
-// PauseWarning returns a warning for status while an interface's kill switch is open, and otherwise nothing.
-func (m *Machine) PauseWarning(iface string) string {
-	seconds, err := strconv.ParseInt(strings.TrimSpace(m.text((&record{Iface: iface}).runFile("pause"))), 10, 64)
-	if end := time.Unix(seconds, 0); err == nil && m.Now().Before(end) {
-		return fmt.Sprintf("the kill switch is paused until %s, so new connections leave outside the tunnel and show; 'pfshaper pause 0' ends that", end.Format(time.TimeOnly))
+// setPause loads the table itself if no daemon keeps it.
+func (m *Machine) setPause(r *record.Record, length time.Duration) error {
+	answer, unanswered := m.Ask(r.Iface, admin.Request{Op: admin.Pause, Pause: length})
+	if unanswered == nil && answer.Report != nil {
+		return nil
 	}
-	return ""
+	if unanswered != nil && !errors.Is(unanswered, admin.ErrNoDaemon) { // it is stuck, and holds the table
+		if err := m.StopDaemon(r.Iface); err != nil {
+			return err
+		}
+		m.sayf("The daemon did not answer, and is stopped; 'sudo pfshaper join' starts it.")
+	}
+	return m.LoadFirewall(r, length)
+}
+
+// CloseKillSwitch loads a client's table ahead of its daemon.
+func (m *Machine) CloseKillSwitch(iface string) error {
+	r, err := m.records().Read(iface)
+	if err != nil {
+		return fmt.Errorf("%w; if this machine is not to be a client, run 'systemctl disable pfshaper-firewall@%s'", err, iface)
+	}
+	return m.LoadFirewall(r, 0)
 }

@@ -12,25 +12,18 @@ import (
 	"golang.zx2c4.com/wireguard/wgctrl/wgtypes"
 
 	"pfshaper/internal/cli"
-	"pfshaper/internal/setup/invitation"
+	"pfshaper/internal/network"
+	"pfshaper/internal/network/invitation"
+	"pfshaper/internal/network/record"
 	"pfshaper/policy"
 )
-
-func (f *fake) plan() *policy.Plan {
-	f.t.Helper()
-	config, err := policy.Parse(shaperFile, []byte(f.kernel["daemon cover0"]))
-	f.check(err)
-	plan, err := config.Plan(onePeer)
-	f.check(err)
-	return plan
-}
 
 func TestTheServerIsPairedAndFollowsItsClients(t *testing.T) {
 	f := newServerFake(t, true)
 	if p := f.plan(); !p.Pairing.Enabled || p.Pairing.Cover != policy.AsAsked || !p.ShareOnline || !p.Lockdown || p.RateBPS != 100e6 || p.Pairing.RateInBPS != 100e6 {
 		t.Errorf("the plan is %+v", p)
 	}
-	if strings.Contains(f.out.String(), "reboot") || !f.has("is-enabled wg-quick@cover0") || !f.has("is-enabled pfshaper-firewall@cover0") {
+	if strings.Contains(f.out.String(), "reboot") || !f.has("is-enabled pfshaperd@cover0") {
 		t.Errorf("under systemd the set-up must outlast a reboot: %v\n%s", f.kernel, &f.out)
 	}
 	f.check(f.Setup(t.Context(), ServerOptions{RateInBPS: 40e6}))
@@ -43,33 +36,51 @@ func TestTheServerIsPairedAndFollowsItsClients(t *testing.T) {
 func TestTheServerFitsItsMachine(t *testing.T) {
 	f := newFake(t, false)
 	f.kernel["port 51820"] = ""
-	f.network.Routes = append(f.network.Routes, Route{netip.MustParsePrefix("10.0.0.0/8"), "eth0"})
+	f.links[0].Routes = append(f.links[0].Routes, netip.MustParsePrefix("10.0.0.0/8"))
 	f.put("/etc/resolv.conf", "nameserver 127.0.0.53\n")
 	f.put("/run/systemd/resolve/resolv.conf", "nameserver fe80::1%eth0\nnameserver 192.0.2.53\nnameserver 192.0.2.54\nnameserver 2001:db8::53\n")
 	f.put("/etc/ssh/sshd_config.d/port.conf", "#Port 23\n Port 2222 # moved\n")
 	f.check(f.Setup(t.Context(), ServerOptions{Address: "203.0.113.7", RateBPS: 100e6}))
 	f.wantIn("the message", f.out.String(), "must forward UDP port 51821", "will not survive a reboot")
 	// Forwarding must not cost the server the IPv6 route that its router advertises.
-	f.wantIn(wireGuardFile, f.text(wireGuardFile), "172.27.184.1/22", "eth0/accept_ra=2 "+forwarding6+"=1")
-	f.wantIn(firewallFile, f.text(firewallFile), "dnat ip to 192.0.2.53\n", "dnat ip6 to 2001:db8::53\n", `ipv4 iifname { "eth0" }`)
+	f.wantIn("the host", f.kernel["tunnel cover0"], "172.27.184.1/22", "eth0/accept_ra = 2\nsetting "+network.Forwarding6+" = 1", "dnat ip to 192.0.2.53\n")
 	if v := f.invite("laptop"); v.Port != 51821 || !slices.Equal(v.SSHPorts, []uint16{22, 2222}) {
 		t.Errorf("the invitation has the ports %d and %d", v.Port, v.SSHPorts)
 	}
 }
 
-func TestARouterKeepsForwarding(t *testing.T) {
+func TestLeaveKeepsTheForwardingThatOthersNeed(t *testing.T) {
 	router := newFake(t, false)
-	router.put("/proc/sys/"+forwarding4, "1")
+	router.put("/proc/sys/"+network.Forwards4("eth0"), "1")
+	router.put("/proc/sys/"+network.Forwarding6, "1")
 	router.check(router.Setup(t.Context(), serverOptions))
-	if strings.Contains(router.text(firewallFile), "ipv4 iifname") {
-		t.Error("the table closes devices that forwarded before")
-	}
+	router.wantIn("the host", router.kernel["tunnel cover0"], `ipv4 iifname "eth0" accept`)
 	withDocker := newServerFake(t, false)
-	withDocker.network.Devices = append(withDocker.network.Devices, "docker0")
+	withDocker.links = append(withDocker.links, network.Link{Name: "docker0", Guests: true})
+	withDocker.put("/proc/sys/"+network.Forwarding4, "1")
 	for _, f := range []*fake{router, withDocker} {
-		if f.check(f.Leave(t.Context(), false)); f.sysctl(forwarding4) != "1" {
+		if f.check(f.Leave(t.Context(), false)); f.sysctl(network.Forwards4("eth0")) != "1" || f.sysctl(network.Forwarding6) != "1" {
 			t.Error("leave turned forwarding off")
 		}
+	}
+}
+
+func TestClientsReachLastsUntilItIsReplaced(t *testing.T) {
+	f := newServerFake(t, false)
+	f.check(f.Setup(t.Context(), ServerOptions{Reach: prefixes("192.168.1.0/24")}))
+	f.check(f.Setup(t.Context(), ServerOptions{Port: 443}))
+	f.wantIn("the host", f.kernel["tunnel cover0"], "ip daddr 192.168.1.0/24 accept")
+	if f.check(f.Setup(t.Context(), ServerOptions{Reach: []netip.Prefix{}})); strings.Contains(f.kernel["tunnel cover0"], "192.168.1.0/24") {
+		t.Error("'--clients-reach none' left the prefix open")
+	}
+}
+
+func TestRevokeNeedsNoDaemon(t *testing.T) {
+	f := newServerFake(t, false)
+	f.invite("laptop")
+	delete(f.kernel, "daemon cover0")
+	if f.check(f.Revoke(t.Context(), "laptop")); f.kernel["peers cover0"] != "" {
+		t.Error("the laptop is still admitted")
 	}
 }
 
@@ -96,8 +107,8 @@ func TestNamesAreText(t *testing.T) {
 			t.Errorf("the invitation of %q has the name %q", name, v.Name)
 		}
 	}
-	if text := f.text(wireGuardFile); len(values(text, "postup")) != 1 || len(values(text, "publickey")) != len(names) || len(f.state()) != len(before)+len(names) {
-		t.Errorf("a name became a setting or a file:\n%s", text)
+	if len(strings.Fields(f.kernel["peers cover0"])) != len(names) || len(f.state()) != len(before) || f.kernel["daemon cover0"] != before["daemon cover0"] {
+		t.Errorf("a name became a setting or a file:\n%v", f.state())
 	}
 	if f.invite("Zoe\u0308").Name != "Zoë" {
 		t.Error("another spelling of one name made another member")
@@ -112,28 +123,26 @@ func TestNamesAreText(t *testing.T) {
 	for _, name := range names {
 		f.check(f.Revoke(t.Context(), name))
 	}
-	if f.text(wireGuardFile) != before[wireGuardFile] || len(f.state()) != len(before) {
-		t.Errorf("revoking everyone left:\n%s\n%v", f.text(wireGuardFile), f.kernel)
+	if f.kernel["tunnel cover0"] != before["tunnel cover0"] || len(f.state()) != len(before) {
+		t.Errorf("revoking everyone left:\n%v", f.kernel)
 	}
 }
 
-func TestInviteAndRevokeKeepTheAdministratorsPeers(t *testing.T) {
+func TestInviteKeepsClearOfTheAdministratorsPeers(t *testing.T) {
 	f := newFake(t, false)
 	f.check(f.Setup(t.Context(), ServerOptions{Address: "a.example", RateBPS: 1e7, Subnet: netip.MustParsePrefix("10.1.1.0/29")}))
 	first := f.invite("first")
-	const theirs = "\n# The office\n[peer]\npublickey=theirs\nAllowedIPs = 10.1.1.3, 10.1.1.4/31\n"
-	f.put(wireGuardFile, f.text(wireGuardFile)+"PersistentKeepalive = 5\n"+theirs)
-	f.edit(wireGuardFile, "PublicKey = "+first.PublicKey, "publickey="+first.PublicKey+" # edited")
+	r := f.record("cover0")
+	r.Server.Members = append(r.Server.Members, record.Member{Name: "office", PublicKey: first.ServerKey, Extras: record.Extras{AllowedIPs: prefixes("10.1.1.3/32", "10.1.1.4/31")}})
+	f.check(f.records().Write(r))
 	f.check(f.Revoke(t.Context(), "first"))
-	if text := f.text(wireGuardFile); !strings.HasSuffix(text, "=1\n"+theirs) {
-		t.Errorf("revoke left:\n%s", text)
-	}
+	f.wantError(f.Invite(t.Context(), "office", "", io.Discard), "added by hand")
 	if got := fmt.Sprint(f.invite("second").Addresses[0], f.invite("third").Addresses[0]); got != "10.1.1.6/29 10.1.1.2/29" {
 		t.Errorf("the addresses are %s, want the one that was never used first", got)
 	}
 	f.wantError(f.Invite(t.Context(), "fourth", "", io.Discard), "are taken")
 	f.check(f.Setup(t.Context(), ServerOptions{Port: 443}))
-	f.wantIn("after a change of port", f.text(wireGuardFile)+f.out.String(), theirs, "ListenPort = 443", "invitations have changed")
+	f.wantIn("after a change of port", f.kernel["tunnel cover0"]+f.out.String(), `"office" for [10.1.1.3/32 10.1.1.4/31]`, "port 443", "invitations have changed")
 }
 
 func TestAnInvitationForAMachinesOwnKey(t *testing.T) {

@@ -1,82 +1,49 @@
 package setup
 
 import (
-	"fmt"
 	"net/netip"
 	"runtime"
-	"strconv"
 
 	"pfshaper/internal/cli"
+	"pfshaper/internal/linux/host"
+	"pfshaper/internal/network"
+	"pfshaper/internal/network/record"
 	"pfshaper/internal/units"
 	"pfshaper/policy"
 )
 
-// The settings that setup and join choose. The two functions below write them into the daemon's file.
 const (
-	// maxDelay leaves a download room to fill the rate on a long path. A call beside it does not wait: sparse connections go first.
-	maxDelay = "100ms"
-
 	defaultUpBPS   = 3e6
 	defaultDownBPS = 25e6
 	// leastRateBPS is twice the rate of standby. Under it, a lost "k" or "m" is likelier than a wish.
 	leastRateBPS = 128e3
-
-	// tunnelMTU leaves room for WireGuard over IPv6 on a path of 1500 bytes.
-	tunnelMTU = 1420
 )
 
-// An optional setting is written as a comment when it is off, so that a file always has the same lines. See merge.
-
-func (s *server) shaperFile() string {
-	return fmt.Sprintf(`# Written by 'pfshaper setup'. After an edit, run: sudo pfshaper reload
-pair = "expected"
-rate = %q      # the most that this server sends, to all clients together
-rate_in = %q   # and the most that it asks them to send
-cover = "as-asked"
-max_delay = %q
-lockdown = true
-
-[peers]
-share = "online"
-`, rateText(s.RateBPS), rateText(s.RateInBPS), maxDelay)
-}
-
-func (c *client) shaperFile() string {
-	dataCap := `# data_cap = "300GB/month"`
-	if c.DataCap != "" {
-		dataCap = fmt.Sprintf("data_cap = %q", c.DataCap)
-	}
-	return fmt.Sprintf(`# Written by 'pfshaper join'. After an edit, run: sudo pfshaper reload
-pair = "expected"
-rate = %q      # upload
-rate_in = %q   # download
-cover = %q
-%s
-max_delay = %q
-lockdown = true
-`, rateText(c.UpBPS), rateText(c.DownBPS), c.Cover, dataCap, maxDelay)
-}
-
-// ShaperFiles returns the daemon's files as setup and join write them for a client's rates, for measurements.
+// ShaperFiles returns the daemon's settings as setup and join choose them for a client's rates, for measurements.
 func ShaperFiles(upBPS, downBPS float64, cover policy.Cover) (forServer, forClient string) {
-	return (&server{RateBPS: downBPS, RateInBPS: upBPS}).shaperFile(), (&client{UpBPS: upBPS, DownBPS: downBPS, Cover: cover}).shaperFile()
+	server := record.Record{Server: &record.Server{RateBPS: downBPS, RateInBPS: upBPS}}
+	client := record.Record{Client: &record.Client{UpBPS: upBPS, DownBPS: downBPS, Cover: cover}}
+	return server.Settings(), client.Settings()
 }
 
-func rateText(bps float64) string {
-	if bps >= 1e6 {
-		return strconv.FormatFloat(bps/1e6, 'f', -1, 64) + "mbit"
-	}
-	return strconv.FormatFloat(bps/1e3, 'f', -1, 64) + "kbit"
+// planFor plans for a stand-in of the tunnel, which need not exist yet.
+func planFor(r *record.Record, config *policy.Config) (*policy.Plan, error) {
+	return config.Plan(policy.Facts{
+		Iface: "the tunnel", Link: policy.WireGuard, MTU: r.TunnelMTU(), CPUs: runtime.NumCPU(), Addrs: []netip.Prefix{netip.MustParsePrefix("10.0.0.1/24")},
+		Peers: []policy.Peer{{PublicKey: "any", AllowedIPs: []netip.Prefix{netip.MustParsePrefix("10.0.0.2/32")}}},
+	})
 }
 
-// onePeer stands in for the tunnel, which need not exist yet.
-var onePeer = policy.Facts{
-	Iface: "the tunnel", Link: policy.WireGuard, MTU: tunnelMTU, Addrs: []netip.Prefix{netip.MustParsePrefix("10.0.0.1/24")},
-	Peers: []policy.Peer{{PublicKey: "any", AllowedIPs: []netip.Prefix{netip.MustParsePrefix("10.0.0.2/32")}}},
+// A given is a flag of a command, with the keys of the daemon's file that would count over it.
+type given struct {
+	used bool
+	flag string
+	keys []string
 }
 
-// checkPlan has the planner try the daemon's file, so that a rate that cannot work changes nothing.
-func checkPlan(r *record, text string) error {
+// checkSettings has the planner try a record's settings, so that a rate that cannot work changes nothing.
+// It refuses a flag that would have no effect.
+func (m *Machine) checkSettings(r *record.Record, flags ...given) error {
 	var slowest float64
 	if s := r.Server; s != nil {
 		slowest = min(s.RateBPS, s.RateInBPS)
@@ -86,14 +53,39 @@ func checkPlan(r *record, text string) error {
 	if slowest < leastRateBPS {
 		return cli.Usagef("%s is too slow to carry a machine's traffic; use at least %s each way", units.FormatRate(slowest), units.FormatRate(leastRateBPS))
 	}
-	config, err := policy.Parse(r.shaperPath(), []byte(text))
-	if err == nil {
-		facts := onePeer
-		facts.CPUs = runtime.NumCPU()
-		_, err = config.Plan(facts)
+	path := host.ConfigPath(r.Iface)
+	config, err := network.ConfigOf(r, m.path(path))
+	// The administrator's settings may name peers and users, which only the daemon can plan for.
+	if err == nil && !m.exists(path) {
+		_, err = planFor(r, config)
 	}
 	if err != nil {
 		return cli.Usagef("nothing was changed, since the daemon would refuse these settings:\n%w", err)
 	}
+	for _, f := range flags {
+		for _, key := range f.keys {
+			if f.used && config.Sets(key) {
+				return cli.Usagef("nothing was changed, since %s sets %s, which counts over %s; change that line, or remove it", path, key, f.flag)
+			}
+		}
+	}
 	return nil
+}
+
+// sayOwnSettings tells where the administrator's settings go, and which of a command's they replace.
+func (m *Machine) sayOwnSettings(r *record.Record) {
+	path := host.ConfigPath(r.Iface)
+	var replaced []string
+	if config, err := network.ConfigOf(r, m.path(path)); err == nil {
+		for _, key := range []string{"rate", "budget", "rate_in", "cover", "data_cap"} {
+			if config.Sets(key) {
+				replaced = append(replaced, key)
+			}
+		}
+	}
+	if len(replaced) > 0 {
+		m.sayf("But %s sets %s, which counts instead; 'sudo pfshaper status' shows what runs.", path, list(replaced))
+	} else {
+		m.sayf("Further settings of your own go in %s.", path)
+	}
 }

@@ -1,8 +1,7 @@
 // Package setup turns a bare machine into a pfshaper server, or into a client of one, and back again.
 //
-// It writes three ordinary files for a tunnel: wg-quick's, the daemon's, and an nftables table of its own.
-// A record (record.go) says what it wrote. Each command works out the record that it wants, and a change
-// (change.go) brings the files and the running parts (parts.go) in line with it, or else puts everything back.
+// Each command works out the record that it wants, writes it in one step, asks the daemon, and reads the result back.
+// The daemon does the rest (internal/network). A change (change.go) puts the last record back if that fails.
 //
 // One goroutine runs a command, and a lock file keeps processes apart.
 package setup
@@ -14,18 +13,23 @@ import (
 	"io"
 	"net/netip"
 	"os"
-	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
 
+	"pfshaper/internal/daemon/admin"
+	"pfshaper/internal/linux/host"
 	"pfshaper/internal/linux/rundir"
+	"pfshaper/internal/network"
+	"pfshaper/internal/network/reach"
+	"pfshaper/internal/network/record"
 	"pfshaper/internal/report"
 	"pfshaper/internal/setup/wire"
 )
 
-// runDir holds the locks, the end of a pause, and the logs of parts that run without systemd.
+// runDir holds the lock, and the log of a daemon that runs without systemd.
 const runDir = rundir.Dir + "/setup"
 
 // A Machine is the host that the commands act on.
@@ -33,7 +37,9 @@ type Machine struct {
 	System
 	Root   string    // goes before every path; empty outside tests
 	Out    io.Writer // takes what a command has to tell
-	DryRun bool      // print every file and command, and change nothing
+	DryRun bool      // print every step, and change nothing
+
+	tookOver bool // this command has taken an older set-up over
 }
 
 // A System is all of a host but its files.
@@ -44,41 +50,40 @@ type System interface {
 	Spawn(logFile string, argv ...string) error
 	// Has reports whether a program is installed.
 	Has(program string) bool
-	// Namespace names this network namespace. It is empty for the one that the machine boots in.
+	// Namespace is as in a record.
 	Namespace() string
 	// Systemd reports whether systemd would start units in this network namespace.
 	Systemd() bool
-	// Holder returns the process that has locked a file, or 0.
-	Holder(lockFile string) int
+	// EndHolder ends the process that has locked a file, if one has.
+	EndHolder(lockFile string) error
 
-	Network() (Network, error)
-	// Uplink returns the device that leads to an address outside the tunnel.
-	Uplink(to netip.Addr) (string, error)
+	Look() (network.Surroundings, error)
 	PortFree(udpPort uint16) bool
-	// Lookup resolves a name. Given resolvers, it asks those, and outside the tunnel.
-	Lookup(ctx context.Context, name string, resolvers []netip.Addr) ([]netip.Addr, error)
+	// Locate returns where a server may be. Behind the kill switch it asks outside the tunnel.
+	Locate(ctx context.Context, server string, behindKillSwitch bool) ([]netip.Addr, error)
+
+	// These are the functions of the package admin.
+	Ask(iface string, request admin.Request) (admin.Answer, error)
+	Status(iface string) (*report.Report, error)
+	StopDaemon(iface string) error
+	Unload(iface string) error
+
+	// These are the functions of the package network.
+	OtherVPN() bool
+	HasTable(*record.Record) bool
+	LoadFirewall(r *record.Record, pause time.Duration) error
+	SetPeers(*record.Record) error
+	Remove(r *record.Record, restore []network.Setting) error
+	RemoveWgQuick(*record.Record) error
 
 	// Handshakes returns the time of each peer's last handshake, by public key.
 	Handshakes(iface string) (map[string]time.Time, error)
-	Status(iface string) (*report.Report, error)
 	// Capture samples the encrypted packets of a tunnel.
 	Capture(ctx context.Context, iface string, gateway netip.Addr, length time.Duration) (wire.Sample, error)
+	Reach(ctx context.Context, gateway netip.Addr, limit time.Duration) (reach.Result, error)
 
 	Now() time.Time
 	Sleep(ctx context.Context, d time.Duration) error
-}
-
-// Network is what the kernel's tables hold.
-type Network struct {
-	Devices []string
-	Addrs   []netip.Addr
-	Routes  []Route // of the main table
-}
-
-// A Route leads to a prefix.
-type Route struct {
-	To     netip.Prefix
-	Device string
 }
 
 func (m *Machine) sayf(format string, args ...any) { fmt.Fprintf(m.Out, format+"\n", args...) }
@@ -98,42 +103,68 @@ func (m *Machine) exists(name string) bool {
 
 func (m *Machine) sysctl(name string) string { return strings.TrimSpace(m.text("/proc/sys/" + name)) }
 
-// hasIPv6 reports whether a new device can have an IPv6 address.
-func (m *Machine) hasIPv6() bool { return m.sysctl("net/ipv6/conf/default/disable_ipv6") == "0" }
+func (m *Machine) records() record.Store { return record.Store{Root: m.Root} }
 
-// needPrograms names all that is missing at once, before anything has changed.
-func (m *Machine) needPrograms() error {
-	var missing []string
-	for _, p := range [][2]string{{"wg-quick", "wireguard-tools"}, {"nft", "nftables"}, {"ip", "iproute2"}, {"sysctl", "procps"}, {"pfshaperd", "pfshaper"}} {
-		if !m.Has(p[0]) {
-			missing = append(missing, fmt.Sprintf("%s (for %s)", p[1], p[0]))
+// find returns this network namespace's record, or nil.
+func (m *Machine) find() (*record.Record, error) { return m.records().Find(m.Namespace()) }
+
+// runFile names a file that lasts until the next boot.
+func runFile(r *record.Record, kind string) string { return runDir + "/" + r.Iface + "." + kind }
+
+// newRecord takes the first name of cover0, cover1 and so on that no device and no file has.
+func (m *Machine) newRecord(around network.Surroundings) (*record.Record, error) {
+	if !m.Has("pfshaperd") {
+		return nil, errors.New("pfshaperd is not installed; install the package pfshaper first")
+	}
+	for n := 0; ; n++ {
+		r := &record.Record{Version: record.Version, Iface: fmt.Sprint("cover", n), Namespace: m.Namespace()}
+		files := []string{record.Path(r.Iface), host.ConfigPath(r.Iface), r.WireGuardPath(), "/var/run/wireguard/" + r.Iface + ".sock"}
+		if !around.Has(r.Iface) && !slices.ContainsFunc(files, m.exists) && !m.HasTable(r) {
+			r.Units = m.hasUnits()
+			return r, nil
 		}
 	}
-	if len(missing) > 0 {
-		return fmt.Errorf("install these packages first: %s", strings.Join(missing, ", "))
-	}
-	return nil
 }
 
-func (m *Machine) openLock(name string) (*os.File, error) {
-	if err := os.MkdirAll(filepath.Dir(m.path(name)), 0o700); err != nil {
+// withRecord calls a command under the lock, with the present record or nil. It takes an older set-up over first.
+func (m *Machine) withRecord(ctx context.Context, command func(*record.Record) error) error {
+	return m.locked(ctx, func(r *record.Record) error {
+		if r != nil && len(r.Written) > 0 {
+			if err := m.takeOver(ctx, r); err != nil {
+				return err
+			}
+		}
+		return command(r)
+	})
+}
+
+// locked waits until no other command is changing the set-up, and then calls one with the present record or nil.
+func (m *Machine) locked(ctx context.Context, command func(*record.Record) error) error {
+	if !m.DryRun {
+		file, err := m.lock(ctx)
+		if err != nil {
+			return err
+		}
+		defer file.Close()
+	}
+	r, err := m.find()
+	if err != nil {
+		return err
+	}
+	return command(r)
+}
+
+func (m *Machine) lock(ctx context.Context) (*os.File, error) {
+	if err := os.MkdirAll(m.path(runDir), 0o700); err != nil {
 		return nil, err
 	}
-	return os.OpenFile(m.path(name), os.O_RDWR|os.O_CREATE, 0o600)
-}
-
-// lock waits until no other command is changing the set-up.
-func (m *Machine) lock(ctx context.Context) (unlock func(), err error) {
-	if m.DryRun {
-		return func() {}, nil
-	}
-	file, err := m.openLock(runDir + "/lock")
+	file, err := os.OpenFile(m.path(runDir+"/lock"), os.O_RDWR|os.O_CREATE, 0o600)
 	if err != nil {
 		return nil, err
 	}
 	for {
 		if err = unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB); err == nil {
-			return func() { file.Close() }, nil
+			return file, nil
 		}
 		if errors.Is(err, unix.EWOULDBLOCK) {
 			err = m.Sleep(ctx, 50*time.Millisecond)
@@ -148,9 +179,17 @@ func (m *Machine) lock(ctx context.Context) (unlock func(), err error) {
 // await polls until done returns true, and reports whether it did in time.
 func (m *Machine) await(ctx context.Context, limit time.Duration, done func() bool) bool {
 	for end := m.Now().Add(limit); !done(); {
-		if !m.Now().Before(end) || m.Sleep(ctx, 250*time.Millisecond) != nil {
+		if !m.Now().Before(end) || m.Sleep(ctx, 100*time.Millisecond) != nil {
 			return false
 		}
 	}
 	return true
+}
+
+func list[T any](items []T) string {
+	var words []string
+	for _, item := range items {
+		words = append(words, fmt.Sprint(item))
+	}
+	return strings.Join(words, ", ")
 }

@@ -78,6 +78,9 @@ func Examine(ctx context.Context, o Options) (*Diagnosis, error) {
 		device = examineDevice(o, o.Iface)
 		d.Checks = append(d.Checks, device.checks()...)
 	}
+	if privileges.Verdict == OK {
+		d.Checks = append(d.Checks, checkSetUp(ctx, o)...)
+	}
 	if o.Path.IsValid() && (device == nil || device.err == nil) {
 		path := &pathExam{Options: o, shaped: device}
 		path.run(ctx)

@@ -24,6 +24,9 @@ const (
 	Rate   = "rate"
 	Unload = "unload"
 	Hold   = "hold"
+	// These two are for a machine that has a record. Refresh reads that again, and mends the network.
+	Refresh = "refresh"
+	Pause   = "pause"
 )
 
 // A Request asks a daemon for one thing.
@@ -31,6 +34,8 @@ type Request struct {
 	Op   string `json:"op"`
 	Rate string `json:"rate,omitempty"`
 	Hold string `json:"hold,omitempty"` // a time such as "10m", or "0"
+
+	Pause time.Duration `json:"pause,omitempty"`
 }
 
 // An Answer has an error or a report.

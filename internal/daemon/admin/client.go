@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"pfshaper/internal/linux/rundir"
+	"pfshaper/internal/network"
 	"pfshaper/internal/report"
 	"pfshaper/loader"
 )
@@ -30,7 +31,11 @@ func Look(iface string) (*report.Report, error) {
 	if errors.Is(unanswered, ErrNoDaemon) {
 		unanswered = nil
 	}
-	return reportFindings(iface, found, unanswered)
+	r, err := reportFindings(iface, found, unanswered)
+	if until := network.PausedUntil(iface); err == nil && !until.IsZero() {
+		r.State, r.Paused, r.Warnings = report.Paused, true, append([]string{report.PauseWarning(until)}, r.Warnings...)
+	}
+	return r, err
 }
 
 // reportFindings says what becomes of private traffic while no daemon answers. unanswered is nil if none is running.
@@ -63,24 +68,43 @@ func unidentified(iface string, found loader.Findings) error {
 		"takes CAP_SYS_ADMIN; run this again as root with all capabilities", iface, strings.Join(found.Unidentified, " or "))
 }
 
-// Remove restores an interface, whatever state it is in. A daemon is asked to do that and exit;
-// one that is stopped or stuck is killed.
+// Remove restores an interface, whatever state it is in. A daemon is asked to do that and exit.
 func Remove(iface string) error {
+	lock, err := displace(iface, func(int) { _, _ = Ask(iface, Request{Op: Unload}, answerTimeout) }) // whatever it leaves undone is done here
+	if err != nil {
+		return err
+	}
+	defer lock.Release()
+	os.Remove(rundir.Path(iface, "sock"))
+	return unload(iface)
+}
+
+// Stop ends an interface's daemon, if one runs, and leaves its traffic blocked.
+func Stop(iface string) error {
+	lock, err := displace(iface, func(pid int) {
+		if pid > 0 {
+			_ = unix.Kill(pid, unix.SIGUSR2) // it may just have left
+		}
+	})
+	if err == nil {
+		lock.Release()
+	}
+	return err
+}
+
+// displace takes an interface's lock. It asks a daemon to leave, and kills one that is stopped or stuck.
+func displace(iface string, ask func(pid int)) (*rundir.Lock, error) {
 	asked := time.Now()
 	for {
 		lock, err := rundir.Claim(iface)
 		busy, isBusy := errors.AsType[*rundir.BusyError](err)
 		switch {
-		case err == nil:
-			defer lock.Release()
-			os.Remove(rundir.Path(iface, "sock"))
-			return unload(iface)
 		case !isBusy:
-			return err
+			return lock, err
 		case time.Since(asked) < answerTimeout:
-			_, _ = Ask(iface, Request{Op: Unload}, answerTimeout) // whatever it leaves undone is done above
+			ask(busy.PID)
 		case busy.PID <= 0 || time.Since(asked) > 3*answerTimeout:
-			return fmt.Errorf("the pfshaperd for %s does not answer and cannot be killed from here; end it, then unload again", iface)
+			return nil, fmt.Errorf("the pfshaperd for %s does not answer and cannot be killed from here; end it, then try again", iface)
 		default:
 			_ = unix.Kill(busy.PID, unix.SIGKILL) // it may just have left
 		}

@@ -1,5 +1,5 @@
-// Package memory keeps on disk what a daemon must still know after a restart: which peers have paired, and a hold that
-// the user has asked for.
+// Package memory keeps on disk what a daemon must still know after a restart: which peers have paired, a hold that
+// the user has asked for, and where the server is.
 package memory
 
 import (
@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"time"
@@ -31,6 +32,8 @@ const (
 type Record struct {
 	Version   int       `json:"version"`
 	HoldUntil time.Time `json:"hold_until,omitzero"`
+	// Server is where the server that this machine has joined last answered.
+	Server netip.Addr `json:"server,omitzero"`
 	// Paired holds, by ID, each peer that has paired, with the most that it is sent while it is not, in bit/s.
 	Paired map[string]float64 `json:"paired,omitempty"`
 }

@@ -74,7 +74,7 @@ func (c *collector) Collect(out chan<- prometheus.Metric) {
 	}
 	gauge, counter := emitter(prometheus.GaugeValue), emitter(prometheus.CounterValue)
 
-	for _, s := range []string{report.Shaping, report.Waiting, report.Blocked, report.Exposed, report.Off} {
+	for _, s := range []string{report.Shaping, report.Waiting, report.Blocked, report.Exposed, report.Paused, report.Off} {
 		gauge(state, map[string]float64{r.State: 1}[s], s)
 	}
 	gauge(rate, r.RateBPS/8)

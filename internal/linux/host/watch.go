@@ -8,11 +8,20 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// WatchFirewall is Watch for the firewall's tables.
+func WatchFirewall() (changed <-chan struct{}, stop func(), err error) {
+	return watch(unix.NETLINK_NETFILTER, unix.NFNLGRP_NFTABLES)
+}
+
 // Watch signals, until stop is called, that some device, address, route or routing rule has changed.
 // It does not say what: the receiver looks at everything again, so a lost message costs nothing.
 func Watch() (changed <-chan struct{}, stop func(), err error) {
-	fd, err := subscribe(unix.NETLINK_ROUTE, unix.RTNLGRP_LINK, unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV6_IFADDR,
+	return watch(unix.NETLINK_ROUTE, unix.RTNLGRP_LINK, unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV6_IFADDR,
 		unix.RTNLGRP_IPV4_ROUTE, unix.RTNLGRP_IPV6_ROUTE, unix.RTNLGRP_IPV4_RULE, unix.RTNLGRP_IPV6_RULE)
+}
+
+func watch(protocol int, groups ...int) (changed <-chan struct{}, stop func(), err error) {
+	fd, err := subscribe(protocol, groups...)
 	if err != nil {
 		return nil, nil, fmt.Errorf("watch the network: %w", err)
 	}

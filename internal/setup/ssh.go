@@ -1,7 +1,6 @@
 package setup
 
 import (
-	"net/netip"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -9,25 +8,7 @@ import (
 	"strings"
 )
 
-// What the machine's own files say about its resolvers and its SSH.
-
-// resolvers returns the DNS servers that this machine's network provides. It looks behind the local
-// stubs of systemd-resolved and NetworkManager, since no other machine can ask those.
-func (m *Machine) resolvers() (found []netip.Addr) {
-	for _, file := range []string{"/etc/resolv.conf", "/run/systemd/resolve/resolv.conf", "/run/NetworkManager/no-stub-resolv.conf"} {
-		for line := range strings.Lines(m.text(file)) {
-			if words := strings.Fields(line); len(words) > 1 && words[0] == "nameserver" {
-				if a, err := netip.ParseAddr(words[1]); err == nil && !a.IsLoopback() && !a.IsUnspecified() {
-					found = append(found, a.Unmap())
-				}
-			}
-		}
-		if len(found) > 0 {
-			break
-		}
-	}
-	return found
-}
+// What the machine's own files say about its SSH.
 
 var (
 	sshdPort      = regexp.MustCompile(`(?im)^\s*(?:Port[\s=]+|ListenAddress[\s=]+(?:\[.*\]|[^:\s]+):)(\d+)\s*(?:#.*)?$`)
@@ -35,7 +16,7 @@ var (
 	parentProcess = regexp.MustCompile(`\nPPid:\s*(\d+)`)
 )
 
-// sshPorts returns the ports on which this machine may take SSH, that of the present session first.
+// sshPorts returns the ports on which this machine may take SSH, in order.
 func (m *Machine) sshPorts() (ports []uint16) {
 	add := func(pattern *regexp.Regexp, text string) {
 		for _, match := range pattern.FindAllStringSubmatch(text, -1) {
@@ -58,6 +39,7 @@ func (m *Machine) sshPorts() (ports []uint16) {
 		add(sshdPort, m.text(strings.TrimPrefix(file, m.Root)))
 	}
 	add(sshdPort, "Port 22")
+	slices.Sort(ports)
 	return ports
 }
 

@@ -1,0 +1,68 @@
+package network
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"slices"
+	"strconv"
+
+	"github.com/godbus/dbus/v5"
+)
+
+const (
+	firewalldName = "org.fedoraproject.FirewallD1"
+	// passZone accepts all that comes by its devices, which leaves the tunnel's packets to our own table.
+	passZone = "trusted"
+)
+
+// A firewalld is a conversation with that program, which takes changes to its table only by D-Bus. They are made to
+// its running configuration alone, so they end with a reboot, and are made again after a reload.
+type firewalld struct {
+	ctx    context.Context
+	object dbus.BusObject
+	err    error // the first
+}
+
+func (f *firewalld) call(method string, result any, args ...any) {
+	if f.err == nil {
+		f.err = f.object.CallWithContext(f.ctx, firewalldName+method, 0, args...).Store(result)
+	}
+}
+
+func (o Openings) keepFirewalld() error {
+	open := !o.Shut
+	ctx, cancel := context.WithTimeout(context.Background(), toolTime)
+	defer cancel()
+	bus, err := dbus.ConnectSystemBus(dbus.WithContext(ctx))
+	if err != nil {
+		return err
+	}
+	defer bus.Close()
+	f := &firewalld{ctx: ctx, object: bus.Object(firewalldName, "/org/fedoraproject/FirewallD1")}
+
+	var usual, zone, done string
+	var active map[string]map[string][]string
+	f.call(".getDefaultZone", &usual)
+	f.call(".zone.getActiveZones", &active)
+	f.call(".zone.getZoneOfInterface", &zone, o.Device)
+	if open && zone != passZone {
+		f.call(".zone.changeZoneOfInterface", &done, passZone, o.Device)
+	} else if !open && zone == passZone {
+		f.call(".zone.removeInterface", &done, passZone, o.Device)
+	}
+	port := strconv.Itoa(int(o.Port))
+	for _, zone := range slices.AppendSeq([]string{usual}, maps.Keys(active)) {
+		var has bool
+		f.call(".zone.queryPort", &has, zone, port, "udp")
+		if open && !has && zone != passZone {
+			f.call(".zone.addPort", &done, zone, port, "udp", int32(0))
+		} else if !open && has {
+			f.call(".zone.removePort", &done, zone, port, "udp")
+		}
+	}
+	if refused, ok := errors.AsType[dbus.Error](f.err); ok && refused.Name == "org.freedesktop.DBus.Error.ServiceUnknown" {
+		return nil // it has stopped, and left its table
+	}
+	return f.err
+}

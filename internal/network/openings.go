@@ -1,0 +1,106 @@
+package network
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"pfshaper/internal/linux/nft"
+)
+
+// Openings are a server's rules in the machine's other firewalls.
+//
+// A packet must pass every firewall, so our own table cannot admit what another one drops. Each chain that drops by
+// default gets a few rules at its top. They leave the tunnel's packets to our table, which says what clients reach.
+// They carry a comment by which we find them again, and nothing else in that firewall is touched.
+type Openings struct {
+	Tag    string // starts each comment
+	Device string
+	Port   uint16
+	Shut   bool // they are to be taken away
+}
+
+// comment ends in the port, so that a change of port is noticed.
+func (o Openings) comment() string { return fmt.Sprint(o.Tag, "_", o.Port) }
+
+func (o Openings) owns(comment string) bool { return strings.HasPrefix(comment, o.Tag+"_") }
+
+// fit reports whether a chain has just the openings that it needs, by the comments of those that it has.
+func (o Openings) fit(comments []string, needed int) bool {
+	return len(comments) == needed && !slices.ContainsFunc(comments, func(c string) bool { return c != o.comment() })
+}
+
+func (o Openings) rules(point nft.Point) []nft.Rule {
+	if point == nft.Forward {
+		return []nft.Rule{{nft.In(o.Device), nft.Accept}, {nft.Out(o.Device), nft.Answered, nft.Accept}}
+	}
+	return []nft.Rule{{nft.UDP, nft.ToPort(o.Port), nft.Accept}, {nft.In(o.Device), nft.Accept}}
+}
+
+// keep brings the openings up to date in every firewall that uses nftables, and returns the chains that have some.
+func (o Openings) keep(conn *nft.Conn) (open []string, err error) {
+	filters, err := conn.Filters()
+	for _, f := range filters {
+		var has bool
+		var trouble error
+		name := "nftables " + f.Place.String()
+		switch program := iptablesFor(f); {
+		case f.Table == o.Tag || f.Table == "firewalld":
+		case program != "":
+			name = program + " " + f.Chain
+			has, trouble = o.keepIptables(program, f.Chain)
+		default:
+			has, trouble = o.keepChain(conn, f)
+		}
+		if err = errors.Join(err, trouble); has {
+			open = append(open, name)
+		}
+	}
+	if conn.Has("firewalld") {
+		if trouble := o.keepFirewalld(); trouble != nil {
+			err = errors.Join(err, fmt.Errorf("open firewalld: %w", trouble))
+		} else {
+			open = append(open, "firewalld")
+		}
+	}
+	return open, err
+}
+
+func (o Openings) keepChain(conn *nft.Conn, f nft.Filter) (open bool, err error) {
+	listed, err := conn.Rules(f.Place)
+	if err != nil {
+		return false, err
+	}
+	var handles []uint64
+	var comments []string
+	for _, rule := range listed {
+		if f.Drops = f.Drops || rule.DropsAll; o.owns(rule.Comment) {
+			handles, comments = append(handles, rule.Handle), append(comments, rule.Comment)
+		}
+	}
+	var want []nft.Rule
+	if f.Drops && !o.Shut {
+		want = o.rules(f.Point)
+	}
+	if !o.fit(comments, len(want)) {
+		err = conn.Swap(f.Place, handles, want, o.comment())
+	}
+	return len(want) > 0 && err == nil, err
+}
+
+// iptablesFor returns the program that owns a chain, if that is iptables. It cannot read a chain that others have added to.
+func iptablesFor(f nft.Filter) string {
+	if f.Table != "filter" || f.Chain != strings.ToUpper(f.Point.String()) {
+		return ""
+	}
+	switch f.Family {
+	case unix.NFPROTO_IPV4:
+		return installed("iptables-nft")
+	case unix.NFPROTO_IPV6:
+		return installed("ip6tables-nft")
+	}
+	return ""
+}

@@ -1,0 +1,102 @@
+package network
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"pfshaper/internal/network/invitation"
+	"pfshaper/internal/network/record"
+)
+
+// The kernel's settings that turn forwarding on for a whole machine.
+const (
+	Forwarding4 = "net/ipv4/ip_forward"
+	Forwarding6 = "net/ipv6/conf/all/forwarding"
+)
+
+// Forwards4 names the setting by which one device forwards IPv4.
+func Forwards4(device string) string { return "net/ipv4/conf/" + device + "/forwarding" }
+
+// AcceptRA names the setting by which one device takes routers' advertisements.
+func AcceptRA(device string) string { return "net/ipv6/conf/" + device + "/accept_ra" }
+
+// A server is what its host is made from.
+type server struct {
+	*record.Server
+	tunnel string
+	around Surroundings
+	state  State
+}
+
+func wantServer(r *record.Record, around Surroundings, state State) Host {
+	s := server{r.Server, r.Iface, around.Without(r.Iface), state}
+	h := Host{
+		Firewall: s.firewall(r.Table()), Device: Device{Name: r.Iface, MTU: r.TunnelMTU(), PrivateKey: s.PrivateKey, Port: s.Port},
+		Settings: s.settings(), Resolvers: s.resolvers(), Openings: Openings{Tag: r.Table(), Device: r.Iface, Port: s.Port},
+	}
+	for _, subnet := range s.subnets() {
+		h.Addresses = append(h.Addresses, netip.PrefixFrom(invitation.Gateway(subnet), subnet.Bits()))
+		h.Routes = append(h.Routes, Route{Table: unix.RT_TABLE_MAIN, To: subnet})
+	}
+	for _, m := range s.Members {
+		h.Device.Peers = append(h.Device.Peers, Peer{
+			Name: m.Name, PublicKey: m.PublicKey, PresharedKey: m.PresharedKey, AllowedIPs: s.AllowedIPs(m),
+			Endpoint: m.FixedAt, Keepalive: time.Duration(m.KeepaliveS) * time.Second,
+		})
+		for _, behind := range m.AllowedIPs {
+			if behind.Bits() > 0 && !slices.ContainsFunc(s.Subnets, behind.Overlaps) && (behind.Addr().Is4() || around.IPv6) {
+				h.Routes = append(h.Routes, Route{Table: unix.RT_TABLE_MAIN, To: behind})
+			}
+		}
+	}
+	return h
+}
+
+func (s server) subnets() []netip.Prefix {
+	if !s.around.IPv6 {
+		return s.Subnets[:1]
+	}
+	return s.Subnets
+}
+
+// forwards6 needs the record to know how the machine was before.
+func (s server) forwards6() bool {
+	recorded := slices.ContainsFunc(s.Sysctls, func(c record.Sysctl) bool { return c.Name == Forwarding6 })
+	return recorded && len(s.subnets()) > 1 && s.around.RoutesIPv6()
+}
+
+// turnedOn reports whether a setting is on only for the tunnel's sake.
+func (s server) turnedOn(name string) bool {
+	return slices.ContainsFunc(s.Sysctls, func(c record.Sysctl) bool { return c.Name == name && c.Was != c.Value })
+}
+
+// settings turn IPv4 forwarding on for each device, and leave the machine's own switch alone: Docker closes the
+// forward chain only if it finds that off. IPv6 has only the machine's switch.
+func (s server) settings() []Setting {
+	all := []Setting{{Forwards4(s.tunnel), "1"}}
+	for _, l := range s.around.Links {
+		if slices.ContainsFunc(l.Addrs, func(p netip.Prefix) bool { return p.Addr().Is4() }) {
+			all = append(all, Setting{Forwards4(l.Name), "1"})
+		}
+	}
+	if !s.forwards6() {
+		return all
+	}
+	// A kernel that forwards ignores advertisements unless told otherwise, and would lose its own route.
+	for _, l := range s.around.Links {
+		if l.HearsRouters && s.turnedOn(AcceptRA(l.Name)) {
+			all = append(all, Setting{AcceptRA(l.Name), "2"})
+		}
+	}
+	return append(all, Setting{Forwarding6, "1"})
+}
+
+func (s server) resolvers() []netip.Addr {
+	if len(s.Resolvers) > 0 {
+		return s.Resolvers
+	}
+	return s.around.Resolvers
+}
