@@ -18,6 +18,8 @@ type Observation struct {
 	HeardAt int64
 	// Handshake is when its live WireGuard session began, by any clock, or 0.
 	Handshake int64
+	// Room and TunnelMTU bound the size of its frames, as in pairing.Input.
+	Room, TunnelMTU int
 	// OfferedBytes is a running total of the private packets for it. It reaches nothing but the gauge of cover on demand.
 	OfferedBytes uint64
 }
@@ -115,6 +117,7 @@ func (m *Member) step(now int64, plan *policy.Plan, in Input, o Observation, tol
 	}
 	s.Pair = m.pair.Step(now, pairing.Input{
 		SendingBPS: s.SendingBPS, ShareBPS: s.ShareBPS, OtherHeardAt: o.HeardAt, Handshake: o.Handshake,
+		Room: o.Room, TunnelMTU: o.TunnelMTU,
 		AskBPS: told.ask.BPS, OfferBPS: told.offerBPS, LimitBPS: told.limit.BPS,
 		Reasons: pairing.Reasons{Limit: uint8(told.limit.Reason), Ask: uint8(told.ask.Reason)},
 	})

@@ -19,9 +19,10 @@ const (
 	atLargest  = 34 // 2 bytes
 	atLimit    = 36 // 3 bytes
 	atReasons  = 39 // 1 byte
+	atRoom     = 40 // 2 bytes
 
 	// MessageSize is the length of a message, in bytes.
-	MessageSize = 40
+	MessageSize = 42
 	// A message may end after leastMessage bytes. The fields that it lacks are 0.
 	leastMessage = atLimit
 )
@@ -37,6 +38,8 @@ type message struct {
 
 	limitBPS float64 // the limit that binds what the sender sends, or 0 if unknown
 	reasons  Reasons
+
+	room uint16 // as in Input, from what the sender has found itself
 }
 
 // A report describes one frame that arrived, and the totals up to that frame. All its numbers wrap.
@@ -62,6 +65,7 @@ func (m *message) put(b *[MessageSize]byte) []byte {
 	be.PutUint16(b[atLargest:], m.largest)
 	putRate(b[atLimit:], m.limitBPS)
 	b[atReasons] = m.reasons.Limit<<4 | m.reasons.Ask&15
+	be.PutUint16(b[atRoom:], m.room)
 	return b[:]
 }
 
@@ -86,6 +90,7 @@ func parseMessage(given []byte) (m message, ok bool) {
 		largest:  be.Uint16(b[atLargest:]),
 		limitBPS: parseRate(b[atLimit:]),
 		reasons:  Reasons{Limit: b[atReasons] >> 4, Ask: b[atReasons] & 15},
+		room:     be.Uint16(b[atRoom:]),
 	}
 	return m, m.session != 0
 }

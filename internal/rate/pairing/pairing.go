@@ -56,6 +56,10 @@ type Input struct {
 	OtherHeardAt int64   // when the tunnel last received anything from the peer, cover or not, or 0 for never
 	Handshake    int64   // when the tunnel's session with the peer began, by any clock, or 0 if none is known
 
+	// Room is what the path's MTU leaves for a frame and the tunnel's padding, in bytes, or 0 if that is unknown.
+	// TunnelMTU is the size beyond which the tunnel does not pad, or 0 for none.
+	Room, TunnelMTU int
+
 	// The rest is for the peer to read.
 	AskBPS   float64 // the most that this end wants to receive, or 0 for no limit
 	OfferBPS float64 // the most that it could send, were the path no limit
@@ -157,7 +161,6 @@ func (p *Pair) Configure(c Config) {
 		p.control, p.brake = controller{}, brake{}
 	}
 	p.config = c
-	p.size.setLargest(c.FrameSize)
 }
 
 // Hear takes in a frame from the peer. It reports whether the frame's message was taken, as the newest so far of the
@@ -269,8 +272,10 @@ func (p *Pair) Step(now int64, in Input) Decision {
 		d.Presence = Here
 	}
 
+	p.size.setLargest(p.largestFrame(in))
 	d.FrameSize, d.Probe = p.size.step(now, p.patience(now, in), p.out.rtt, d.Presence >= Away)
 	m := message{session: p.session, echo: p.peer.session, askBPS: in.AskBPS, limitBPS: in.LimitBPS, reasons: in.Reasons}
+	m.room = uint16(min(in.Room, math.MaxUint16))
 	m.report, m.largest = p.in.step(now)
 	p.limit(now, in, m.report, &d)
 	m.shareBPS = Least(in.OfferBPS, p.offerBPS)
@@ -279,6 +284,12 @@ func (p *Pair) Step(now int64, in Input) Decision {
 	d.RTT, d.Loss = p.out.rtt, p.out.loss.ratio()
 	d.LossIn, d.RateInBPS = p.in.loss.ratio(), p.in.rateBPS
 	return d
+}
+
+// largestFrame returns the largest size that neither end knows to be fragmented.
+func (p *Pair) largestFrame(in Input) int {
+	own := fit(p.config.FrameSize, in.Room, in.TunnelMTU)
+	return fit(own, int(p.peer.room), in.TunnelMTU)
 }
 
 // noticeStock unpairs from a far end that goes on sending packets, none of which is a cover frame.

@@ -37,13 +37,17 @@ func (s *script) hear(f Frame) bool { return s.Hear(s.now, f) }
 func (s *script) step() Decision    { return s.Step(s.now, Input{SendingBPS: 12e6, ShareBPS: 20e6}) }
 
 func TestMessageFormat(t *testing.T) {
-	m := message{1, 2, 12e6, 64e3, report{5, 4, 6, 7, 8}, 1420, 5e6, Reasons{3, 2}}
-	want, _ := hex.DecodeString("00000001" + "00000002" + "21d4c0" + "00fa00" + "00000005" + "00000004" + "00000006" + "00000007" + "00000008" + "058c" + "17a120" + "32")
+	m := message{1, 2, 12e6, 64e3, report{5, 4, 6, 7, 8}, 1420, 5e6, Reasons{3, 2}, 1412}
+	want, _ := hex.DecodeString("00000001" + "00000002" + "21d4c0" + "00fa00" + "00000005" + "00000004" + "00000006" + "00000007" + "00000008" + "058c" + "17a120" + "32" + "0584")
 	if got := m.put(new([MessageSize]byte)); !bytes.Equal(got, want) {
 		t.Errorf("%x, want %x", got, want)
 	}
 	if got, ok := parseMessage(append(want, "of a later version"...)); !ok || got != m {
 		t.Errorf("read back as %+v, %v", got, ok)
+	}
+	m.room = 0
+	if got, ok := parseMessage(want[:40]); !ok || got != m {
+		t.Errorf("without the room it is read as %+v, %v", got, ok)
 	}
 	m.limitBPS, m.reasons = 0, Reasons{}
 	if got, ok := parseMessage(want[:36]); !ok || got != m {

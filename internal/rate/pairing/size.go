@@ -10,6 +10,9 @@ const (
 	frameForIPv6 = 1200
 	frameForIPv4 = 496
 
+	// LeastRoom bounds what a report of a narrow path can take away, since anyone on the path can forge one.
+	LeastRoom = frameForIPv6
+
 	// sizeStep is how close the search comes to the path's limit. WireGuard pads to a multiple of it.
 	sizeStep = 16
 
@@ -18,12 +21,29 @@ const (
 	searchEvery = 60 * second
 )
 
+// Padded returns the size to which WireGuard pads a frame: a multiple of 16, but no more than the tunnel's MTU, if that is given.
+func Padded(size, tunnelMTU int) int {
+	padded := (size + sizeStep - 1) / sizeStep * sizeStep
+	if tunnelMTU >= size {
+		return min(padded, tunnelMTU)
+	}
+	return padded
+}
+
+// fit returns the largest frame, up to size, that has room with its padding. A room of 0 is no limit.
+func fit(size, room, tunnelMTU int) int {
+	if room == 0 || Padded(size, tunnelMTU) <= room {
+		return size
+	}
+	return min(size, max(room, LeastRoom)/sizeStep*sizeStep)
+}
+
 // A sizer finds the largest frame that the path carries, with no help from ICMP.
 //
 // While the peer confirms none of our frames, they shrink step by step. Once it does, single larger dummies probe the
 // way back, and the frames grow to whatever size the peer says has arrived. At the full size nothing is ever probed.
 type sizer struct {
-	largest int // from the configuration
+	largest int // from the configuration, and the MTU that either end knows of
 	size    int
 
 	confirmedAt int64 // when the peer last reported a new frame
