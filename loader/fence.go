@@ -28,6 +28,8 @@ type Fence struct {
 	sets     map[bool]*nftables.Set // by whether they hold IPv4
 	admitted map[netip.AddrPort]bool
 	log      *netlink.Conn // nil if the kernel cannot tell of strays
+
+	fragments map[bool]*nftables.Set // keyed as sets is; nil if the kernel cannot note them
 }
 
 const (
@@ -37,6 +39,9 @@ const (
 	straysPerSecond = 10
 	// endpointsPerMessage keeps a change within the size of a netlink attribute.
 	endpointsPerMessage = 512
+
+	// The offsets of the ports in a UDP header.
+	sourcePort, destinationPort = 0, 2
 )
 
 // OpenFence fences in the WireGuard device that sends from a port, and admits some endpoints.
@@ -53,6 +58,7 @@ func OpenFence(iface string, port uint16, endpoints []netip.AddrPort, stray func
 		f.Close()
 		return nil, fmt.Errorf("set the firewall rule that keeps %s to its known peers, which needs a kernel with nftables: %w", iface, err)
 	}
+	f.watchFragments(iface)
 	return f, nil
 }
 
@@ -61,9 +67,9 @@ func (f *Fence) open(endpoints []netip.AddrPort) (err error) {
 	if err != nil {
 		return err
 	}
-	for is4, address := range map[bool]nftables.SetDatatype{true: nftables.TypeIPAddr, false: nftables.TypeIP6Addr} {
-		key := nftables.MustConcatSetType(address, nftables.TypeInetService)
-		f.sets[is4] = &nftables.Set{Table: f.table, Name: address.Name, KeyType: key}
+	for is4, ip := range ipLayouts {
+		key := nftables.MustConcatSetType(ip.address, nftables.TypeInetService)
+		f.sets[is4] = &nftables.Set{Table: f.table, Name: ip.address.Name, KeyType: key}
 		if err := f.conn.AddSet(f.sets[is4], nil); err != nil {
 			return err
 		}
@@ -121,8 +127,8 @@ func (f *Fence) addChain(log bool) {
 		Hooknum: nftables.ChainHookOutput, Priority: nftables.ChainPriorityRaw,
 	})
 	ours := fromPort(unix.IPPROTO_UDP, f.port)
-	addRule(f.conn, chain, ours, f.isAdmitted(true), accept)
-	addRule(f.conn, chain, ours, f.isAdmitted(false), accept)
+	addRule(f.conn, chain, ours, f.toAdmitted(true), accept)
+	addRule(f.conn, chain, ours, f.toAdmitted(false), accept)
 	if log {
 		limit := &expr.Limit{Type: expr.LimitTypePkts, Rate: straysPerSecond, Unit: expr.LimitTimeSecond, Burst: straysPerSecond}
 		addRule(f.conn, chain, ours, clause{limit, &expr.Log{Key: 1 << unix.NFTA_LOG_GROUP, Group: f.port}})
@@ -133,16 +139,37 @@ func (f *Fence) addChain(log bool) {
 	addRule(f.conn, chain, ours, isData, notEmpty, drop)
 }
 
-// isAdmitted looks up a packet's destination and port, which must lie in neighbouring registers.
-func (f *Fence) isAdmitted(is4 bool) clause {
-	family, offset, length := byte(unix.NFPROTO_IPV6), uint32(24), uint32(16)
-	if is4 {
-		family, offset, length = unix.NFPROTO_IPV4, 16, 4
+// An ipLayout says where one family's header has its fields.
+type ipLayout struct {
+	family                           byte
+	address                          nftables.SetDatatype
+	source, destination, lengthField uint32
+	uncounted                        int // the bytes that the length leaves out
+}
+
+// ipLayouts is keyed by whether the family is IPv4.
+var ipLayouts = map[bool]ipLayout{
+	true:  {family: unix.NFPROTO_IPV4, address: nftables.TypeIPAddr, source: 12, destination: 16, lengthField: 2},
+	false: {family: unix.NFPROTO_IPV6, address: nftables.TypeIP6Addr, source: 8, destination: 24, lengthField: 4, uncounted: 40},
+}
+
+func isFamily(is4 bool) clause {
+	return equal(meta(expr.MetaKeyNFPROTO), []byte{ipLayouts[is4].family})
+}
+
+// toAdmitted looks up a packet's destination and port.
+func (f *Fence) toAdmitted(is4 bool) clause {
+	return append(isFamily(is4), f.isAdmitted(is4, ipLayouts[is4].destination, destinationPort)...)
+}
+
+// isAdmitted looks up the address and the port at two offsets. It leaves them in the first registers, side by side.
+func (f *Fence) isAdmitted(is4 bool, address, port uint32) clause {
+	length := ipLayouts[is4].address.Bytes
+	return clause{
+		&expr.Payload{DestRegister: unix.NFT_REG32_00, Base: expr.PayloadBaseNetworkHeader, Offset: address, Len: length},
+		&expr.Payload{DestRegister: unix.NFT_REG32_00 + length/4, Base: expr.PayloadBaseTransportHeader, Offset: port, Len: 2},
+		&expr.Lookup{SourceRegister: unix.NFT_REG32_00, SetName: f.sets[is4].Name, SetID: f.sets[is4].ID},
 	}
-	return append(equal(meta(expr.MetaKeyNFPROTO), []byte{family}),
-		&expr.Payload{DestRegister: unix.NFT_REG32_00, Base: expr.PayloadBaseNetworkHeader, Offset: offset, Len: length},
-		&expr.Payload{DestRegister: unix.NFT_REG32_00 + length/4, Base: expr.PayloadBaseTransportHeader, Offset: 2, Len: 2},
-		&expr.Lookup{SourceRegister: unix.NFT_REG32_00, SetName: f.sets[is4].Name, SetID: f.sets[is4].ID})
 }
 
 // Admit replaces the endpoints that data may go to. It costs nothing if they are the same.
