@@ -1,8 +1,10 @@
 package daemon
 
 import (
+	"cmp"
 	"net/netip"
 
+	"pfshaper/internal/linux/host"
 	"pfshaper/loader"
 )
 
@@ -14,10 +16,18 @@ type coverFakes struct {
 	rescuePorts []uint16
 	fence       *fakeFence // nil while there is none
 	neverSleeps bool       // the CPUs have no deep idle state
+
+	fragments []loader.Fragment          // that the fence has seen
+	routes    map[netip.Addr]host.Egress // to the endpoints that do not go by a plain eth0
 }
 
 func (w *world) guardWithRescue(_ string, index int, ports []uint16) error {
 	return w.try("guard", func() { w.lockdown, w.rescuing, w.guarded, w.rescuePorts = false, true, index, ports })
+}
+
+func (w *world) routeTo(a netip.Addr, _ uint32) (e host.Egress, err error) {
+	err = w.try("route", func() { e = cmp.Or(w.routes[a], host.Egress{Name: "eth0", Index: 1}) })
+	return e, err
 }
 
 type fakeFence struct {
@@ -33,6 +43,11 @@ func (w *world) openFence(_ string, _ uint16, admitted []netip.AddrPort, stray f
 
 func (f *fakeFence) Admit(endpoints []netip.AddrPort) error {
 	return f.w.try("fence", func() { f.admitted = endpoints })
+}
+
+func (f *fakeFence) Fragments() (found []loader.Fragment, err error) {
+	err = f.w.try("fence", func() { found = f.w.fragments })
+	return found, err
 }
 
 func (f *fakeFence) Close() { f.w.do(func() { f.w.fence = nil }) }

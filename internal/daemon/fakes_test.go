@@ -237,9 +237,7 @@ func (w *world) system() system {
 			return netip.MustParseAddr("192.0.2.2"), net.HardwareAddr{2, 0, 0, 0, 0, 1}
 		},
 		dummyDestination: func(d host.Device) [6]byte { return d.MAC },
-		routeTo: func(netip.Addr, uint32) (host.Egress, error) {
-			return host.Egress{Name: "eth0", Index: 1}, w.try("route", func() {})
-		},
+		routeTo:          w.routeTo,
 		openPath: func(d loader.Device) (kernelPath, error) {
 			return &fakePath{w: w, device: d}, w.try("open", func() {})
 		},

@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"time"
 
+	"pfshaper/loader"
 	"pfshaper/policy"
 )
 
@@ -14,6 +15,7 @@ const drainTime = time.Second
 // A kernelFence is a loader.Fence.
 type kernelFence interface {
 	Admit([]netip.AddrPort) error
+	Fragments() ([]loader.Fragment, error)
 	Close()
 }
 
@@ -63,6 +65,15 @@ func (f *fence) admit(s *supervisor, endpoints []netip.AddrPort) error {
 		f.kernel, f.port = kernel, port
 	}
 	return err
+}
+
+// fragments returns what has lately come in pieces. They keep coming, so the next look makes up for an error.
+func (f *fence) fragments() []loader.Fragment {
+	if f.kernel == nil {
+		return nil
+	}
+	found, _ := f.kernel.Fragments()
+	return found
 }
 
 func (f *fence) close() {

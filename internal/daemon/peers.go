@@ -23,6 +23,7 @@ type peer struct {
 	heardAt      atomic.Int64 // when WireGuard had last received something from it, at the earliest
 	handshake    atomic.Int64 // as in session
 	arrivals     arrivalMeter
+	pathMTU      pathMTU
 
 	// The rest belongs to the supervisor.
 	role
@@ -54,6 +55,7 @@ func (s *supervisor) newPeer(key string, id uint16, hurry func()) *peer {
 func (p *peer) Hear(a engine.Arrival) {
 	if a.Version > 1 {
 		p.arrivals.count(a.Count, a.Size)
+		p.pathMTU.noteFrame(a.Size)
 	}
 	frame := pairing.Frame{
 		Version: a.Version, Offers: a.Offers, Seq: a.Count, SentUS: a.SentUS, Size: a.Size, Message: a.Message, AfterOverrun: a.AfterOverrun,
@@ -67,6 +69,7 @@ func (p *peer) Hear(a engine.Arrival) {
 func (p *peer) observation(now int64) rate.Observation {
 	return rate.Observation{
 		Present: !p.Dormant(now), HeardAt: max(p.heardAt.Load(), p.PlainAt.Load()), Handshake: p.handshake.Load(), OfferedBytes: p.Offered.Load(),
+		Room: int(p.pathMTU.room.Load()), TunnelMTU: int(p.pathMTU.tunnelMTU.Load()),
 	}
 }
 

@@ -35,6 +35,7 @@ func (s *supervisor) startRates() (stop func()) {
 func (s *supervisor) superviseDataPath(sh *shaper, seen bool) {
 	if seen {
 		sh.observe(s.device)
+		sh.followPathMTUs(s.device, s.fence.fragments)
 		if sample, ok := sh.monitor.sample(sh, s.device); ok {
 			sh.governor.review(sample)
 		}

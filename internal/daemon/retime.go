@@ -69,7 +69,6 @@ func (r *retiming) follow(sh *shaper, device host.Device) {
 			wanted = append(wanted, p)
 		}
 	}
-	lookUpRoutes(sh.sys, wanted, device.WireGuard.Mark)
 
 	var outlets []loader.Outlet
 	var caught []*peer
@@ -159,6 +158,19 @@ func (r *retiming) shaped(sys system, outer string) bool {
 		gated, r.gated[outer] = found.Gate, found.Gate
 	}
 	return gated
+}
+
+// routedPeers returns the peers whose routes the re-timer or the pairs need.
+func (sh *shaper) routedPeers() (routed []*peer) {
+	if plan := sh.running.plan; plan.RetimeLag == 0 && !plan.Pairing.Enabled {
+		return nil
+	}
+	for _, p := range sh.peers.list {
+		if p.endpoint.IsValid() && len(p.private) > 0 {
+			routed = append(routed, p)
+		}
+	}
+	return routed
 }
 
 // lookUpRoutes finds the way to each endpoint that is new, and to the stalest of the others.

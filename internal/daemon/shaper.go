@@ -237,6 +237,7 @@ func (sh *shaper) clockRuns() bool {
 func (sh *shaper) observe(device host.Device) {
 	if device.WireGuard != nil {
 		sh.peers.observe(device, sh.sys.now())
+		lookUpRoutes(sh.sys, sh.routedPeers(), device.WireGuard.Mark)
 		sh.retiming.follow(sh, device)
 	}
 }

@@ -22,13 +22,18 @@ func gateways(ifindex int) (hops []netip.Addr) {
 		if err != nil || len(routes) == 0 || routes[0].LinkIndex != ifindex {
 			continue
 		}
-		if via, ok := routes[0].Via.(*netlink.Via); ok {
-			hops = append(hops, addrOf(via.Addr))
-		} else if routes[0].Gw != nil {
-			hops = append(hops, addrOf(routes[0].Gw))
+		if hop := gatewayOf(routes[0]); hop.IsValid() {
+			hops = append(hops, hop)
 		}
 	}
 	return hops
+}
+
+func gatewayOf(route netlink.Route) netip.Addr {
+	if via, ok := route.Via.(*netlink.Via); ok {
+		return addrOf(via.Addr)
+	}
+	return addrOf(route.Gw)
 }
 
 // NextHop returns a device's gateway, if it has one, and the gateway's link address, if that is known.
@@ -67,11 +72,15 @@ func neighbour(ifindex int, a netip.Addr, probe bool) net.HardwareAddr {
 	return nil
 }
 
-// An Egress is the device by which packets to some address leave.
+// An Egress is the way by which packets to some address leave.
 type Egress struct {
 	Name   string
 	Index  int
 	Layer3 bool
+
+	Source, Gateway netip.Addr // not valid if the route has none
+	DeviceMTU       int
+	RouteMTU        int // the route's own, or what the kernel has learnt from ICMP and not yet forgotten; otherwise 0
 }
 
 // ErrNoRoute is wrapped by the error for an address that packets cannot be sent to.
@@ -93,5 +102,8 @@ func RouteTo(a netip.Addr, mark uint32) (Egress, error) {
 	if attrs.Flags&net.FlagLoopback != 0 {
 		return Egress{}, fmt.Errorf("the endpoint is on this host")
 	}
-	return Egress{attrs.Name, attrs.Index, attrs.EncapType != "ether"}, nil
+	return Egress{
+		Name: attrs.Name, Index: attrs.Index, Layer3: attrs.EncapType != "ether",
+		Source: addrOf(routes[0].Src), Gateway: gatewayOf(routes[0]), DeviceMTU: attrs.MTU, RouteMTU: routes[0].MTU,
+	}, nil
 }
