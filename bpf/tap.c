@@ -127,8 +127,11 @@ __attribute__((noinline)) int pfs_note(struct __sk_buff *skb, __u64 now, __u32 s
 	arrival->overruns = overruns;
 	arrival->size = size;
 	arrival->length = IPV4_HEADERS + more;
+	// The helper's length may not be 0, and the verifier of Linux 6.1 learns no bound from a comparison with 0.
+	__u64 last = more - 1;
+	asm volatile("" : "+r"(last));
 	if (bpf_skb_load_bytes(skb, 0, arrival->head, IPV4_HEADERS) ||
-	    (more > 0 && bpf_skb_load_bytes(skb, rest, arrival->head + IPV4_HEADERS, more)))
+	    (last < HEAD_BYTES - IPV4_HEADERS && bpf_skb_load_bytes(skb, rest, arrival->head + IPV4_HEADERS, last + 1)))
 		bpf_ringbuf_discard(arrival, 0);
 	else
 		bpf_ringbuf_submit(arrival, 0);
