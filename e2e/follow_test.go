@@ -13,7 +13,7 @@ import (
 
 	"pfshaper/internal/check/netlab"
 	"pfshaper/internal/check/netlab/labtest"
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/internal/study/path"
 )
 
@@ -40,7 +40,7 @@ func TestPairSharesWithKernelTCP(t *testing.T) {
 			j.Down.Change(func(c *path.Config) { c.BPS, c.Buffer = capacity, buffer })
 			server := labtest.Start(t, j.server("pair = true\nrate = '8mbit'\n"))
 			j.laptop("pair = true\nrate = '1mbit'\n")
-			j.awaitPeer("the server", server, func(p report.Peer) bool { return p.LimitedBy == report.ByPath })
+			j.awaitPeer("the server", server, func(p status.Peer) bool { return p.LimitedBy == status.ByPath })
 			time.Sleep(3 * time.Second)
 
 			choose := func(fd int) error { return unix.SetsockoptString(fd, unix.IPPROTO_TCP, unix.TCP_CONGESTION, algorithm) }
@@ -95,7 +95,7 @@ func TestPairDrainsAPathThatNarrowsBothWays(t *testing.T) {
 	j.Change(func(c *path.Config) { c.Delay = 20 * time.Millisecond })
 	server := labtest.Start(t, j.server("pair = true\nrate = '12mbit'\n"))
 	j.laptop("pair = true\nrate = '3mbit'\n")
-	j.awaitPeer("the server", server, func(p report.Peer) bool { return p.Paired })
+	j.awaitPeer("the server", server, func(p status.Peer) bool { return p.Paired })
 	time.Sleep(3 * time.Second)
 
 	var up netlab.Frames

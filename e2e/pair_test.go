@@ -12,7 +12,7 @@ import (
 
 	"pfshaper/internal/check/netlab"
 	"pfshaper/internal/check/netlab/labtest"
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/internal/study/path"
 )
 
@@ -65,15 +65,15 @@ func (j *journey) awaitStream(what string, d *netlab.Direction, size int, perSec
 }
 
 // awaitPeer waits until status says of the one peer what accept wants.
-func (j *journey) awaitPeer(what string, d *netlab.Daemon, accept func(report.Peer) bool) {
+func (j *journey) awaitPeer(what string, d *netlab.Daemon, accept func(status.Peer) bool) {
 	j.Helper()
 	labtest.Eventually(j, tunnelPatience, func() error {
-		var r report.Report
-		status, err := d.Status()
+		var r status.Report
+		seen, err := d.Status()
 		if err == nil {
-			err = json.Unmarshal(status.JSON, &r)
+			err = json.Unmarshal(seen.JSON, &r)
 		}
-		if err == nil && (r.State != report.Shaping || len(r.Peers) != 1 || !accept(r.Peers[0])) {
+		if err == nil && (r.State != status.Shaping || len(r.Peers) != 1 || !accept(r.Peers[0])) {
 			time.Sleep(100 * time.Millisecond)
 			err = fmt.Errorf("%s: the state is %s, the peers are %+v, and the warnings %q", what, r.State, r.Peers, r.Warnings)
 		}
@@ -92,8 +92,8 @@ func TestPairedLaptopSetsBothRates(t *testing.T) {
 	server, laptop := labtest.Start(t, j.server(pairedServer)), j.laptop(pairedLaptop)
 	j.awaitStream("up", j.Up, full, 100)
 	j.awaitStream("down", j.Down, full, 300)
-	j.awaitPeer("the server", server, func(p report.Peer) bool {
-		return p.Paired && p.LimitedBy == report.ByPeer && p.RateOutBPS == 3408e3 && p.RTTNS >= 20e6
+	j.awaitPeer("the server", server, func(p status.Peer) bool {
+		return p.Paired && p.LimitedBy == status.ByPeer && p.RateOutBPS == 3408e3 && p.RTTNS >= 20e6
 	})
 	expectCarried(t, j.down, func() {
 		labtest.Check(t, os.WriteFile(laptop.ConfigFile, []byte(pairedBase+"rate = '1136kbit'\nrate_in = '1704kbit'\n"), 0o600))
@@ -105,7 +105,7 @@ func TestPairedLaptopSetsBothRates(t *testing.T) {
 func TestPairedEndFallsBackToStandbyAndReturns(t *testing.T) {
 	j, full := newJourney(t), wgFrameSize(netlab.Far4)
 	laptop := j.laptop(pairedLaptop)
-	paired := func(p report.Peer) bool { return p.Paired }
+	paired := func(p status.Peer) bool { return p.Paired }
 	for _, next := range []string{"a stock VPN", "the released daemon"} {
 		server := labtest.Start(t, j.server(pairedServer))
 		j.awaitPeer("before "+next, laptop, paired)
@@ -115,7 +115,7 @@ func TestPairedEndFallsBackToStandbyAndReturns(t *testing.T) {
 			labtest.Start(t, asReleased(t, j.server("rate = '1136kbit'\nmax_delay = '300ms'\npack = true\n")))
 		}
 		stop := j.down.Stream(20, 100)
-		j.awaitPeer("beside "+next, laptop, func(p report.Peer) bool { return !p.Paired && p.Unpaired != "" && p.Online })
+		j.awaitPeer("beside "+next, laptop, func(p status.Peer) bool { return !p.Paired && p.Unpaired != "" && p.Online })
 		stop()
 		j.carries()
 		j.awaitStream("beside "+next, j.Up, full, 64e3/8/tunnelMTU)
@@ -151,11 +151,11 @@ func TestServerSendsASleepingLaptopAFrameASecond(t *testing.T) {
 	j := newJourney(t)
 	server := labtest.Start(t, j.server(pairedServer))
 	j.laptop(pairedLaptop)
-	j.awaitPeer("at first", server, func(p report.Peer) bool { return p.Paired })
+	j.awaitPeer("at first", server, func(p status.Peer) bool { return p.Paired })
 	// A server's next hop is a router, which stays when the laptop goes.
 	script(t, j.Far, "%s neigh change %s dev %s nud permanent", labtest.Program(t, "ip"), netlab.Near4, netlab.Eth)
 	j.Change(func(c *path.Config) { c.Loss = 1 })
-	j.awaitPeer("asleep", server, func(p report.Peer) bool { return p.Presence == report.Away && !p.Online })
+	j.awaitPeer("asleep", server, func(p status.Peer) bool { return p.Presence == status.Away && !p.Online })
 	awaitWarning(t, server, "not shaped", false)
 	j.awaitStream("asleep", j.Down, awayFrame, 1)
 	j.Change(func(c *path.Config) { c.Loss = 0 })

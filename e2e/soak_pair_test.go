@@ -14,7 +14,7 @@ import (
 
 	"pfshaper/internal/check/netlab"
 	"pfshaper/internal/check/netlab/labtest"
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 )
 
 // A pairSoaker is a capped laptop on demand and its server, of which either may fail.
@@ -72,7 +72,7 @@ var pairEvents = []struct {
 
 // spent returns what the laptop has charged to its cap.
 func (s *pairSoaker) spent() float64 {
-	var r report.Report
+	var r status.Report
 	for range 2 { // the first look books the last moments, and the second reads them
 		labtest.Check(s, json.Unmarshal(labtest.Must(s.ends[0].Status())(s).JSON, &r))
 	}
@@ -85,7 +85,7 @@ func (s *pairSoaker) disturb(length time.Duration) {
 			s.events[pairEvents[i].name]++
 			pairEvents[i].do(s, rand.N(2))
 			for _, d := range s.ends {
-				s.awaitPeer("after "+pairEvents[i].name, d, func(p report.Peer) bool { return p.Paired && p.Online })
+				s.awaitPeer("after "+pairEvents[i].name, d, func(p status.Peer) bool { return p.Paired && p.Online })
 			}
 			s.carries()
 		}
@@ -98,7 +98,7 @@ func TestSoakPair(t *testing.T) {
 	t.Parallel()
 	s := &pairSoaker{journey: newJourney(t), events: map[string]int{}}
 	s.ends = [2]*netlab.Daemon{s.laptop(soakLaptop), labtest.Start(t, s.server(soakServer))}
-	s.awaitPeer("at first", s.ends[1], func(p report.Peer) bool { return p.Paired })
+	s.awaitPeer("at first", s.ends[1], func(p status.Peer) bool { return p.Paired })
 
 	var wire [2]netlab.Frames
 	var spent float64

@@ -22,13 +22,13 @@ var layers = [][]string{
 	{"internal/study"},
 	{"internal/daemon"},
 	{"internal/network"},
-	{"internal/report"},
+	{"internal/status"},
 	{"internal/rate"},
 	{"internal/datapath"},
 	{"loader"},
 	{"internal/linux", "bpf"},
 	{"policy", "slotclock"},
-	{"solver", "internal/units", "internal/pace", "internal/cli"},
+	{"solver", "internal/units", "internal/wire", "internal/cli"},
 }
 
 // A ban keeps packages from others that the layers alone would allow.
@@ -54,7 +54,7 @@ var bans = []ban{
 		why:  "whatever sets rates must have no way to read a queue",
 	},
 	{
-		who:  []string{"internal/rate", "internal/study", "internal/report"},
+		who:  []string{"internal/rate", "internal/study", "internal/status"},
 		from: []string{"loader", "internal/linux", "github.com/cilium/ebpf", "github.com/vishvananda"},
 		why:  "it works without root and without the kernel",
 	},

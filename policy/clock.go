@@ -1,8 +1,8 @@
 package policy
 
 import (
-	"pfshaper/internal/pace"
 	"pfshaper/internal/units"
+	"pfshaper/internal/wire"
 )
 
 // limitSlots keeps the rate to what the clock can hide the host's load at, unless the file accepts batches.
@@ -16,9 +16,9 @@ func (p *planner) limitSlots(drafts []draft) error {
 	}
 	asRate := func(slots float64) string { return units.FormatRate(slots * 8 * float64(p.plan.FrameSize)) }
 	if p.batched {
-		if slots > pace.SpacedRate {
+		if slots > wire.SpacedRate {
 			p.warn("batched = true: above %s the gaps between frames follow the CPU's load, so an observer next to this host may learn when it is busy; "+
-				"'pfshaper selftest' measures how much", asRate(pace.SpacedRate))
+				"'pfshaper selftest' measures how much", asRate(wire.SpacedRate))
 		}
 		return nil
 	}
@@ -45,9 +45,9 @@ func (p *planner) limitSlots(drafts []draft) error {
 func (p *planner) mostSlots() (most float64, where string) {
 	switch {
 	case p.powerSave:
-		return pace.SpacedRate, "with power_save"
+		return wire.SpacedRate, "with power_save"
 	case p.facts.CPUs == 1:
-		return pace.SpacedRate, "on one CPU"
+		return wire.SpacedRate, "on one CPU"
 	}
-	return pace.HiddenRate, "with a CPU for the clock"
+	return wire.HiddenRate, "with a CPU for the clock"
 }

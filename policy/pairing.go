@@ -7,8 +7,8 @@ import (
 	"strings"
 	"time"
 
-	"pfshaper/internal/pace"
 	"pfshaper/internal/units"
+	"pfshaper/internal/wire"
 )
 
 // A Cover says when an end wants the full rate.
@@ -22,11 +22,11 @@ const (
 )
 
 const (
-	defaultStandbyBPS = pace.DefaultStandbyBPS
-	leastStandbyBPS   = pace.MinStandbyBPS
-	mostStandbyBPS    = pace.MaxStandbyBPS
+	defaultStandbyBPS = wire.DefaultStandbyBPS
+	leastStandbyBPS   = wire.MinStandbyBPS
+	mostStandbyBPS    = wire.MaxStandbyBPS
 	leastHold         = 2 * time.Second
-	minPairedFrame    = pace.MinPairedFrame
+	minPairedFrame    = wire.MinPairedFrame
 	defaultHold       = 30 * time.Second
 )
 
@@ -187,14 +187,14 @@ func (p *planner) fitStandby(s *Pairing) error {
 	daily := p.dataCap.bytes / period.Days()
 	overhead := p.wireSize(ipv6Header) - p.plan.FrameSize
 	if !p.has("standby") {
-		s.StandbyBPS = max(pace.StandbyWithin(standbyPart*daily, overhead), leastStandbyBPS)
+		s.StandbyBPS = max(wire.StandbyWithin(standbyPart*daily, overhead), leastStandbyBPS)
 	}
-	cost := pace.StandbyBytesPerDay(s.StandbyBPS, overhead)
+	cost := wire.StandbyBytesPerDay(s.StandbyBPS, overhead)
 	if cost <= daily {
 		return nil
 	}
 	remedy := "raise the cap above that"
-	if pace.StandbyWithin(daily, overhead) > 0 {
+	if wire.StandbyWithin(daily, overhead) > 0 {
 		remedy += fmt.Sprintf(", or remove standby (line %d) to have a rate that fits", p.lines["standby"])
 	}
 	return p.at("data_cap").errorf("data_cap is %s a %s, and standby alone, at %s each way, costs %s a %[2]s; %[5]s",

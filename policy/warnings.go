@@ -4,15 +4,15 @@ import (
 	"slices"
 	"time"
 
-	"pfshaper/internal/pace"
 	"pfshaper/internal/units"
+	"pfshaper/internal/wire"
 )
 
 // What the clock adds to a packet's delay.
 const (
-	longestTick  time.Duration = pace.LongestTick
-	shortestTick time.Duration = pace.ShortestTick
-	retimeSpread time.Duration = pace.EarlyLead * pace.LongestTick // on top of the lag
+	longestTick  time.Duration = wire.LongestTick
+	shortestTick time.Duration = wire.ShortestTick
+	retimeSpread time.Duration = wire.EarlyLead * wire.LongestTick // on top of the lag
 )
 
 func (p *planner) addWarnings(drafts []draft) {
@@ -32,7 +32,7 @@ func (p *planner) warnOfDeadlines(drafts []draft) {
 	tick := longestTick
 	for _, d := range drafts {
 		if d.Mode == Private && !d.Elsewhere {
-			tick = max(shortestTick, min(tick, d.MaxDelay/pace.TicksPerDeadline))
+			tick = max(shortestTick, min(tick, d.MaxDelay/wire.TicksPerDeadline))
 		}
 	}
 	own, cause := tick, "the clock's tick"

@@ -12,7 +12,7 @@ import (
 	"math/rand/v2"
 	"sync/atomic"
 
-	"pfshaper/internal/pace"
+	"pfshaper/internal/wire"
 )
 
 // A Timer is the passage of time.
@@ -155,7 +155,7 @@ func (c *Clock) nextTick() []Slot {
 func (c *Clock) lead(now int64) (next int64) {
 	t := c.table
 	from := c.led
-	for c.led < len(c.pending) && c.pending[c.led].At-t.lag <= now+int64(pace.EarlyLead*float64(t.tick)) {
+	for c.led < len(c.pending) && c.pending[c.led].At-t.lag <= now+int64(wire.EarlyLead*float64(t.tick)) {
 		c.led++
 	}
 	if c.led > from {

@@ -3,7 +3,7 @@ package slotclock
 import (
 	"math"
 
-	"pfshaper/internal/pace"
+	"pfshaper/internal/wire"
 )
 
 // Timing is what a Timetable needs beside the shares.
@@ -56,7 +56,7 @@ func NewTimetable(shares []Share, timing Timing) *Timetable {
 		longest = min(longest, batchSlots*interval)
 	}
 	if timing.DeadlineNS > 0 {
-		longest = min(longest, float64(timing.DeadlineNS)/pace.TicksPerDeadline)
+		longest = min(longest, float64(timing.DeadlineNS)/wire.TicksPerDeadline)
 	}
 	longest = max(longest, shortestTick)
 	t.tickSlots = max(int64(longest/timing.SlotNS), 1)
@@ -70,7 +70,7 @@ func NewTimetable(shares []Share, timing Timing) *Timetable {
 	if t.lag > 0 {
 		t.usualSend = usualRelease
 	}
-	if timing.Standby && interval >= 1e9/pace.StandbyRate {
+	if timing.Standby && interval >= 1e9/wire.StandbyRate {
 		t.standby, t.spin, t.idle, t.catchUp = true, false, standbyIdle, standbyCatchUp
 		t.spread = max(t.tick, int64(min(interval/2, standbySpread)))
 	}

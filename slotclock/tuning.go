@@ -1,11 +1,11 @@
 package slotclock
 
-import "pfshaper/internal/pace"
+import "pfshaper/internal/wire"
 
 // These are tuned by measurement, in nanoseconds; docs/architecture.md gives the reasons.
 const (
-	longestTick  = pace.LongestTick
-	shortestTick = pace.ShortestTick
+	longestTick  = wire.LongestTick
+	shortestTick = wire.ShortestTick
 	tickDither   = 0.1 // of a tick: the standard deviation, cut at tickCut of them
 	tickCut      = 3
 	// The mean of many ticks has little of that dither left, and shows a shift of a microsecond. So the grid itself
@@ -15,8 +15,8 @@ const (
 
 	// Up to pacedRate frames a second each frame of a tick has an instant of its own, and with a CPU of the
 	// clock's own up to ownCPURate. The gaps narrow so that they never fill more than occupancy of the time.
-	pacedRate  = pace.SpacedRate
-	ownCPURate = pace.OwnCPURate
+	pacedRate  = wire.SpacedRate
+	ownCPURate = wire.OwnCPURate
 	gap        = 75e3
 	tickGap    = 100e3 // between two ticks that have drifted together
 	occupancy  = 0.55

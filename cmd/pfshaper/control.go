@@ -13,8 +13,8 @@ import (
 	"pfshaper/internal/daemon/admin"
 	"pfshaper/internal/linux/host"
 	"pfshaper/internal/linux/rundir"
-	"pfshaper/internal/report"
 	"pfshaper/internal/setup"
+	"pfshaper/internal/status"
 	"pfshaper/internal/units"
 	"pfshaper/loader"
 )
@@ -164,7 +164,7 @@ func changePolicy(s cli.Streams, iface string, request admin.Request) error {
 		}
 		return err
 	}
-	if answer.Report.State == report.Shaping {
+	if answer.Report.State == status.Shaping {
 		fmt.Fprint(s.Out, "The new policy is in force.\n\n")
 	} else {
 		fmt.Fprint(s.Out, "The new policy is accepted, and runs once the interface can be shaped.\n\n")

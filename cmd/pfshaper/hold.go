@@ -10,7 +10,7 @@ import (
 
 	"pfshaper/internal/cli"
 	"pfshaper/internal/daemon/admin"
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/internal/units"
 )
 
@@ -51,7 +51,7 @@ replaces the old one, and 0 ends it once the present hold has run its course. Th
 }
 
 // hold asks a daemon to keep the full rate, and returns its status after that.
-func hold(iface, duration string) (*report.Report, error) {
+func hold(iface, duration string) (*status.Report, error) {
 	answer, err := askDaemon(iface, admin.Request{Op: admin.Hold, Hold: duration})
 	switch {
 	case err != nil:

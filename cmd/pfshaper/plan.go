@@ -13,7 +13,7 @@ import (
 	"pfshaper/internal/cli"
 	"pfshaper/internal/linux/host"
 	"pfshaper/internal/network"
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/policy"
 )
 
@@ -43,7 +43,7 @@ func setupPlan(flags *pflag.FlagSet) action {
 	flags.StringVar(&overrides.Rate, "rate", "", "the `RATE` that the flows share, such as 20mbit")
 	flags.StringVar(&overrides.MaxDelay, "max-delay", "", "the deadline on the mean delay, a `TIME` such as 20ms, for flows that set none")
 	hostName := flags.String("host", "", "plan as the host `NAME` of a shared file (default: this host, or all if the file does not name it)")
-	solver := flags.String("solver", report.Exact, "the solver's `NAME`: exact, which the daemon runs, or the paper's miller or alternating")
+	solver := flags.String("solver", status.Exact, "the solver's `NAME`: exact, which the daemon runs, or the paper's miller or alternating")
 	peers := flags.Int("peers", 0, "plan a WireGuard gateway with this `NUMBER` of peers")
 	online := flags.Int("online", 0, "the `NUMBER` of those peers that are online and busy (default: all)")
 	all := flags.Bool("all", false, "list every flow of a gateway")
@@ -64,11 +64,11 @@ func setupPlan(flags *pflag.FlagSet) action {
 		if err != nil {
 			return err
 		}
-		var r *report.Report
+		var r *status.Report
 		if *peers > 0 {
-			r, err = report.SolveGateway(plan, *online)
+			r, err = status.SolveGateway(plan, *online)
 		} else {
-			r, err = report.Solve(plan, *solver)
+			r, err = status.Solve(plan, *solver)
 		}
 		switch {
 		case err != nil:
@@ -131,7 +131,7 @@ func checkGateway(peers, online int, solver string) error {
 		return cli.Usagef("--peers: give the gateway's number of peers, from 1 to %d", policy.MaxFlows)
 	case online < 1 || online > peers:
 		return cli.Usagef("--online: give a number from 1 to the %d of --peers", peers)
-	case !strings.EqualFold(solver, report.Exact):
+	case !strings.EqualFold(solver, status.Exact):
 		return cli.Usagef("--peers shows what the daemon would run, so it takes no other --solver")
 	}
 	return nil

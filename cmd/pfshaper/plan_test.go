@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"pfshaper/internal/cli"
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 )
 
 func runPlan(t *testing.T, config string, args ...string) (code int, out, errOut string) {
@@ -30,7 +30,7 @@ func TestPlanWithEachSolver(t *testing.T) {
 		flow = [{name = "a", uid = "root", max_delay = "5ms"}, {name = "b", max_delay = "10ms"}]`
 	for solver, want := range map[string][2]float64{"exact": {0.47381, 0.04784}, "miller": {0.47141, 0.05139}, "alternating": {0.47141, 0.05139}} {
 		code, out, errOut := runPlan(t, config, "--solver", solver, "--json")
-		var r report.Report
+		var r status.Report
 		if err := json.Unmarshal([]byte(out), &r); err != nil || code != 0 {
 			t.Fatalf("%s: exit %d, %v, %s", solver, code, err, errOut)
 		}
@@ -98,7 +98,7 @@ func TestPlanForAGateway(t *testing.T) {
 	} {
 		config := "rate = \"100mbit\"\n" + c.config
 		code, out, errOut := runPlan(t, config, "--peers=250", "--online="+c.online, "--json")
-		var r report.Report
+		var r status.Report
 		if err := json.Unmarshal([]byte(out), &r); err != nil || code != 0 {
 			t.Fatalf("%+v: exit %d, %v, %s", c, code, err, errOut)
 		}

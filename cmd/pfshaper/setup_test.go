@@ -23,7 +23,7 @@ func TestSetupCommandsRefuseBadInput(t *testing.T) {
 		"setup --address 127.0.0.1":               "another machine",
 		"setup --address a.example:1 --port 2":    "one port",
 		"setup --rate 100":                        "no unit",
-		"setup --dns fe80::1":                  "needs its device",
+		"setup --dns fe80::1":                     "needs its device",
 		"setup --subnet 198.51.100.0/24":          "private",
 		"invite":                                  "one name",
 		"invite my laptop":                        "in quotes",

@@ -18,7 +18,7 @@ import (
 	"pfshaper/internal/cli"
 	"pfshaper/internal/daemon/admin"
 	"pfshaper/internal/linux/host"
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/internal/units"
 	"pfshaper/loader"
 )
@@ -67,13 +67,13 @@ func showStatus(s cli.Streams, iface string, f statusFormat) error {
 	} else {
 		err = writeStatus(s.Out, reports, f)
 	}
-	if err == nil && slices.ContainsFunc(reports, func(r *report.Report) bool { return r.State != report.Shaping }) {
+	if err == nil && slices.ContainsFunc(reports, func(r *status.Report) bool { return r.State != status.Shaping }) {
 		return cli.Exit(cli.ExitNotShaping)
 	}
 	return err
 }
 
-func writeStatus(w io.Writer, reports []*report.Report, f statusFormat) (err error) {
+func writeStatus(w io.Writer, reports []*status.Report, f statusFormat) (err error) {
 	if f.json && len(reports) > 1 {
 		return ambiguous(ifacesOf(reports))
 	}
@@ -105,9 +105,9 @@ func writeStatus(w io.Writer, reports []*report.Report, f statusFormat) (err err
 }
 
 // writeBar writes one line for all the interfaces. In JSON the texts are Pango markup, which is what waybar expects.
-func writeBar(w io.Writer, reports []*report.Report, asJSON bool) error {
+func writeBar(w io.Writer, reports []*status.Report, asJSON bool) error {
 	var texts, tooltip []string
-	tone := report.Good
+	tone := status.Good
 	for _, r := range reports {
 		verdict := r.Verdict()
 		texts, tone = append(texts, r.Bar()), tone.Worse(verdict.Tone)
@@ -127,13 +127,13 @@ func writeBar(w io.Writer, reports []*report.Report, asJSON bool) error {
 }
 
 // gatherStatus returns at least one report. Without a name it leaves out the interfaces that are off.
-func gatherStatus(iface string) (reports []*report.Report, err error) {
+func gatherStatus(iface string) (reports []*status.Report, err error) {
 	if iface != "" {
 		r, err := admin.Look(iface)
-		if _, exists := host.Ifindex(iface); err == nil && r.State == report.Off && !exists {
+		if _, exists := host.Ifindex(iface); err == nil && r.State == status.Off && !exists {
 			r.Warnings = append(r.Warnings, fmt.Sprintf("there is no interface %s; %s", iface, host.Choices()))
 		}
-		return []*report.Report{r}, err
+		return []*status.Report{r}, err
 	}
 	names, err := loader.Loaded()
 	if err != nil {
@@ -144,17 +144,17 @@ func gatherStatus(iface string) (reports []*report.Report, err error) {
 		if err != nil {
 			return nil, err
 		}
-		if r.State != report.Off || r.Live != nil {
+		if r.State != status.Off || r.Live != nil {
 			reports = append(reports, r)
 		}
 	}
 	if len(reports) == 0 {
-		reports = append(reports, &report.Report{State: report.Off})
+		reports = append(reports, &status.Report{State: status.Off})
 	}
 	return reports, nil
 }
 
-func ifacesOf(reports []*report.Report) (names []string) {
+func ifacesOf(reports []*status.Report) (names []string) {
 	for _, r := range reports {
 		names = append(names, r.Iface)
 	}

@@ -6,11 +6,11 @@ import (
 	"testing"
 
 	"pfshaper/internal/cli"
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 )
 
 func TestBarIsOneLineWithTheWorstTone(t *testing.T) {
-	reports := []*report.Report{{Iface: "a<b", State: report.Blocked, Warnings: []string{"x & y\nz"}}, {Iface: "wg1", State: report.Waiting}}
+	reports := []*status.Report{{Iface: "a<b", State: status.Blocked, Warnings: []string{"x & y\nz"}}, {Iface: "wg1", State: status.Waiting}}
 	var plain, object strings.Builder
 	if err := writeBar(&plain, reports, false); err != nil || plain.String() != "a<b: BLOCKED | wg1: waiting\n" {
 		t.Errorf("got %q, %v", plain.String(), err)

@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"pfshaper/internal/cli"
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/internal/ui"
 )
 
@@ -48,7 +48,7 @@ keep it to yourself; it is new at each start.
 // A daemonSource feeds the page from an interface's daemon. Without a name it stays with the first interface that it finds.
 type daemonSource struct{ iface string }
 
-func (d *daemonSource) Status() (*report.Report, error) {
+func (d *daemonSource) Status() (*status.Report, error) {
 	reports, err := gatherStatus(d.iface)
 	if err != nil {
 		return nil, err
@@ -59,6 +59,6 @@ func (d *daemonSource) Status() (*report.Report, error) {
 	return reports[0], nil
 }
 
-func (*daemonSource) Hold(iface, duration string) (*report.Report, error) {
+func (*daemonSource) Hold(iface, duration string) (*status.Report, error) {
 	return hold(iface, duration)
 }

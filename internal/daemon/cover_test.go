@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"pfshaper/internal/linux/host"
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/policy"
 )
 
@@ -61,7 +61,7 @@ func TestWaitOutlastsADeviceThatChangesDuringTheStart(t *testing.T) {
 				}
 				w.runWith(sys)
 				w.change(func() { w.index, w.gate = 9, nil })
-				w.want(report.Shaping)
+				w.want(status.Shaping)
 			})
 		})
 	}
@@ -86,7 +86,7 @@ func TestWaitOutlastsAPassingFailureButNotALastingOne(t *testing.T) {
 					t.Fatalf("%s, passing %v: the error is %v, and the rule is set: %v", name, passes, err, w.rescuing)
 				}
 				if passes {
-					w.want(report.Shaping)
+					w.want(status.Shaping)
 				}
 			})
 		}
@@ -127,9 +127,9 @@ func TestAFirewallThatFailsIsRefusedUnlessAccepted(t *testing.T) {
 	}
 	inWorld(t, policy.WireGuard, tunnelRate, []policy.Peer{alice}, func(t *testing.T, w *world) {
 		w.change(func() { w.failing["fence"] = true })
-		w.want(report.Blocked, "no-firewall")
+		w.want(status.Blocked, "no-firewall")
 		w.reload(tunnelRate + policy.LeakNoFirewall.Setting())
-		w.want(report.Shaping)
+		w.want(status.Shaping)
 	})
 }
 
@@ -150,7 +150,7 @@ func TestTheFenceAdmitsOnlyPeersWithCover(t *testing.T) {
 		w.wantAdmitted(alice, moved)
 
 		w.change(func() { w.failing["route"] = true })
-		w.want(report.Blocked, "re-timer cannot run")
+		w.want(status.Blocked, "re-timer cannot run")
 		w.do(func() {
 			if w.fence != nil {
 				t.Error("the fence keeps the rescue ports from the peers")
@@ -162,16 +162,16 @@ func TestTheFenceAdmitsOnlyPeersWithCover(t *testing.T) {
 func TestAPeerWithoutItsRetimerIsBlockedAlone(t *testing.T) {
 	const bypass = "[[flow]]\nname = 'backup'\ndst = '10.0.0.3'\nproto = 'udp'\nmode = 'bypass'"
 	inWorld(t, policy.WireGuard, tunnelRate+bypass, []policy.Peer{alice, bob}, func(t *testing.T, w *world) {
-		w.want(report.Shaping, "re-timer cannot run for 1 peer", "retime = false")
+		w.want(status.Shaping, "re-timer cannot run for 1 peer", "retime = false")
 		w.wantAdmitted(alice)
 		w.reload(tunnelRate + "retime = false\n" + bypass)
-		w.want(report.Shaping, "!re-timer cannot run")
+		w.want(status.Shaping, "!re-timer cannot run")
 		w.wantAdmitted(alice, bob)
 	})
 }
 
 func TestABlindRetimerBlocksAndACutPathDoesNot(t *testing.T) {
-	for want, answers := range map[string]bool{report.Blocked: true, report.Shaping: false} {
+	for want, answers := range map[string]bool{status.Blocked: true, status.Shaping: false} {
 		synctest.Test(t, func(t *testing.T) {
 			w := newWorld(t, policy.WireGuard, tunnelRate, alice)
 			sys, received := w.system(), uint64(0)
@@ -191,7 +191,7 @@ func TestABlindRetimerBlocksAndACutPathDoesNot(t *testing.T) {
 			w.want(want)
 			w.change(func() { w.vpnDrops = false })
 			time.Sleep(blindRetry)
-			w.want(report.Shaping, "!re-timer")
+			w.want(status.Shaping, "!re-timer")
 		})
 	}
 }
@@ -201,7 +201,7 @@ func TestCPUsThatCannotBeKeptAwakeBlock(t *testing.T) {
 		config      string
 		neverSleeps bool
 		want        string
-	}{{"#", false, report.Blocked}, {"#", true, report.Shaping}, {"power_save = true", false, report.Shaping}} {
+	}{{"#", false, status.Blocked}, {"#", true, status.Shaping}, {"power_save = true", false, status.Shaping}} {
 		synctest.Test(t, func(t *testing.T) {
 			w := newWorld(t, policy.Ethernet, c.config)
 			w.failing["awake"], w.neverSleeps = true, c.neverSleeps
@@ -210,7 +210,7 @@ func TestCPUsThatCannotBeKeptAwakeBlock(t *testing.T) {
 				w.want(c.want)
 			}
 			w.change(func() { clear(w.failing) })
-			w.want(report.Shaping)
+			w.want(status.Shaping)
 		})
 	}
 }
@@ -220,8 +220,8 @@ func TestAnEncryptedLinkWithNoGatewayBlocks(t *testing.T) {
 		link         policy.Link
 		config, want string
 	}{
-		{policy.WiFi, "#", report.Blocked}, {policy.MACsec, "#", report.Blocked}, {policy.Ethernet, "#", report.Shaping},
-		{policy.WiFi, policy.LeakNoGateway.Setting(), report.Shaping},
+		{policy.WiFi, "#", status.Blocked}, {policy.MACsec, "#", status.Blocked}, {policy.Ethernet, "#", status.Shaping},
+		{policy.WiFi, policy.LeakNoGateway.Setting(), status.Shaping},
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			w := newWorld(t, c.link, c.config)

@@ -22,7 +22,7 @@ import (
 	"pfshaper/internal/datapath/stream"
 	"pfshaper/internal/linux/host"
 	"pfshaper/internal/network/record"
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/loader"
 	"pfshaper/policy"
 )
@@ -173,7 +173,7 @@ func (w *world) ask(r admin.Request) admin.Answer {
 	return <-answer
 }
 
-func (w *world) status() *report.Report { return w.ask(admin.Request{Op: admin.Status}).Report }
+func (w *world) status() *status.Report { return w.ask(admin.Request{Op: admin.Status}).Report }
 
 func (w *world) reload(config string) admin.Answer {
 	w.do(func() { w.config = config })
@@ -181,7 +181,7 @@ func (w *world) reload(config string) admin.Answer {
 }
 
 // want checks the state, and that each of the words is in a warning; or, behind a "!", in none.
-func (w *world) want(state string, words ...string) *report.Report {
+func (w *world) want(state string, words ...string) *status.Report {
 	w.t.Helper()
 	r := w.status()
 	for _, word := range words {
@@ -257,7 +257,7 @@ func (w *world) system() system {
 		stayAwake: func() (io.Closer, error) {
 			return closer(func() { w.do(func() { w.awake-- }) }), w.try("awake", func() { w.awake++ })
 		},
-		serveMetrics: func(string, bool, func() *report.Report) (io.Closer, error) {
+		serveMetrics: func(string, bool, func() *status.Report) (io.Closer, error) {
 			return closer(func() {}), w.try("metrics", func() {})
 		},
 		mayBeRealTime: func() bool { return !w.noRealTime },

@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"pfshaper/internal/linux/host"
-	"pfshaper/internal/pace"
 	"pfshaper/internal/rate/capacity"
+	"pfshaper/internal/wire"
 )
 
 // inboundCounts finds how many of the far ends' frames this host has had no room for: in the socket of a VPN that
@@ -67,7 +67,7 @@ func (c *inboundCounts) sample(sh *shaper, device host.Device, unheard uint32, s
 	}
 	r.Frames = frames + missing
 	r.Load = capacity.Load{Frames: r.Frames / span.Seconds(), BPS: 8 * bytes / frames * r.Frames / span.Seconds()}
-	r.Load.Resting = r.Load.Frames <= pace.StandbyRate
+	r.Load.Resting = r.Load.Frames <= wire.StandbyRate
 	if dropped {
 		r.Lost = missing
 	}

@@ -4,7 +4,7 @@ import (
 	"maps"
 	"time"
 
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/internal/units"
 )
 
@@ -19,7 +19,7 @@ func (s *supervisor) publish() {
 	// The notice says what shows. That changes with the kind of device and of cover.
 	if shown := string(plan.Link) + string(plan.Pairing.Cover); s.state.phase == shaping && shown != s.journal.noticed {
 		s.journal.noticed = shown
-		s.Notice(report.Notice(plan))
+		s.Notice(status.Notice(plan))
 	}
 	s.journal.note(s.warnings(s.view()), func(text string) { s.Log.Warn(text) })
 	if s.services.metrics != nil {

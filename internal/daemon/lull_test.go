@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/policy"
 )
 
@@ -64,7 +64,7 @@ func TestOnlyALaptopWithAWatchHasALull(t *testing.T) {
 			if n := w.looksInAMinute(); n < usualLooks {
 				t.Errorf("with %s: %d looks a minute", name, n)
 			}
-			w.want(report.Shaping)
+			w.want(status.Shaping)
 		})
 	}
 }

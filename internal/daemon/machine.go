@@ -11,7 +11,7 @@ import (
 	"pfshaper/internal/daemon/admin"
 	"pfshaper/internal/network"
 	"pfshaper/internal/network/record"
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/internal/units"
 	"pfshaper/policy"
 )
@@ -111,7 +111,7 @@ func (m *machine) overrule(gate state) state {
 	case r.Client != nil && m.view.Unguarded != nil:
 		return state{exposed, fmt.Errorf("the kill switch is not in force: %w", m.view.Unguarded)}
 	case network.Paused(m.view.PausedUntil, time.Now()):
-		return state{paused, errors.New(report.PauseWarning(m.view.PausedUntil))}
+		return state{paused, errors.New(status.PauseWarning(m.view.PausedUntil))}
 	}
 	return gate
 }
@@ -137,11 +137,11 @@ func (s *supervisor) askKeeper(r admin.Request, reply func(admin.Answer)) {
 	}()
 }
 
-func (m *machine) report() *report.Network {
+func (m *machine) report() *status.Network {
 	if m.keeper == nil {
 		return nil
 	}
-	n := &report.Network{Opened: m.view.Opened}
+	n := &status.Network{Opened: m.view.Opened}
 	if m.view.Proved.IsValid() {
 		n.Server = m.view.Proved.String()
 	}

@@ -13,7 +13,7 @@ import (
 	"pfshaper/internal/network"
 	"pfshaper/internal/network/invitation"
 	"pfshaper/internal/network/record"
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/policy"
 )
 
@@ -73,7 +73,7 @@ func inJoinedWorld(t *testing.T, test func(*testing.T, *world)) {
 
 func TestAJoinedMachineMakesItsDeviceAndNamesItsServer(t *testing.T) {
 	inJoinedWorld(t, func(t *testing.T, w *world) {
-		if r := w.want(report.Shaping); r.Peers[0].Name != "vpn.example.org" || r.Network == nil {
+		if r := w.want(status.Shaping); r.Peers[0].Name != "vpn.example.org" || r.Network == nil {
 			t.Errorf("the peers are %+v, and the network is %+v", r.Peers, r.Network)
 		}
 		if err := w.stop(syscall.SIGTERM); err != nil || !w.keeping.stopped || w.gate == nil {
@@ -84,13 +84,13 @@ func TestAJoinedMachineMakesItsDeviceAndNamesItsServer(t *testing.T) {
 
 func TestAnOpenKillSwitchIsNeverCalledShaping(t *testing.T) {
 	inJoinedWorld(t, func(t *testing.T, w *world) {
-		if r := w.ask(admin.Request{Op: admin.Pause, Pause: time.Minute}).Report; r.State != report.Paused || !r.Paused || !strings.Contains(r.Warnings[0], "paused until") {
+		if r := w.ask(admin.Request{Op: admin.Pause, Pause: time.Minute}).Report; r.State != status.Paused || !r.Paused || !strings.Contains(r.Warnings[0], "paused until") {
 			t.Errorf("in a pause: %s, %q", r.State, r.Warnings)
 		}
 		time.Sleep(time.Minute)
-		w.want(report.Shaping)
+		w.want(status.Shaping)
 		w.change(func() { w.keeping.view.Unguarded = errors.New("no nftables") })
-		w.want(report.Exposed)
+		w.want(status.Exposed)
 	})
 }
 
@@ -102,7 +102,7 @@ func TestARecordIsFollowedEvenIfItsCommandWasKilled(t *testing.T) {
 			w.record = w.keeping.view.Record
 		})
 		time.Sleep(time.Second)
-		if r := w.want(report.Shaping); r.RateBPS != 3e6 {
+		if r := w.want(status.Shaping); r.RateBPS != 3e6 {
 			t.Errorf("the rate is %v, want the record's", r.RateBPS)
 		}
 	})

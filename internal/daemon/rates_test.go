@@ -15,7 +15,7 @@ import (
 	"pfshaper/internal/daemon/memory"
 	"pfshaper/internal/datapath/cover"
 	"pfshaper/internal/datapath/engine"
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/policy"
 )
 
@@ -53,26 +53,26 @@ func TestAnOverloadStepsDownAndOnlyTheTimetableEndsThat(t *testing.T) {
 		time.Sleep(900 * time.Millisecond)
 		w.setCapacity(0)
 		time.Sleep(5 * time.Second)
-		w.want(report.Shaping, "!stepped down")
+		w.want(status.Shaping, "!stepped down")
 
 		for _, wait := range []time.Duration{time.Minute, 2 * time.Minute, 4 * time.Minute} {
 			w.setCapacity(600)
 			time.Sleep(2600 * time.Millisecond)
-			if w.want(report.Blocked, "private packets wait"); !w.rates().Withheld || !w.gate.path.alive() {
+			if w.want(status.Blocked, "private packets wait"); !w.rates().Withheld || !w.gate.path.alive() {
 				t.Error("during the trial packets leave, or are dropped")
 			}
 			time.Sleep(2 * time.Second)
 			w.setCapacity(0)
 			time.Sleep(wait - 5*time.Second)
-			r := w.want(report.Shaping, "stepped down")
+			r := w.want(status.Shaping, "stepped down")
 			if !near(r.RateBPS, 0.75*0.6*11360e3) || r.ConfiguredRateBPS != 11360e3 || w.loads != 1 || w.rates().Withheld {
 				t.Errorf("%v of %v bit/s after %d gates, want three quarters of what held, and one gate", r.RateBPS, r.ConfiguredRateBPS, w.loads)
 			}
-			if p := r.Peers[0]; p.LimitedBy != report.ByHost || len(p.Limits) != 2 || p.Limits[0].RateBPS != 11360e3 || p.Limits[1].LeftNS == 0 {
+			if p := r.Peers[0]; p.LimitedBy != status.ByHost || len(p.Limits) != 2 || p.Limits[0].RateBPS != 11360e3 || p.Limits[1].LeftNS == 0 {
 				t.Errorf("the peer is limited by %s, of %+v", p.LimitedBy, p.Limits)
 			}
 			time.Sleep(5 * time.Second)
-			w.want(report.Shaping, "!stepped down")
+			w.want(status.Shaping, "!stepped down")
 		}
 	})
 }
@@ -82,17 +82,17 @@ func TestAHostThatHoldsNoRateIsBlockedUntilItDoes(t *testing.T) {
 		w.setCapacity(5)
 		for range 60 {
 			time.Sleep(500 * time.Millisecond)
-			if r := w.status(); r.RateBPS < 11360e3 && r.State != report.Blocked {
+			if r := w.status(); r.RateBPS < 11360e3 && r.State != status.Blocked {
 				t.Fatalf("at %v bit/s, which does not hold either, the state is %s", r.RateBPS, r.State)
 			}
 		}
-		if w.want(report.Blocked, "does not hold even"); w.gate.path.alive() {
+		if w.want(status.Blocked, "does not hold even"); w.gate.path.alive() {
 			t.Error("the rescue ports are shut")
 		}
 		w.setCapacity(0)
 		time.Sleep(3 * time.Second)
-		w.want(report.Shaping, "stepped down")
-		if r := w.reload(tunnelRate).Report; r.State != report.Shaping || r.RateBPS != 11360e3 {
+		w.want(status.Shaping, "stepped down")
+		if r := w.reload(tunnelRate).Report; r.State != status.Shaping || r.RateBPS != 11360e3 {
 			t.Errorf("after a reload: %s at %v", r.State, r.RateBPS)
 		}
 	})
@@ -102,10 +102,10 @@ func TestAStallAtStandbyLeavesNoLimit(t *testing.T) {
 	inWorld(t, policy.WireGuard, onDemand+"standby = '500kbit'", []policy.Peer{alice}, func(t *testing.T, w *world) {
 		w.setCapacity(4)
 		time.Sleep(10 * time.Second)
-		w.want(report.Blocked, "does not hold even")
+		w.want(status.Blocked, "does not hold even")
 		w.setCapacity(0)
 		time.Sleep(3 * time.Second)
-		if r := w.want(report.Shaping, "!stepped down"); r.RateBPS != 11360e3 {
+		if r := w.want(status.Shaping, "!stepped down"); r.RateBPS != 11360e3 {
 			t.Errorf("the rate is %v", r.RateBPS)
 		}
 	})
@@ -114,13 +114,13 @@ func TestAStallAtStandbyLeavesNoLimit(t *testing.T) {
 func TestALateVPNGetsALongerLagAndThenALowerRate(t *testing.T) {
 	inWorld(t, policy.WireGuard, tunnelRate, []policy.Peer{alice}, func(t *testing.T, w *world) {
 		w.beLate(0, 2200*time.Millisecond)
-		if w.want(report.Shaping, "24 ms longer", "missed", "!stepped down"); w.rates().ExtraLag != 24*time.Millisecond {
+		if w.want(status.Shaping, "24 ms longer", "missed", "!stepped down"); w.rates().ExtraLag != 24*time.Millisecond {
 			t.Errorf("the data path has %v more lag", w.rates().ExtraLag)
 		}
 		w.beLate(0, 2200*time.Millisecond)
-		w.want(report.Blocked, "stepped down for 1 peer", "private packets wait")
+		w.want(status.Blocked, "stepped down for 1 peer", "private packets wait")
 		time.Sleep(3 * time.Second)
-		if r := w.want(report.Shaping); r.Peers[0].LimitedBy != report.ByTunnel || r.RateBPS != 11360e3 {
+		if r := w.want(status.Shaping); r.Peers[0].LimitedBy != status.ByTunnel || r.RateBPS != 11360e3 {
 			t.Errorf("of %v bit/s: %+v", r.RateBPS, r.Peers[0])
 		}
 		if w.reload(tunnelRate); w.rates().ExtraLag != 0 || w.status().Peers[0].RateOutBPS != 11360e3 {
@@ -133,16 +133,16 @@ func TestOnePeersLatenessCostsOnlyThatPeer(t *testing.T) {
 	inWorld(t, policy.WireGuard, "rate = '22720kbit'\n[peers]\nmax_rate = '11360kbit'", []policy.Peer{alice, bob}, func(t *testing.T, w *world) {
 		for range 20 {
 			w.beLate(0, time.Second)
-			r, rates := w.want(report.Shaping), w.rates()
+			r, rates := w.want(status.Shaping), w.rates()
 			if other := r.Peers[1]; !near(other.RateOutBPS, 11360e3) || other.Withheld || rates.Ends[1].Withheld || rates.ExtraLag != 0 {
 				t.Fatalf("the other peer has %+v, and %v more lag", other, rates.ExtraLag)
 			}
 		}
-		if late := w.want(report.Shaping, "the packets for 1 peer wait").Peers[0]; late.RateOutBPS > 2e6 || !late.Withheld || !w.rates().Ends[0].Withheld {
+		if late := w.want(status.Shaping, "the packets for 1 peer wait").Peers[0]; late.RateOutBPS > 2e6 || !late.Withheld || !w.rates().Ends[0].Withheld {
 			t.Errorf("the late peer has %+v", late)
 		}
 		time.Sleep(62 * time.Second)
-		if late := w.want(report.Shaping, "!stepped down", "!wait").Peers[0]; !near(late.RateOutBPS, 11360e3) {
+		if late := w.want(status.Shaping, "!stepped down", "!wait").Peers[0]; !near(late.RateOutBPS, 11360e3) {
 			t.Errorf("a minute later it has %+v", late)
 		}
 	})
@@ -157,7 +157,7 @@ func TestAbsentPeersDoNotCountAsLoad(t *testing.T) {
 			}
 		})
 		w.beLate(0, 3200*time.Millisecond)                   // five samples, since a hundred peers make each 600 ms long
-		w.want(report.Shaping, "ms longer", "!stepped down") // at the frames of all hundred, no longer lag would fit the tunnel
+		w.want(status.Shaping, "ms longer", "!stepped down") // at the frames of all hundred, no longer lag would fit the tunnel
 	})
 }
 
@@ -176,15 +176,15 @@ func TestOnlyFramesThatThisHostDropsLowerWhatItAsksFor(t *testing.T) {
 			}
 		}
 		receive(0)
-		w.want(report.Shaping, "!stepped down")
+		w.want(status.Shaping, "!stepped down")
 		receive(1)
 		var mbit float64
-		warning := w.want(report.Shaping).Warnings[0]
+		warning := w.want(status.Shaping).Warnings[0]
 		if _, err := fmt.Sscanf(warning, "what this end asks for has stepped down to %f Mbit/s", &mbit); err != nil || mbit < 5.9 || mbit > 6.1 {
 			t.Errorf("%q, want three quarters of the 8 Mbit/s that arrived", warning)
 		}
 		time.Sleep(time.Minute)
-		w.want(report.Shaping, "!stepped down")
+		w.want(status.Shaping, "!stepped down")
 	})
 }
 
@@ -196,18 +196,18 @@ func TestAClockWithoutRealTimePriorityIsRefusedUnlessThatIsAccepted(t *testing.T
 			t.Errorf("the start ends with %v", err)
 		}
 		w.config = "power_save = true"
-		w.run().want(report.Shaping, "no real-time priority")
+		w.run().want(status.Shaping, "no real-time priority")
 		if a := w.reload("#"); !strings.Contains(a.Error, "power_save") {
 			t.Errorf("a reload without power_save: %+v", a)
 		}
 	})
 	inWorld(t, policy.Ethernet, "#", nil, func(t *testing.T, w *world) {
 		w.do(func() { w.noRealTime = true })
-		if w.want(report.Blocked, "lost its real-time priority"); !w.rates().Withheld {
+		if w.want(status.Blocked, "lost its real-time priority"); !w.rates().Withheld {
 			t.Error("private packets still leave")
 		}
 		w.do(func() { w.noRealTime = false })
-		w.want(report.Shaping, "!stepped down")
+		w.want(status.Shaping, "!stepped down")
 	})
 }
 
@@ -228,21 +228,21 @@ func TestHoldsAndTheDataCap(t *testing.T) {
 
 		// It is midnight, and a day of standby costs 1.55 GB.
 		w.change(func() { w.counters.RxBytes += 1.33e9 })
-		r := w.want(report.Shaping, "no room for a hold", "not paired")
-		if !r.CapSpent || r.BytesToday < 1.33e9 || r.Peers[0].Level != report.LevelStandby || r.Peers[0].RateOutBPS != 64e3 || w.hold("1m").Error == "" {
+		r := w.want(status.Shaping, "no room for a hold", "not paired")
+		if !r.CapSpent || r.BytesToday < 1.33e9 || r.Peers[0].Level != status.LevelStandby || r.Peers[0].RateOutBPS != 64e3 || w.hold("1m").Error == "" {
 			t.Errorf("with room for standby alone: %+v, %+v", r.DataUse, r.Peers[0])
 		}
 		w.change(func() { w.counters.RxBytes += 1e9 })
-		if p := w.want(report.Shaping).Peers[0]; p.LimitedBy != report.ByDataCap || p.RateOutBPS > 22e3 || p.RateOutBPS < 18e3 {
+		if p := w.want(status.Shaping).Peers[0]; p.LimitedBy != status.ByDataCap || p.RateOutBPS > 22e3 || p.RateOutBPS < 18e3 {
 			t.Errorf("with 0.57 GB left: %+v", p)
 		}
 		w.change(func() { w.counters.RxBytes += 1e9 })
-		if r := w.want(report.Blocked, "used up"); r.Peers[0].RateOutBPS != 0 || !r.CapUsedUp {
+		if r := w.want(status.Blocked, "used up"); r.Peers[0].RateOutBPS != 0 || !r.CapUsedUp {
 			t.Errorf("with nothing left: %+v", r.Peers[0])
 		}
 		w.reload(onDemand + "data_cap = '30GB/day'")
 		time.Sleep(time.Second)
-		w.want(report.Shaping, "!data cap")
+		w.want(status.Shaping, "!data cap")
 	})
 }
 
@@ -268,8 +268,8 @@ func TestAPeerThatHasPairedBeforeIsExpectedToAfterARestart(t *testing.T) {
 		if err := memory.Write(path, memory.Record{Paired: map[string]float64{memory.ID(alice.PublicKey): 16e3}}); err != nil {
 			t.Fatal(err)
 		}
-		peers := w.run().want(report.Shaping, "expected to pair").Peers
-		if peers[0].RateOutBPS != 16e3 || peers[0].LimitedBy != report.ByUnpaired || peers[1].RateOutBPS < 11e6 {
+		peers := w.run().want(status.Shaping, "expected to pair").Peers
+		if peers[0].RateOutBPS != 16e3 || peers[0].LimitedBy != status.ByUnpaired || peers[1].RateOutBPS < 11e6 {
 			t.Errorf("the one that has paired has %+v, and the other %+v", peers[0], peers[1])
 		}
 		if r := w.reload(tunnelRate + "pair = 'optional'").Report; !near(r.Peers[0].RateOutBPS, 5680e3) {
@@ -281,6 +281,6 @@ func TestAPeerThatHasPairedBeforeIsExpectedToAfterARestart(t *testing.T) {
 			t.Fatal(err)
 		}
 		w.restart(syscall.SIGTERM)
-		w.want(report.Shaping, "could not be read", ".unread")
+		w.want(status.Shaping, "could not be read", ".unread")
 	})
 }

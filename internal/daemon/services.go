@@ -7,7 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/policy"
 )
 
@@ -19,7 +19,7 @@ type services struct {
 	metrics    io.Closer
 	served     metricsSettings
 	metricsErr error
-	latest     atomic.Pointer[report.Report] // for the metrics' goroutines
+	latest     atomic.Pointer[status.Report] // for the metrics' goroutines
 
 	awake    io.Closer
 	awakeErr error

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"fmt"
 
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 )
 
 // A phase is what becomes of private traffic. It is a statement about the wire, and status reports it.
@@ -27,11 +27,11 @@ import (
 type phase string
 
 const (
-	waiting phase = report.Waiting // nothing leaves; a device that is down has its gate
-	shaping phase = report.Shaping // it leaves inside streams whose dummies leave too, or is dropped
-	blocked phase = report.Blocked // it is dropped, and the rescue ports are open; or it waits while a rate is on trial
-	exposed phase = report.Exposed // it may leave unshaped
-	paused  phase = report.Paused  // the user has let new connections go round the tunnel
+	waiting phase = status.Waiting // nothing leaves; a device that is down has its gate
+	shaping phase = status.Shaping // it leaves inside streams whose dummies leave too, or is dropped
+	blocked phase = status.Blocked // it is dropped, and the rescue ports are open; or it waits while a rate is on trial
+	exposed phase = status.Exposed // it may leave unshaped
+	paused  phase = status.Paused  // the user has let new connections go round the tunnel
 )
 
 // A state is a phase, and why it is not as it should be. The cause may be nil.

@@ -9,7 +9,7 @@ import (
 
 	"pfshaper/internal/rate"
 	"pfshaper/internal/rate/pairing"
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/policy"
 )
 
@@ -22,18 +22,18 @@ func (s *supervisor) view() *view {
 }
 
 // report describes what runs: an older plan, if the wanted one could not be put in force.
-func (s *supervisor) report() *report.Report {
+func (s *supervisor) report() *status.Report {
 	plan, v, now := s.wanted.plan, s.view(), s.sys.now()
 	if v != nil {
 		plan = s.shaper.running.plan
 	}
-	r := report.New(plan)
+	r := status.New(plan)
 	r.Iface, r.State, r.Warnings = s.Iface, string(s.state.phase), nil
 	r.Paused = s.state.phase == paused
 	for _, w := range s.warnings(v) {
 		r.Warnings = append(r.Warnings, w.text)
 	}
-	r.Live = &report.Live{
+	r.Live = &status.Live{
 		PID: os.Getpid(), Hook: s.sys.hook(), UptimeS: time.Since(s.started).Seconds(),
 		Cover: string(plan.Pairing.Cover), HoldLeftNS: max(s.holdUntil-now, 0), DataUse: s.usage.report(), Network: s.machine.report(),
 	}
@@ -53,7 +53,7 @@ func (s *supervisor) report() *report.Report {
 	return r
 }
 
-func setShares(r *report.Report, rateBPS float64, shares []policy.Share) {
+func setShares(r *status.Report, rateBPS float64, shares []policy.Share) {
 	r.RateBPS, r.SlotNS = rateBPS, int64(math.Round(8e9*float64(r.FrameSize)/rateBPS))
 	for i, share := range shares {
 		f := &r.Flows[i]
@@ -62,7 +62,7 @@ func setShares(r *report.Report, rateBPS float64, shares []policy.Share) {
 }
 
 // addRates puts in the shares that run, the peers, and the cost of what is really sent.
-func (sh *shaper) addRates(r *report.Report, v *view, now int64) {
+func (sh *shaper) addRates(r *status.Report, v *view, now int64) {
 	const secondsPerDay = 86400
 	plan := sh.running.plan
 	setShares(r, v.RateBPS, v.Shares)
@@ -85,14 +85,14 @@ func (sh *shaper) addRates(r *report.Report, v *view, now int64) {
 	}
 }
 
-func (p *peer) report(s *rate.Status, now int64) report.Peer {
-	r := report.Peer{
-		Name: p.name, Paired: s.Pair.Paired, Online: s.Online, Presence: report.Gone, Shaped: p.Far.Shaped(now) || s.Pair.Paired && s.Online,
+func (p *peer) report(s *rate.Status, now int64) status.Peer {
+	r := status.Peer{
+		Name: p.name, Paired: s.Pair.Paired, Online: s.Online, Presence: status.Gone, Shaped: p.Far.Shaped(now) || s.Pair.Paired && s.Online,
 		Level: s.Level.Level.String(), HoldLeftNS: max(s.Level.HoldEnds-now, 0), RateOutBPS: math.Round(s.SendingBPS), RateInBPS: math.Round(s.Pair.RateInBPS),
 		LimitedBy: s.Limit.Reason.String(), Withheld: s.Withheld, CapSpent: s.Level.PeerSpent, FrameSize: s.FrameSize, RTTNS: s.Pair.RTT, Loss: s.Pair.Loss, LossIn: s.Pair.LossIn,
 	}
 	if s.Standby && !s.Silent() {
-		r.Level = report.LevelStandby
+		r.Level = status.LevelStandby
 	}
 	for _, limit := range s.Limits.All() {
 		r.Limits = append(r.Limits, reportLimit(limit, now))
@@ -101,9 +101,9 @@ func (p *peer) report(s *rate.Status, now int64) report.Peer {
 		r.LimitIn = new(reportLimit(limit, now))
 	}
 	if s.Online {
-		r.Presence = report.Here
+		r.Presence = status.Here
 	} else if s.Pair.Presence == pairing.Away {
-		r.Presence = report.Away
+		r.Presence = status.Away
 	}
 	if p.Dormant(now) {
 		r.RateOutBPS = 0
@@ -117,11 +117,11 @@ func (p *peer) report(s *rate.Status, now int64) report.Peer {
 	return r
 }
 
-func reportLimit(l rate.Limit, now int64) report.Limit {
-	return report.Limit{Reason: l.Reason.String(), RateBPS: math.Round(l.BPS), LeftNS: max(l.Until-now, 0)}
+func reportLimit(l rate.Limit, now int64) status.Limit {
+	return status.Limit{Reason: l.Reason.String(), RateBPS: math.Round(l.BPS), LeftNS: max(l.Until-now, 0)}
 }
 
-func (sh *shaper) addCounts(r *report.Report, v *view) {
+func (sh *shaper) addCounts(r *status.Report, v *view) {
 	plan, health, t := sh.running.plan, sh.engine.Health(), sh.tally(v)
 	r.Slots, r.Missed, r.Sender, r.RealTime = health.Slots, health.Missed+sh.monitor.late, health.Sender, health.RealTime
 	r.Late = sh.monitor.late
@@ -134,7 +134,7 @@ func (sh *shaper) addCounts(r *report.Report, v *view) {
 	var tooLarge uint64
 	for i, id := range sh.ids.list {
 		stats := sh.engine.Stats(id)
-		r.Flows[i].Live = &report.FlowLive{
+		r.Flows[i].Live = &status.FlowLive{
 			Real: stats.Real, Dummy: stats.Dummy, Dropped: stats.Dropped + sh.path.FlowDrops(id) - sh.dropped[id],
 			SentBytes: stats.Bytes, MeanDelayNS: int64(stats.DelayNS / max(stats.Packets, 1)), Queued: int(stats.Queued),
 		}

@@ -13,7 +13,7 @@ import (
 
 	"pfshaper/internal/cli"
 	"pfshaper/internal/daemon/admin"
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/policy"
 )
 
@@ -72,7 +72,7 @@ func TestAPeerWithoutAPlanIsBlockedAlone(t *testing.T) {
 	config := tunnelRate + "[[flow]]\nname = 'all'\ndummy_dst = '10.0.0.2'"
 	inWorld(t, policy.WireGuard, config, []policy.Peer{peerAt(1, "10.0.0.0/24")}, func(t *testing.T, w *world) {
 		w.change(func() { w.peers = append(w.peers, bob) })
-		w.want(report.Shaping, "dummy_dst")
+		w.want(status.Shaping, "dummy_dst")
 		senior, _ := w.fate(netip.MustParseAddr("10.0.0.2"))
 		if newcomer, _ := w.fate(netip.MustParseAddr("10.0.0.3")); newcomer || !senior {
 			t.Errorf("the newcomer passes: %v; the first peer: %v", newcomer, senior)
@@ -83,11 +83,11 @@ func TestAPeerWithoutAPlanIsBlockedAlone(t *testing.T) {
 func TestAPassingFailureIsRetried(t *testing.T) {
 	inWorld(t, policy.WireGuard, tunnelRate, []policy.Peer{alice}, func(t *testing.T, w *world) {
 		w.change(func() { w.failing["load"], w.peers = true, append(w.peers, bob) })
-		w.want(report.Shaping, "too many open files") // the old gate drops the newcomer's packets
+		w.want(status.Shaping, "too many open files") // the old gate drops the newcomer's packets
 		w.change(func() { w.peers = append(w.peers, peerAt(3, "10.0.0.0/30")) })
-		w.want(report.Blocked, "too many open files")
+		w.want(status.Blocked, "too many open files")
 		w.change(func() { clear(w.failing) })
-		if r := w.want(report.Shaping, "!too many"); len(r.Flows) != 3 {
+		if r := w.want(status.Shaping, "!too many"); len(r.Flows) != 3 {
 			t.Errorf("%d flows, want 3", len(r.Flows))
 		}
 	})
@@ -96,9 +96,9 @@ func TestAPassingFailureIsRetried(t *testing.T) {
 func TestATunnelThatDropsTheDummiesIsBlocked(t *testing.T) {
 	inWorld(t, policy.Tunnel, tunnelRate, nil, func(t *testing.T, w *world) {
 		w.change(func() { w.vpnDrops = true })
-		w.want(report.Blocked, "vanishing", "!stepped down")
+		w.want(status.Blocked, "vanishing", "!stepped down")
 		w.change(func() { w.vpnDrops = false })
-		w.want(report.Shaping)
+		w.want(status.Shaping)
 	})
 }
 
@@ -112,14 +112,14 @@ func TestReloads(t *testing.T) {
 		if a := w.reload("# the defaults"); a.Error != "" || a.Report.RateBPS != 20e6 || w.lockdown {
 			t.Errorf("a reload of a comment: %+v", a)
 		}
-		w.want(report.Shaping, "lockdown has ended")
+		w.want(status.Shaping, "lockdown has ended")
 
 		disk := make(chan struct{})
 		defer close(disk)
 		w.change(func() { w.hanging = disk })
 		w.signals <- syscall.SIGHUP
 		w.change(func() { w.index, w.gate = 3, nil })
-		w.want(report.Shaping)
+		w.want(status.Shaping)
 		if a := w.reload("lockdown = true"); !strings.Contains(a.Error, "could not be read") {
 			t.Errorf("a reload from a disk that hangs: %+v", a)
 		}
@@ -133,12 +133,12 @@ func TestALowerRateChangesOnlyTheShares(t *testing.T) {
 		if w.gate.plan != plan || w.loads != 1 || r.RateBPS != 1e6 || !near(r.Flows[19].Share, 0.05) || w.gate.shares[19].G == 0 {
 			t.Errorf("%d gates were loaded, the rate is %v, and the last peer has %+v", w.loads, r.RateBPS, r.Flows[19])
 		}
-		w.want(report.Shaping, "stretched", "!overrides")
+		w.want(status.Shaping, "stretched", "!overrides")
 		if r := w.reload("budget = '4TB/month' # unchanged").Report; r.RateBPS != 1e6 {
 			t.Errorf("after a reload the rate is %v", r.RateBPS)
 		}
 		w.ask(admin.Request{Op: admin.Rate, Rate: "50mbit"})
-		w.want(report.Shaping, "overrides the file's budget", "!stretched")
+		w.want(status.Shaping, "overrides the file's budget", "!stretched")
 		if r := w.reload("rate = '9mbit'").Report; r.RateBPS != 9e6 {
 			t.Errorf("after a reload with a new rate it is %v", r.RateBPS)
 		}
@@ -154,7 +154,7 @@ func TestSharesGoToThoseOnlineWithoutANewGate(t *testing.T) {
 					w.dead[p.PublicKey] = i >= online
 				}
 			})
-			r := w.want(report.Shaping, "!no peer has a session")
+			r := w.want(status.Shaping, "!no peer has a session")
 			for i, p := range r.Peers {
 				if want := 11360e3 / float64(max(online, 1)); p.Online != (i < online) || p.Online && !near(p.RateOutBPS, want) || p.Online != (w.gate.shares[i].G > 0) {
 					t.Fatalf("with %d online, peer %d is %+v, and the gate has %+v", online, i, p, w.gate.shares[i])
@@ -171,15 +171,15 @@ func TestTheRetimerNeverMixesTwoStreams(t *testing.T) {
 	twin := bob
 	twin.Endpoint = alice.Endpoint
 	inWorld(t, policy.WireGuard, tunnelRate, []policy.Peer{alice, twin}, func(t *testing.T, w *world) {
-		if w.want(report.Blocked, "one endpoint"); len(w.outlets) != 0 {
+		if w.want(status.Blocked, "one endpoint"); len(w.outlets) != 0 {
 			t.Errorf("two live peers at one endpoint have %v", w.outlets)
 		}
 		w.change(func() { w.dead[alice.PublicKey] = true })
-		if w.want(report.Shaping, "!one endpoint"); len(w.outlets) != 1 || w.outlets[0].Lane != w.engine.policy.Ends[1].ID {
+		if w.want(status.Shaping, "!one endpoint"); len(w.outlets) != 1 || w.outlets[0].Lane != w.engine.policy.Ends[1].ID {
 			t.Errorf("beside a dead key the live one has %v", w.outlets)
 		}
 		w.change(func() { w.outerGated = true })
-		if w.want(report.Shaping, "!re-timer"); len(w.outlets) != 0 {
+		if w.want(status.Shaping, "!re-timer"); len(w.outlets) != 0 {
 			t.Errorf("inside another shaped tunnel it has %v", w.outlets)
 		}
 	})
@@ -198,7 +198,7 @@ func TestNamesAreLookedUpAFewAtATime(t *testing.T) {
 				t.Errorf("after %d look-ups the binding is %v", w.lookups, b)
 			}
 		})
-		w.want(report.Shaping, `"/c0" does not exist`, "979 more")
+		w.want(status.Shaping, `"/c0" does not exist`, "979 more")
 	})
 }
 

@@ -20,7 +20,7 @@ import (
 	"pfshaper/internal/linux/rt"
 	"pfshaper/internal/network"
 	"pfshaper/internal/network/record"
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/loader"
 	"pfshaper/policy"
 )
@@ -56,7 +56,7 @@ type system struct {
 
 	stayAwake    func() (io.Closer, error)
 	sleepsDeeply func() bool
-	serveMetrics func(addr string, activity bool, read func() *report.Report) (io.Closer, error)
+	serveMetrics func(addr string, activity bool, read func() *status.Report) (io.Closer, error)
 	notify       func(message string) // tells the service manager
 
 	mayBeRealTime func() bool

@@ -12,7 +12,7 @@ import (
 	"pgregory.net/rapid"
 
 	"pfshaper/internal/daemon/admin"
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/policy"
 )
 
@@ -58,19 +58,19 @@ func (w *world) lie(state string, addresses []netip.Addr) error {
 	gated := w.gate != nil && !w.displaced
 	firewalled := w.lockdown && w.guarded != w.index
 	switch state {
-	case report.Waiting:
+	case status.Waiting:
 		if w.index != 0 && !w.down && !w.failing["gather"] {
 			return errors.New("the device is up")
 		}
-	case report.Blocked:
+	case status.Blocked:
 		if w.index != 0 && !firewalled && !(gated && !w.gate.path.alive()) && !w.failing["gather"] {
 			return errors.New("nothing blocks")
 		}
-	case report.Exposed:
+	case status.Exposed:
 		if gated && !w.failing["inspect"] && !w.failing["gather"] && w.gate.path.gate == w.gate && w.gate.path.engine == w.engine && w.gate.path.alive() {
 			return errors.New("the gate is first")
 		}
-	case report.Shaping:
+	case status.Shaping:
 		if !gated || !w.gate.path.alive() {
 			return errors.New("there is no gate in front, or no heartbeat")
 		}
@@ -159,7 +159,7 @@ func TestAnySequenceOfEventsEndsInATrueState(t *testing.T) {
 				t.Fatalf("the last reload: %s", a.Error)
 			}
 			time.Sleep(3 * time.Second)
-			w.want(report.Shaping, "!stays in force")
+			w.want(status.Shaping, "!stays in force")
 			w.do(func() {
 				for _, a := range addresses {
 					if passes, err := w.fate(a); !passes || err != nil {

@@ -10,7 +10,7 @@ import (
 	"pfshaper/internal/linux/host"
 	"pfshaper/internal/rate"
 	"pfshaper/internal/rate/spend"
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/internal/units"
 	"pfshaper/policy"
 )
@@ -117,7 +117,7 @@ func (u *usage) close() {
 	u.entries.close()
 }
 
-func (u *usage) report() (r report.DataUse) {
+func (u *usage) report() (r status.DataUse) {
 	b := u.balance.Load()
 	if b == nil {
 		return r

@@ -4,8 +4,8 @@ import (
 	"cmp"
 	"math"
 
-	"pfshaper/internal/pace"
 	"pfshaper/internal/rate/pairing"
+	"pfshaper/internal/wire"
 	"pfshaper/policy"
 )
 
@@ -40,7 +40,7 @@ func (s *Status) InboundBytesPerSecond(plan *policy.Plan) float64 {
 	}
 	bps := cmp.Or(s.InboundLimit().BPS, s.Pair.RateInBPS)
 	if s.Standby {
-		return bytesPerSecond(plan, bps, pace.StandbyFrame(bps))
+		return bytesPerSecond(plan, bps, wire.StandbyFrame(bps))
 	}
 	return bytesPerSecond(plan, bps, plan.FrameSize)
 }
@@ -60,7 +60,7 @@ func (g *Group) Cost() (c Cost) {
 		hold := cmp.Or(s.Level.Hold, g.plan.Pairing.Hold)
 		c.BytesPerHold = max(c.BytesPerHold, bytesPerSecond(g.plan, out+in, g.plan.FrameSize)*hold.Seconds())
 		for _, bps := range []float64{s.Level.StandbyBPS, s.Level.PeerStandbyBPS} {
-			c.StandbyBytesPerSecond += bytesPerSecond(g.plan, bps, pace.StandbyFrame(bps))
+			c.StandbyBytesPerSecond += bytesPerSecond(g.plan, bps, wire.StandbyFrame(bps))
 		}
 	}
 	both := min(allOut, g.RateBPS) + pairing.Least(allIn, g.plan.Pairing.RateInBPS)

@@ -10,9 +10,9 @@ import (
 	"testing"
 	"time"
 
-	"pfshaper/internal/pace"
 	"pfshaper/internal/rate/demand"
 	"pfshaper/internal/rate/pairing"
+	"pfshaper/internal/wire"
 	"pfshaper/policy"
 )
 
@@ -144,7 +144,7 @@ func TestPeersOnStandbyLeaveTheirShare(t *testing.T) {
 	}
 	s.run(3 * time.Second)
 	s.want("idle", 0, 0.064, 0.064, "standby")
-	if admit := s.gateway.AdmitBPS(0); admit < 10e6 || s.gateway.Status[0].FrameSize != pace.MaxStandbyFrame {
+	if admit := s.gateway.AdmitBPS(0); admit < 10e6 || s.gateway.Status[0].FrameSize != wire.MaxStandbyFrame {
 		t.Errorf("on standby the gate admits %v bit/s, and frames have %d bytes", admit, s.gateway.Status[0].FrameSize)
 	}
 	s.gateway.offered[0] += 50_000

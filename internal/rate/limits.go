@@ -6,9 +6,9 @@ import (
 	"cmp"
 	"time"
 
-	"pfshaper/internal/pace"
 	"pfshaper/internal/rate/demand"
 	"pfshaper/internal/rate/pairing"
+	"pfshaper/internal/wire"
 	"pfshaper/policy"
 )
 
@@ -102,7 +102,7 @@ func (g *Group) condition(s *Status) (c policy.EndCondition) {
 	case s.Silent():
 		c.FrameSize = pairing.MinFrame
 	case s.Standby:
-		c.FrameSize = min(pace.StandbyFrame(c.CapBPS), s.Pair.FrameSize)
+		c.FrameSize = min(wire.StandbyFrame(c.CapBPS), s.Pair.FrameSize)
 	default:
 		c.FrameSize = s.Pair.FrameSize
 	}

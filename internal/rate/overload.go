@@ -6,8 +6,8 @@ package rate
 import (
 	"time"
 
-	"pfshaper/internal/pace"
 	"pfshaper/internal/rate/capacity"
+	"pfshaper/internal/wire"
 	"pfshaper/policy"
 )
 
@@ -151,11 +151,11 @@ func (g *Group) noteLoads() {
 			continue
 		}
 		frames := s.framesPerSecond()
-		s.load = s.load.Greater(capacity.Load{BPS: s.SendingBPS, Frames: frames, Resting: s.Standby && frames <= pace.StandbyRate})
+		s.load = s.load.Greater(capacity.Load{BPS: s.SendingBPS, Frames: frames, Resting: s.Standby && frames <= wire.StandbyRate})
 		total.BPS += s.SendingBPS
 		total.Frames += frames
 	}
-	total.Resting = total.Resting && total.Frames <= pace.StandbyRate
+	total.Resting = total.Resting && total.Frames <= wire.StandbyRate
 	g.Resting = total.Resting
 	g.peakLoad = g.peakLoad.Greater(total)
 }

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"pfshaper/internal/network/reach"
-	"pfshaper/internal/setup/wire"
+	"pfshaper/internal/setup/proof"
 	"pfshaper/policy"
 )
 
@@ -71,9 +71,9 @@ func TestAJoinThatIsNotCoveredIsUndone(t *testing.T) {
 		"but it has no resolver":               func(f *fake) { f.reached.Name = reach.Finding{Found: "it has no resolver"} },
 		"cannot be resolved":                   func(f *fake) { f.names = nil },
 		"no route":                             func(f *fake) { f.names[v.Server] = []netip.Addr{netip.MustParseAddr("127.0.0.1")} },
-		"what the server sends is not covered": func(f *fake) { f.sample.In = wire.Stream{nil, {92, 124}, nil, {92, 124}} },
+		"what the server sends is not covered": func(f *fake) { f.sample.In = proof.Stream{nil, {92, 124}, nil, {92, 124}} },
 		"what this machine sends is not":       func(f *fake) { f.sample.Out[1] = f.sample.In[1] },
-		"blocked; this host is too slow":       func(f *fake) { f.overloaded, f.sample = true, wire.Sample{} },
+		"blocked; this host is too slow":       func(f *fake) { f.overloaded, f.sample = true, proof.Sample{} },
 		"another VPN":                          func(f *fake) { f.kernel["wg-quick"] = "" },
 		"an address that the tunnel needs":     func(f *fake) { f.links[0].Addrs = prefixes("10.137.72.2/24") },
 	} {

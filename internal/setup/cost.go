@@ -4,8 +4,8 @@ import (
 	"fmt"
 
 	"pfshaper/internal/network/record"
-	"pfshaper/internal/pace"
 	"pfshaper/internal/units"
+	"pfshaper/internal/wire"
 	"pfshaper/policy"
 )
 
@@ -29,7 +29,7 @@ func offer(r *record.Record, cover policy.Cover) Offer {
 			"only that the tunnel is up",
 		}
 	}
-	idle := pace.StandbyBytesPerDay(standbyBPS(r), wireGuardOverhead)
+	idle := wire.StandbyBytesPerDay(standbyBPS(r), wireGuardOverhead)
 	return Offer{
 		fmt.Sprintf("%s a month when idle, and %s for each hour of activity", units.FormatBytes(idle*units.DaysPerMonth), units.FormatBytes(full/24)),
 		"when you are active and roughly for how long, but not what you do",
@@ -40,11 +40,11 @@ func offer(r *record.Record, cover policy.Cover) Offer {
 func standbyBPS(r *record.Record) float64 {
 	config, err := policy.Parse("", []byte(r.Settings()))
 	if err != nil { // the cover has not been chosen yet
-		return pace.DefaultStandbyBPS
+		return wire.DefaultStandbyBPS
 	}
 	plan, err := planFor(r, config)
 	if err != nil {
-		return pace.DefaultStandbyBPS
+		return wire.DefaultStandbyBPS
 	}
 	return plan.Pairing.StandbyBPS
 }

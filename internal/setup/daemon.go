@@ -11,7 +11,7 @@ import (
 	"pfshaper/internal/daemon/admin"
 	"pfshaper/internal/network"
 	"pfshaper/internal/network/record"
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/internal/units"
 )
 
@@ -145,14 +145,14 @@ var errNetwork = errors.New("pfshaperd could not")
 
 // checkShaping returns an error with the daemon's own words, unless it has made the network and shapes the tunnel.
 func (m *Machine) checkShaping(r *record.Record) error {
-	status, err := m.Status(r.Iface)
+	seen, err := m.Status(r.Iface)
 	switch {
 	case err != nil:
 		return err
-	case status.Live != nil && status.Network != nil && status.Network.Fault != "":
-		return fmt.Errorf("%w %s", errNetwork, status.Network.Fault)
-	case status.Live == nil || status.State != report.Shaping && status.State != report.Paused:
-		return fmt.Errorf("pfshaperd does not shape %s: its state is %s", r.Iface, strings.Join(append([]string{status.State}, status.Warnings...), "; "))
+	case seen.Live != nil && seen.Network != nil && seen.Network.Fault != "":
+		return fmt.Errorf("%w %s", errNetwork, seen.Network.Fault)
+	case seen.Live == nil || seen.State != status.Shaping && seen.State != status.Paused:
+		return fmt.Errorf("pfshaperd does not shape %s: its state is %s", r.Iface, strings.Join(append([]string{seen.State}, seen.Warnings...), "; "))
 	}
 	return nil
 }

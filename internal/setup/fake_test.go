@@ -20,8 +20,8 @@ import (
 	"pfshaper/internal/network/invitation"
 	"pfshaper/internal/network/reach"
 	"pfshaper/internal/network/record"
-	"pfshaper/internal/report"
-	"pfshaper/internal/setup/wire"
+	"pfshaper/internal/setup/proof"
+	"pfshaper/internal/status"
 	"pfshaper/policy"
 )
 
@@ -48,7 +48,7 @@ type fake struct {
 	links     []network.Link
 	names     map[string][]netip.Addr
 	answers   bool // the server does
-	sample    wire.Sample
+	sample    proof.Sample
 	reached   reach.Result
 
 	sampled    bool   // the wire has been looked at
@@ -65,7 +65,7 @@ func prefixes(texts ...string) (all []netip.Prefix) {
 	return all
 }
 
-func steady(perPhase, size int) (s wire.Stream) {
+func steady(perPhase, size int) (s proof.Stream) {
 	for i := range s {
 		s[i] = slices.Repeat([]int{size}, perPhase)
 	}
@@ -76,7 +76,7 @@ func newFake(t *testing.T, systemd bool) *fake {
 	f := &fake{
 		t: t, now: time.Unix(1_800_000_000, 0), kernel: map[string]string{}, systemd: systemd, answers: true,
 		names:   map[string][]netip.Addr{"vpn.example.org": {publicAddress}},
-		sample:  wire.Sample{Out: steady(150, 1480), In: steady(1300, 1480), Seconds: 2.4, Answers: 8},
+		sample:  proof.Sample{Out: steady(150, 1480), In: steady(1300, 1480), Seconds: 2.4, Answers: 8},
 		reached: reach.Result{Route: reach.Finding{Works: true}, Name: reach.Finding{Works: true}},
 		links: []network.Link{{
 			Name: "eth0", Uplink: true, HearsRouters: true, Addrs: prefixes("192.168.1.5/24", "2001:db8:1::5/64"), Routes: prefixes("192.168.1.0/24", "2001:db8:1::/64"),
@@ -330,20 +330,20 @@ func (f *fake) Handshakes(iface string) (map[string]time.Time, error) {
 	return times, nil
 }
 
-func (f *fake) Status(iface string) (*report.Report, error) {
-	live := &report.Live{Network: &report.Network{Fault: f.fault}}
+func (f *fake) Status(iface string) (*status.Report, error) {
+	live := &status.Live{Network: &status.Network{Fault: f.fault}}
 	switch {
 	case !f.has("daemon " + iface):
-		return &report.Report{State: report.Blocked, Paused: f.has("pause")}, nil
+		return &status.Report{State: status.Blocked, Paused: f.has("pause")}, nil
 	case f.has("pause"):
-		return &report.Report{State: report.Paused, Paused: true, Live: live}, nil
+		return &status.Report{State: status.Paused, Paused: true, Live: live}, nil
 	case f.overloaded && f.sampled:
-		return &report.Report{State: report.Blocked, Live: live, Warnings: []string{"this host is too slow"}}, nil
+		return &status.Report{State: status.Blocked, Live: live, Warnings: []string{"this host is too slow"}}, nil
 	}
-	return &report.Report{State: report.Shaping, Live: live, Peers: []report.Peer{{Paired: true}}}, nil
+	return &status.Report{State: status.Shaping, Live: live, Peers: []status.Peer{{Paired: true}}}, nil
 }
 
-func (f *fake) Capture(ctx context.Context, _ string, _ netip.Addr, length time.Duration) (wire.Sample, error) {
+func (f *fake) Capture(ctx context.Context, _ string, _ netip.Addr, length time.Duration) (proof.Sample, error) {
 	f.sampled = true
 	return f.sample, f.Sleep(ctx, length)
 }

@@ -19,8 +19,8 @@ import (
 	"pfshaper/internal/network"
 	"pfshaper/internal/network/reach"
 	"pfshaper/internal/network/record"
-	"pfshaper/internal/report"
-	"pfshaper/internal/setup/wire"
+	"pfshaper/internal/setup/proof"
+	"pfshaper/internal/status"
 )
 
 const (
@@ -164,23 +164,23 @@ func (Linux) Handshakes(iface string) (map[string]time.Time, error) {
 	return times, nil
 }
 
-func (Linux) Status(iface string) (*report.Report, error) { return admin.Look(iface) }
+func (Linux) Status(iface string) (*status.Report, error) { return admin.Look(iface) }
 
 // Capture takes the endpoint from the device, since a server with several addresses may answer from another.
-func (Linux) Capture(ctx context.Context, iface string, gateway netip.Addr, length time.Duration) (wire.Sample, error) {
+func (Linux) Capture(ctx context.Context, iface string, gateway netip.Addr, length time.Duration) (proof.Sample, error) {
 	device, err := network.ReadDevice(iface)
 	if err != nil {
-		return wire.Sample{}, fmt.Errorf("read %s: %w", iface, err)
+		return proof.Sample{}, fmt.Errorf("read %s: %w", iface, err)
 	} else if len(device.Peers) == 0 || device.Peers[0].Endpoint == nil {
-		return wire.Sample{}, fmt.Errorf("%s has no endpoint", iface)
+		return proof.Sample{}, fmt.Errorf("%s has no endpoint", iface)
 	}
 	endpoint := device.Peers[0].Endpoint.AddrPort()
 	endpoint = netip.AddrPortFrom(endpoint.Addr().Unmap(), endpoint.Port())
 	uplink, err := host.RouteTo(endpoint.Addr(), uint32(device.FirewallMark))
 	if err != nil {
-		return wire.Sample{}, err
+		return proof.Sample{}, err
 	}
-	return wire.Capture(ctx, wire.Tunnel{Uplink: uplink.Index, Endpoint: endpoint, Port: uint16(device.ListenPort), Gateway: gateway}, length)
+	return proof.Capture(ctx, proof.Tunnel{Uplink: uplink.Index, Endpoint: endpoint, Port: uint16(device.ListenPort), Gateway: gateway}, length)
 }
 
 func (Linux) Now() time.Time { return time.Now() }

@@ -25,8 +25,8 @@ import (
 	"pfshaper/internal/network"
 	"pfshaper/internal/network/reach"
 	"pfshaper/internal/network/record"
-	"pfshaper/internal/report"
-	"pfshaper/internal/setup/wire"
+	"pfshaper/internal/setup/proof"
+	"pfshaper/internal/status"
 )
 
 // runDir holds the lock, and the log of a daemon that runs without systemd.
@@ -64,7 +64,7 @@ type System interface {
 
 	// These are the functions of the package admin.
 	Ask(iface string, request admin.Request) (admin.Answer, error)
-	Status(iface string) (*report.Report, error)
+	Status(iface string) (*status.Report, error)
 	StopDaemon(iface string) error
 	Unload(iface string) error
 
@@ -79,7 +79,7 @@ type System interface {
 	// Handshakes returns the time of each peer's last handshake, by public key.
 	Handshakes(iface string) (map[string]time.Time, error)
 	// Capture samples the encrypted packets of a tunnel.
-	Capture(ctx context.Context, iface string, gateway netip.Addr, length time.Duration) (wire.Sample, error)
+	Capture(ctx context.Context, iface string, gateway netip.Addr, length time.Duration) (proof.Sample, error)
 	Reach(ctx context.Context, gateway netip.Addr, limit time.Duration) (reach.Result, error)
 
 	Now() time.Time

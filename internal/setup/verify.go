@@ -8,7 +8,7 @@ import (
 
 	"pfshaper/internal/network/reach"
 	"pfshaper/internal/network/record"
-	"pfshaper/internal/setup/wire"
+	"pfshaper/internal/setup/proof"
 )
 
 const (
@@ -38,18 +38,18 @@ func (m *Machine) verify(ctx context.Context, r *record.Record, timeout time.Dur
 		late := !m.Now().Before(end)
 		switch {
 		case upErr == nil && downErr == nil && (sample.Answers > 0 || late):
-			proof := fmt.Sprintf("Both directions are covered. On the wire, idle and busy alike:\n"+
+			evidence := fmt.Sprintf("Both directions are covered. On the wire, idle and busy alike:\n"+
 				"  up:   %.0f packets a second, all of %d bytes\n  down: %.0f packets a second, all of %d bytes", up.PerSecond, up.Size, down.PerSecond, down.Size)
 			if sample.Answers == 0 {
-				proof += fmt.Sprintf("\nThe server answered no ping at %s, so check that traffic gets through its firewall.", c.Gateway())
+				evidence += fmt.Sprintf("\nThe server answered no ping at %s, so check that traffic gets through its firewall.", c.Gateway())
 			}
 			if !paired() {
-				proof += "\nThe two daemons have not paired, so both stay at standby; 'sudo pfshaper status' says why."
+				evidence += "\nThe two daemons have not paired, so both stay at standby; 'sudo pfshaper status' says why."
 			}
-			return proof, nil
+			return evidence, nil
 		case late:
 			return "", m.blame(r, upErr, downErr)
-		case errors.Is(upErr, wire.ErrTooFew) || errors.Is(downErr, wire.ErrTooFew):
+		case errors.Is(upErr, proof.ErrTooFew) || errors.Is(downErr, proof.ErrTooFew):
 			length = min(2*length, longestSample)
 		}
 	}

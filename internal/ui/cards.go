@@ -9,7 +9,7 @@ import (
 	"slices"
 	"strings"
 
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/internal/units"
 )
 
@@ -33,26 +33,26 @@ func (c *card) with(label, value string) *card {
 }
 
 type meter struct {
-	Tone    report.Tone `json:"tone"`
+	Tone    status.Tone `json:"tone"`
 	Percent float64     `json:"percent"`
 }
 
-func (v *view) addCards(r *report.Report) {
+func (v *view) addCards(r *status.Report) {
 	census := r.Census()
 	v.Held = r.HoldLeftNS > 0
 	v.CanHold = v.Held || r.HoldObstacle() == "" && !r.CapSpent
 	v.Level, v.Data, v.Limit = levelCard(r, census), dataCard(r), limitCard(r)
 	if r.DataCapBytes > 0 {
-		v.Cap = &meter{report.Good, min(100, 100*float64(r.BytesInPeriod)/float64(r.DataCapBytes))}
+		v.Cap = &meter{status.Good, min(100, 100*float64(r.BytesInPeriod)/float64(r.DataCapBytes))}
 		if r.CapSpent {
-			v.Cap.Tone = report.Bad
+			v.Cap.Tone = status.Bad
 		} else if r.CapRunsOut != "" {
-			v.Cap.Tone = report.Partial
+			v.Cap.Tone = status.Partial
 		}
 	}
 }
 
-func levelCard(r *report.Report, census report.Census) *card {
+func levelCard(r *status.Report, census status.Census) *card {
 	switch {
 	case len(r.Peers) > 0 && census.Online == 0:
 		return &card{Title: "Nobody to cover", Text: "The level is agreed once a far end is there."}
@@ -63,20 +63,20 @@ func levelCard(r *report.Report, census report.Census) *card {
 	case r.HoldObstacle() != "":
 		return &card{Title: "Standby", Text: r.HoldObstacle()}
 	case r.HoldRoomNS != nil:
-		return &card{Title: "Held for " + report.TimeLeft(*r.HoldRoomNS), Text: r.HoldResult()}
+		return &card{Title: "Held for " + status.TimeLeft(*r.HoldRoomNS), Text: r.HoldResult()}
 	case r.HoldLeftNS > 0:
-		return &card{Title: "Held for " + report.TimeLeft(r.HoldLeftNS), Text: "The full rate is kept at your request, so the start and end of your work do not show."}
+		return &card{Title: "Held for " + status.TimeLeft(r.HoldLeftNS), Text: "The full rate is kept at your request, so the start and end of your work do not show."}
 	case len(r.Peers) > 1:
 		return &card{Title: fmt.Sprintf("%d in a hold, %d at standby", census.Hold, census.Standby),
 			Text: "Peers at standby leave their share to the others. A hold from here applies to all of them."}
 	case census.Hold > 0:
-		return &card{Title: "Hold, " + report.TimeLeft(r.Peers[0].HoldLeftNS) + " left",
+		return &card{Title: "Hold, " + status.TimeLeft(r.Peers[0].HoldLeftNS) + " left",
 			Text: "The full rate, both ways. Every hold looks the same, and is renewed if you are still busy."}
 	}
 	return &card{Title: "Standby", Text: "A trickle that hides look-ups and chat. Hold the full rate ahead of work whose start must not show."}
 }
 
-func dataCard(r *report.Report) *card {
+func dataCard(r *status.Report) *card {
 	today := units.FormatBytes(float64(r.BytesToday))
 	switch {
 	case r.DataCapBytes > 0:
@@ -88,7 +88,7 @@ func dataCard(r *report.Report) *card {
 	return &card{Title: units.FormatBytes(float64(r.BytesPerDay)) + " a day", Text: "That is what sending at this rate costs."}
 }
 
-func limitCard(r *report.Report) *card {
+func limitCard(r *status.Report) *card {
 	rate := units.FormatRate(r.RateBPS)
 	switch {
 	case r.ConfiguredRateBPS > 0:
@@ -101,11 +101,11 @@ func limitCard(r *report.Report) *card {
 	}
 	p := &r.Peers[0]
 	brief, why := p.Limit()
-	if p.Here() && p.LimitedBy == report.ByShare {
+	if p.Here() && p.LimitedBy == status.ByShare {
 		brief, why = "your setting", "You send at the full configured rate."
 	}
 	// A user waits for downloads, so a limit on those that is not of their choosing comes first.
-	if r.Shortfall() != "" && p.LimitedBy == report.ByShare {
+	if r.Shortfall() != "" && p.LimitedBy == status.ByShare {
 		brief = cmp.Or(p.InboundLimit(), "the downlink or the far end")
 	}
 	for _, note := range p.Notes() {
@@ -117,7 +117,7 @@ func limitCard(r *report.Report) *card {
 }
 
 // gatewayLimits says how much of the rate is in use, and counts the peers that each limit holds back.
-func gatewayLimits(r *report.Report) *card {
+func gatewayLimits(r *status.Report) *card {
 	counts := map[string]int{}
 	sending := 0.0
 	for _, p := range r.Peers {

@@ -8,7 +8,7 @@ import (
 	"sync"
 	"testing"
 
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/internal/units"
 	"pfshaper/policy"
 )
@@ -16,22 +16,22 @@ import (
 // A fakeDaemon moves on by one second each time that it is asked for its status.
 type fakeDaemon struct {
 	mu      sync.Mutex
-	status  report.Report
+	status  status.Report
 	random  *rand.Rand
 	err     error
 	holdErr error
 	holds   []string
 	// second, if set, changes the status as time passes, and returns the part of the frames that real traffic fills.
-	second func(r *report.Report) float64
+	second func(r *status.Report) float64
 }
 
-func (d *fakeDaemon) change(f func(r *report.Report)) {
+func (d *fakeDaemon) change(f func(r *status.Report)) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	f(&d.status)
 }
 
-func (d *fakeDaemon) Status() (*report.Report, error) {
+func (d *fakeDaemon) Status() (*status.Report, error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.err != nil {
@@ -55,7 +55,7 @@ func (d *fakeDaemon) Status() (*report.Report, error) {
 	return d.copy(), nil
 }
 
-func (d *fakeDaemon) copy() *report.Report {
+func (d *fakeDaemon) copy() *status.Report {
 	r := d.status
 	if r.Peers = slices.Clone(r.Peers); r.Live != nil {
 		r.Live = new(*r.Live)
@@ -63,7 +63,7 @@ func (d *fakeDaemon) copy() *report.Report {
 	return &r
 }
 
-func (d *fakeDaemon) Hold(iface, duration string) (*report.Report, error) {
+func (d *fakeDaemon) Hold(iface, duration string) (*status.Report, error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.holdErr != nil {
@@ -81,13 +81,13 @@ func (d *fakeDaemon) asked() []string {
 	return slices.Clone(d.holds)
 }
 
-func atLevel(name, level string) report.Peer {
-	p := report.Peer{
-		Name: name, Paired: true, Online: true, Presence: report.Here, Shaped: true, Level: level,
-		RateOutBPS: 3e6, RateInBPS: 25e6, LimitedBy: report.ByShare, RTTNS: 41.3e6, Loss: 0.002, HoldLeftNS: 17e9,
+func atLevel(name, level string) status.Peer {
+	p := status.Peer{
+		Name: name, Paired: true, Online: true, Presence: status.Here, Shaped: true, Level: level,
+		RateOutBPS: 3e6, RateInBPS: 25e6, LimitedBy: status.ByShare, RTTNS: 41.3e6, Loss: 0.002, HoldLeftNS: 17e9,
 	}
-	if level == report.LevelStandby {
-		p.RateOutBPS, p.RateInBPS, p.LimitedBy = 64e3, 64e3, report.ByStandby
+	if level == status.LevelStandby {
+		p.RateOutBPS, p.RateInBPS, p.LimitedBy = 64e3, 64e3, status.ByStandby
 	}
 	return p
 }
@@ -96,16 +96,16 @@ func atLevel(name, level string) report.Peer {
 func laptop() *fakeDaemon {
 	return &fakeDaemon{
 		random: rand.New(rand.NewPCG(1, 2)),
-		status: report.Report{
-			Iface: "wg0", State: report.Shaping, Link: policy.WireGuard, RateBPS: 3e6, BytesPerDay: 34e9,
-			Flows: []report.Flow{{Name: "all", Mode: policy.Private}}, Peers: []report.Peer{atLevel("10.0.0.1", report.LevelHold)},
-			Live: &report.Live{PID: 7, Cover: "on-demand", DataUse: report.DataUse{
+		status: status.Report{
+			Iface: "wg0", State: status.Shaping, Link: policy.WireGuard, RateBPS: 3e6, BytesPerDay: 34e9,
+			Flows: []status.Flow{{Name: "all", Mode: policy.Private}}, Peers: []status.Peer{atLevel("10.0.0.1", status.LevelHold)},
+			Live: &status.Live{PID: 7, Cover: "on-demand", DataUse: status.DataUse{
 				BytesToday: 2.31e9, DataCapBytes: 300e9, DataCapPeriod: "month", BytesInPeriod: 112e9, PeriodEnds: "2027-02-01",
 			}},
 		},
-		second: func(r *report.Report) float64 {
+		second: func(r *status.Report) float64 {
 			at := int(r.UptimeS+10) % 50
-			r.Peers[0] = atLevel(r.Peers[0].Name, map[bool]string{true: report.LevelHold, false: report.LevelStandby}[at < 30])
+			r.Peers[0] = atLevel(r.Peers[0].Name, map[bool]string{true: status.LevelHold, false: status.LevelStandby}[at < 30])
 			return map[bool]float64{true: 1, false: 0.02}[at%13 < 4]
 		},
 	}
@@ -114,10 +114,10 @@ func laptop() *fakeDaemon {
 // stockPeer has a far end that does not shape.
 func stockPeer() *fakeDaemon {
 	d := laptop()
-	d.second, d.status.DataUse = nil, report.DataUse{}
-	d.status.Peers = []report.Peer{{
-		Name: "10.0.0.1", Unpaired: "no cover arrives from it", Online: true, Presence: report.Here,
-		Level: report.LevelAlways, RateOutBPS: 3e6, LimitedBy: report.ByShare,
+	d.second, d.status.DataUse = nil, status.DataUse{}
+	d.status.Peers = []status.Peer{{
+		Name: "10.0.0.1", Unpaired: "no cover arrives from it", Online: true, Presence: status.Here,
+		Level: status.LevelAlways, RateOutBPS: 3e6, LimitedBy: status.ByShare,
 	}}
 	d.status.Warnings = []string{"the inbound direction is not shaped (no cover arrives from 1 peer): what comes back is visible, " +
 		"and that is enough to identify pages; run pfshaperd at both ends"}
@@ -129,23 +129,23 @@ const markup = `<img src=x onerror="alert(1)">`
 // gateway has 1000 peers, of which every twentieth is online.
 func gateway() *fakeDaemon {
 	d := laptop()
-	d.second, d.status.Peers, d.status.RateBPS, d.status.DataUse = nil, nil, 100e6, report.DataUse{BytesToday: 412e9}
+	d.second, d.status.Peers, d.status.RateBPS, d.status.DataUse = nil, nil, 100e6, status.DataUse{BytesToday: 412e9}
 	for i := range 1000 {
-		p := report.Peer{Name: fmt.Sprint("user-", i), Presence: report.Gone}
+		p := status.Peer{Name: fmt.Sprint("user-", i), Presence: status.Gone}
 		switch {
 		case i%100 == 0:
-			p = atLevel(p.Name, report.LevelHold)
+			p = atLevel(p.Name, status.LevelHold)
 			p.RateOutBPS, p.RateInBPS = 9.9e6, 3e6
 		case i%20 == 0:
-			p = atLevel(p.Name, report.LevelStandby)
+			p = atLevel(p.Name, status.LevelStandby)
 		case i%250 == 1:
-			p.Paired, p.Presence, p.RateOutBPS = true, report.Away, 2048
+			p.Paired, p.Presence, p.RateOutBPS = true, status.Away, 2048
 		}
 		p.RTTNS += int64(i) * 1e5
 		d.status.Peers = append(d.status.Peers, p)
 	}
 	narrow := &d.status.Peers[300]
-	narrow.LimitedBy, narrow.RateOutBPS, narrow.Loss = report.ByPath, 3.7e6, 0.021
+	narrow.LimitedBy, narrow.RateOutBPS, narrow.Loss = status.ByPath, 3.7e6, 0.021
 	d.status.Peers[999].Name = markup
 	return d
 }

@@ -4,7 +4,7 @@ import (
 	"math"
 	"slices"
 
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 )
 
 // window is the number of samples in a chart.
@@ -20,14 +20,14 @@ func (s *series) add(bps *float64) {
 
 // A history turns a daemon's running totals into rates.
 type history struct {
-	last                             *report.Live // nil if the last status had no totals
+	last                             *status.Live // nil if the last status had no totals
 	realOut, wireOut, realIn, wireIn series
 }
 
 // add takes the next status, or nil if there is none. Rates go by the daemon's own clock, so a late answer bends none.
-func (h *history) add(r *report.Report) {
-	var now *report.Live
-	if r != nil && r.State == report.Shaping {
+func (h *history) add(r *status.Report) {
+	var now *status.Live
+	if r != nil && r.State == status.Shaping {
 		now = r.Live
 	}
 	then := h.last
@@ -46,7 +46,7 @@ func (h *history) add(r *report.Report) {
 	}
 	// A total that has never moved is taken to be one that this daemon does not keep.
 	out := now.FrameBytesOut > 0
-	in := now.FrameBytesIn > 0 && slices.ContainsFunc(r.Peers, func(p report.Peer) bool { return p.Paired })
+	in := now.FrameBytesIn > 0 && slices.ContainsFunc(r.Peers, func(p status.Peer) bool { return p.Paired })
 	h.realOut.add(rate(out, then.RealBytesOut, now.RealBytesOut))
 	h.wireOut.add(rate(out, then.FrameBytesOut, now.FrameBytesOut))
 	h.realIn.add(rate(in, then.RealBytesIn, now.RealBytesIn))

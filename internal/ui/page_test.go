@@ -18,7 +18,7 @@ import (
 	"github.com/chromedp/chromedp/kb"
 
 	"pfshaper/internal/check/netlab/labtest"
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 )
 
 var screenshots = flag.String("screenshots", "", "write a picture of each state of the page to this `folder`")
@@ -228,8 +228,8 @@ func testFaults(t tab, d *fakeDaemon, stop func()) {
 	t.sees("#warnings", "Run pfshaperd at both ends.")
 	t.look("stock-peer")
 
-	d.change(func(r *report.Report) {
-		*r = report.Report{Iface: "wg0", State: report.Blocked, Warnings: []string{
+	d.change(func(r *status.Report) {
+		*r = status.Report{Iface: "wg0", State: status.Blocked, Warnings: []string{
 			"private traffic on wg0 is dropped: start pfshaperd to shape it again, or run 'pfshaper unload --iface wg0' to let it out unshaped",
 		}}
 	})
@@ -238,11 +238,11 @@ func testFaults(t tab, d *fakeDaemon, stop func()) {
 	t.await("document.title", "Blocked")
 	t.look("blocked")
 
-	d.change(func(r *report.Report) { *r = report.Report{Iface: "wg0", State: report.Off} })
+	d.change(func(r *status.Report) { *r = status.Report{Iface: "wg0", State: status.Off} })
 	t.sees("#verdict", "Not covered: no daemon is running")
 	t.look("off")
 
-	d.change(func(r *report.Report) { *r = laptop().status })
+	d.change(func(r *status.Report) { *r = laptop().status })
 	t.sees("#verdict", "Covered in both directions")
 	stop()
 	t.sees("#verdict", "lost contact")

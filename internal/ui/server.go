@@ -23,7 +23,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/internal/units"
 )
 
@@ -43,10 +43,10 @@ const (
 // A Source is a daemon, as the page sees it.
 type Source interface {
 	// Status is called by one goroutine at a time.
-	Status() (*report.Report, error)
+	Status() (*status.Report, error)
 	// Hold asks for the full rate on an interface, for a time such as "10m", and returns the status after that.
 	// Any goroutine may call it.
-	Hold(iface, duration string) (*report.Report, error)
+	Hold(iface, duration string) (*status.Report, error)
 }
 
 // A Server serves the page.

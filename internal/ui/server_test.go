@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 )
 
 func listen(t *testing.T, d *fakeDaemon) *Server {
@@ -122,8 +122,8 @@ func TestRatesComeFromTheTotals(t *testing.T) {
 		{2, 16.5, 900, -1}, // So was the daemon.
 		{2, 17.5, 1000, 800},
 	} {
-		traffic := report.Traffic{RealBytesOut: step.total, FrameBytesOut: 2 * step.total, RealBytesIn: 3 * step.total, FrameBytesIn: 4 * step.total}
-		h.add(&report.Report{State: report.Shaping, Peers: []report.Peer{{Paired: true}}, Live: &report.Live{PID: step.pid, UptimeS: step.uptime, Traffic: traffic}})
+		traffic := status.Traffic{RealBytesOut: step.total, FrameBytesOut: 2 * step.total, RealBytesIn: 3 * step.total, FrameBytesIn: 4 * step.total}
+		h.add(&status.Report{State: status.Shaping, Peers: []status.Peer{{Paired: true}}, Live: &status.Live{PID: step.pid, UptimeS: step.uptime, Traffic: traffic}})
 		for n, s := range []series{h.realOut, h.wireOut, h.realIn, h.wireIn} {
 			if got := s[window-1]; (got == nil) != (step.want < 0) || got != nil && *got != float64(n+1)*step.want {
 				t.Errorf("step %d, series %d: got %v, want %d times %v", i, n, got, n+1, step.want)
@@ -139,7 +139,7 @@ func TestAnUncoveredDirectionIsNotDrawnAsQuiet(t *testing.T) {
 	s := listen(t, stockPeer())
 	s.sample()
 	v := s.latest.Load()
-	if v.In.Tone != report.Bad || v.In.Wire != (series{}) || v.Out.Tone != report.Good || *v.Out.Wire[window-1] != 3e6 || v.CanHold {
+	if v.In.Tone != status.Bad || v.In.Wire != (series{}) || v.Out.Tone != status.Good || *v.Out.Wire[window-1] != 3e6 || v.CanHold {
 		t.Errorf("got %+v", v)
 	}
 	if len(v.Warnings) != 1 || v.Warnings[0].Remedy != "Run pfshaperd at both ends." {

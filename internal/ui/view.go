@@ -8,7 +8,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/internal/units"
 	"pfshaper/policy"
 )
@@ -20,7 +20,7 @@ type view struct {
 	iface string
 
 	Iface    string         `json:"iface"`
-	Verdict  report.Verdict `json:"verdict"`
+	Verdict  status.Verdict `json:"verdict"`
 	Warnings []warning      `json:"warnings"`
 	Out      direction      `json:"out"`
 	In       direction      `json:"in"`
@@ -44,7 +44,7 @@ type warning struct {
 }
 
 type direction struct {
-	Tone  report.Tone `json:"tone"`
+	Tone  status.Tone `json:"tone"`
 	Badge string      `json:"badge"`
 	Empty string      `json:"empty"` // stands in a chart that has no sample
 	Real  series      `json:"real"`
@@ -53,7 +53,7 @@ type direction struct {
 
 // A peerRow has a cell for each of the columns in page/peers.js.
 type peerRow struct {
-	Tone  report.Tone `json:"tone"`
+	Tone  status.Tone `json:"tone"`
 	Cells []cell      `json:"cells"`
 }
 
@@ -63,22 +63,22 @@ type cell struct {
 }
 
 // newView words a status, or the error that came in its place.
-func newView(r *report.Report, err error, h *history) *view {
+func newView(r *status.Report, err error, h *history) *view {
 	v := &view{made: time.Now()}
-	v.Out = direction{Tone: report.Unknown, Empty: "Not measured", Real: h.realOut, Wire: h.wireOut}
-	v.In = direction{Tone: report.Unknown, Empty: "Not measured", Real: h.realIn, Wire: h.wireIn}
+	v.Out = direction{Tone: status.Unknown, Empty: "Not measured", Real: h.realOut, Wire: h.wireOut}
+	v.In = direction{Tone: status.Unknown, Empty: "Not measured", Real: h.realIn, Wire: h.wireIn}
 	if err != nil {
-		v.Verdict = report.Verdict{Tone: report.Unknown, Title: "The state is unknown", Detail: sentence(units.Text(err.Error()))}
+		v.Verdict = status.Verdict{Tone: status.Unknown, Title: "The state is unknown", Detail: sentence(units.Text(err.Error()))}
 		return v
 	}
 	v.iface, v.Iface, v.Verdict = r.Iface, units.Text(r.Iface), r.Verdict()
 	for _, text := range r.Warnings {
 		v.Warnings = append(v.Warnings, newWarning(units.Text(text), v.Iface))
 	}
-	if r.State != report.Shaping || r.Live == nil {
-		if r.State == report.Off || r.State == report.Exposed {
-			v.Out.Tone, v.Out.Badge = report.Bad, "Not covered"
-		} else if r.State == report.Blocked {
+	if r.State != status.Shaping || r.Live == nil {
+		if r.State == status.Off || r.State == status.Exposed {
+			v.Out.Tone, v.Out.Badge = status.Bad, "Not covered"
+		} else if r.State == status.Blocked {
 			v.Out.Badge = "Dropped"
 		}
 		return v
@@ -95,31 +95,31 @@ func newView(r *report.Report, err error, h *history) *view {
 	return v
 }
 
-func (v *view) judgeDirections(r *report.Report) {
+func (v *view) judgeDirections(r *status.Report) {
 	census := r.Census()
 	v.Out.Empty = "Measuring"
 	switch {
-	case v.Verdict.Tone == report.Unknown: // Nobody is there.
+	case v.Verdict.Tone == status.Unknown: // Nobody is there.
 		v.Out.Empty = "Nothing is sent"
 		return
-	case v.Verdict.Tone == report.Bad:
-		v.Out.Tone, v.Out.Badge, v.In.Tone, v.In.Badge = report.Bad, "Not covered", report.Bad, "Not covered"
+	case v.Verdict.Tone == status.Bad:
+		v.Out.Tone, v.Out.Badge, v.In.Tone, v.In.Badge = status.Bad, "Not covered", status.Bad, "Not covered"
 		return
 	case r.Link == policy.Ethernet || r.Link == policy.Plain:
-		v.Out.Tone, v.Out.Badge = report.Partial, "Shaped, but headers show"
+		v.Out.Tone, v.Out.Badge = status.Partial, "Shaped, but headers show"
 	default:
-		v.Out.Tone, v.Out.Badge = report.Good, "Covered"
+		v.Out.Tone, v.Out.Badge = status.Good, "Covered"
 	}
 	switch {
 	case r.CoveredIn():
 		v.In.Tone, v.In.Badge, v.In.Empty = v.Out.Tone, v.Out.Badge, "Cover arrives. It is drawn only between ends that have pair = true."
-		if slices.ContainsFunc(r.Peers, func(p report.Peer) bool { return p.Paired }) {
+		if slices.ContainsFunc(r.Peers, func(p status.Peer) bool { return p.Paired }) {
 			v.In.Empty = v.Out.Empty
 		}
 	case census.Uncovered < census.Online:
-		v.In.Tone, v.In.Badge = report.Partial, fmt.Sprintf("Covered for %d of %d peers", census.Online-census.Uncovered, census.Online)
+		v.In.Tone, v.In.Badge = status.Partial, fmt.Sprintf("Covered for %d of %d peers", census.Online-census.Uncovered, census.Online)
 	default:
-		v.In.Tone, v.In.Badge, v.In.Empty = report.Bad, "Not covered", "An observer sees the timing and size of all that comes back."
+		v.In.Tone, v.In.Badge, v.In.Empty = status.Bad, "Not covered", "An observer sees the timing and size of all that comes back."
 	}
 }
 
@@ -142,16 +142,16 @@ func sentence(text string) string {
 	return strings.TrimSuffix(text, ".") + "."
 }
 
-func newPeerRow(p *report.Peer) peerRow {
-	tone, state := report.Good, p.State()
+func newPeerRow(p *status.Peer) peerRow {
+	tone, state := status.Good, p.State()
 	limit, _ := p.Limit()
 	switch {
 	case !p.Here():
-		tone = report.Unknown
+		tone = status.Unknown
 	case !p.Shaped:
-		tone, state = report.Bad, "uncovered"
-	case p.LimitedBy == report.ByPath || p.LimitedBy == report.ByTunnel || len(p.Notes()) > 0:
-		tone = report.Partial
+		tone, state = status.Bad, "uncovered"
+	case p.LimitedBy == status.ByPath || p.LimitedBy == status.ByTunnel || len(p.Notes()) > 0:
+		tone = status.Partial
 	}
 	if notes := p.Notes(); len(notes) > 0 {
 		limit += " (" + strings.Join(notes, "; ") + ")"

@@ -9,7 +9,7 @@ import (
 	"slices"
 
 	"pfshaper/internal/check/doctor/probe"
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/internal/units"
 	"pfshaper/policy"
 )
@@ -48,7 +48,7 @@ func (e *pathExam) load() (all, cover, slowest float64) {
 
 func (e *pathExam) findCapacity(ctx context.Context) {
 	wanted, cover, slowest := e.load()
-	shaping := e.shaped.running && e.shaped.plan.State == report.Shaping && cover > 0
+	shaping := e.shaped.running && e.shaped.plan.State == status.Shaping && cover > 0
 	if shaping && e.result.WorkingMTU > 0 {
 		e.add(passed(capacityCheck, "not measured, since the daemon's frames do not fit the path").but(Skipped, "", "mend the MTU and probe again"))
 		return
@@ -97,7 +97,7 @@ func (e *pathExam) besideCover(ctx context.Context, cover, slowest float64, size
 }
 
 // served returns the part of its slots that a daemon sent between two reports.
-func served(before, after *report.Report) float64 {
+func served(before, after *status.Report) float64 {
 	if before == nil || after == nil || before.Live == nil || after.Live == nil || after.Slots <= before.Slots {
 		return 1
 	}

@@ -9,7 +9,7 @@ import (
 
 	"pfshaper/internal/daemon/admin"
 	"pfshaper/internal/linux/host"
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/internal/units"
 	"pfshaper/loader"
 	"pfshaper/policy"
@@ -25,7 +25,7 @@ type subject struct {
 	hookErr error
 
 	// plan is the running daemon's report, or else that of the configuration. With neither, planErr says why.
-	plan    *report.Report
+	plan    *status.Report
 	planErr error
 	running bool
 }
@@ -48,14 +48,14 @@ func examineDevice(o Options, iface string) *subject {
 	if s.planErr = planErr; planErr == nil {
 		var plan *policy.Plan
 		if plan, s.planErr = config.Plan(s.Facts); s.planErr == nil {
-			s.plan = report.New(plan)
+			s.plan = status.New(plan)
 		}
 	}
 	return s
 }
 
 // running returns the report of the daemon on an interface, or nil if none answers.
-func running(iface string) *report.Report {
+func running(iface string) *status.Report {
 	answer, _ := admin.Ask(iface, admin.Request{Op: admin.Status}, 3*time.Second)
 	return answer.Report
 }
@@ -111,8 +111,8 @@ func (s *subject) checkHook() []Check {
 	state := passed("state", "off: nothing is loaded")
 	restart := fmt.Sprintf("start pfshaperd again, or run 'pfshaper unload --iface %s' to send unshaped", s.name)
 	switch {
-	case s.running && s.plan.State == report.Shaping:
-		state.Found = report.Shaping
+	case s.running && s.plan.State == status.Shaping:
+		state.Found = status.Shaping
 	case s.running:
 		state = passed("state", "%s", s.plan.State).but(Warn, "the daemon runs but is not shaping", "see 'pfshaper status --iface "+s.name+"' and the daemon's log")
 	case h.Gate || h.Guarded:

@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 )
 
 func TestVerdicts(t *testing.T) {
@@ -18,7 +18,7 @@ func TestVerdicts(t *testing.T) {
 		return judgeWakeUps(append(slices.Repeat([]time.Duration{worst}, 5), slices.Repeat([]time.Duration{usual}, 95)...))
 	}
 	capacity := func(offered, carried float64) Check {
-		e := pathExam{shaped: &subject{plan: &report.Report{RateBPS: 10e6}}}
+		e := pathExam{shaped: &subject{plan: &status.Report{RateBPS: 10e6}}}
 		return e.judgeCapacity(10e6, offered*1e6, carried*1e6, headroom, true)
 	}
 	for i, c := range []struct {

@@ -8,7 +8,7 @@ import (
 	"math"
 	"slices"
 
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/internal/units"
 	"pfshaper/policy"
 )
@@ -17,8 +17,8 @@ import (
 const someLoss, heavyLoss = 0.02, 0.1
 
 // farEnd returns what a daemon that is shaping says of the far end that has the address, or nil.
-func (e *pathExam) farEnd() *report.Peer {
-	if e.shaped == nil || !e.shaped.running || e.shaped.plan.State != report.Shaping {
+func (e *pathExam) farEnd() *status.Peer {
+	if e.shaped == nil || !e.shaped.running || e.shaped.plan.State != status.Shaping {
 		return nil
 	}
 	peers, name := e.shaped.plan.Peers, e.Path.String()
@@ -31,7 +31,7 @@ func (e *pathExam) farEnd() *report.Peer {
 		name = ends[0].Name
 	}
 	// Other tunnels do not show their far end's outer address, so a lone one is taken to be meant.
-	if i := slices.IndexFunc(peers, func(p report.Peer) bool { return p.Name == name || len(peers) == 1 }); i >= 0 {
+	if i := slices.IndexFunc(peers, func(p status.Peer) bool { return p.Name == name || len(peers) == 1 }); i >= 0 {
 		return &peers[i]
 	}
 	return nil
@@ -44,28 +44,28 @@ func (e *pathExam) askPair() bool {
 		return false
 	}
 	e.result.Peer = p
-	if p.Here() && p.Level != report.LevelStandby {
+	if p.Here() && p.Level != status.LevelStandby {
 		e.result.CarriedBPS = math.Round(p.RateOutBPS * (1 - p.Loss))
 	}
 	e.checks = append(e.checks, judgePair(e.shaped.plan, p)...)
 	return true
 }
 
-func judgePair(status *report.Report, p *report.Peer) []Check {
+func judgePair(seen *status.Report, p *status.Peer) []Check {
 	if !p.Here() {
 		return []Check{passed("path", "%s is paired, but %s: none of its frames arrive", p.Name, p.State()).
 			but(Fail, "it is asleep, its daemon has stopped, or the path is down", "check the network, and run 'pfshaper status' at the far end")}
 	}
 	reach := passed("path", "%s is paired, with a round trip of %s; these are the pair's own measurements", p.Name, p.RoundTrip())
-	if p.Level == report.LevelStandby {
+	if p.Level == status.LevelStandby {
 		return []Check{reach, passed(capacityCheck, "not measured at standby, whose frames are few and small").
 			but(Skipped, "", "run 'pfshaper hold 1m', and this again after ten seconds")}
 	}
 	mtu := passed("path MTU", "frames of %d bytes are sent", p.FrameSize)
-	if p.FrameSize < status.FrameSize {
-		mtu.Found += fmt.Sprintf(", since those of %d do not fit; larger packets pass in pieces", status.FrameSize)
+	if p.FrameSize < seen.FrameSize {
+		mtu.Found += fmt.Sprintf(", since those of %d do not fit; larger packets pass in pieces", seen.FrameSize)
 	}
-	follows := status.Pairing != nil && status.Pairing.Follow
+	follows := seen.Pairing != nil && seen.Pairing.Follow
 	lossOut, lossIn := p.Losses()
 
 	limit, _ := p.Limit()
@@ -74,7 +74,7 @@ func judgePair(status *report.Report, p *report.Peer) []Check {
 	if !follows {
 		cure = fmt.Sprintf("remove follow = false here, or set a rate that sends this peer under %s", units.FormatRate(headroom*p.RateOutBPS*(1-p.Loss)))
 	}
-	if p.LimitedBy == report.ByPath {
+	if p.LimitedBy == status.ByPath {
 		up = up.but(Warn, "the uplink carries less than the configuration allows, so the rate has followed it down", "nothing here; the rate rises again when the path does")
 	}
 
@@ -82,7 +82,7 @@ func judgePair(status *report.Report, p *report.Peer) []Check {
 	if p.RateInBPS == 0 {
 		down = passed("path downlink", "not measured yet").but(Skipped, "", "run this again in a few seconds")
 	}
-	if shortfall := status.Shortfall(); shortfall != "" {
+	if shortfall := seen.Shortfall(); shortfall != "" {
 		down.Found += "\n" + shortfall
 	}
 	return []Check{reach, mtu, judgeLoss(up, p.Loss, cure), judgeLoss(down, p.LossIn,

@@ -11,7 +11,7 @@ import (
 
 	"pfshaper/internal/check/doctor/probe"
 	"pfshaper/internal/linux/host"
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/policy"
 )
 
@@ -30,7 +30,7 @@ type Path struct {
 	ProbeBytes int `json:"probe_bytes"`
 
 	// Peer is the far end, if it is paired. The findings are then the pair's own, and no probe was sent.
-	Peer *report.Peer `json:"peer,omitempty"`
+	Peer *status.Peer `json:"peer,omitempty"`
 }
 
 const leastIPv6MTU = 1280

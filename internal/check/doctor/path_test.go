@@ -14,7 +14,7 @@ import (
 
 	"pfshaper/internal/check/netlab"
 	"pfshaper/internal/check/netlab/labtest"
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 )
 
 func TestMain(m *testing.M) { labtest.Main(m) }
@@ -205,10 +205,10 @@ func TestPairBlamesTheNarrowDirection(t *testing.T) {
 	const config = "pair = true\nfollow = false\nrate = \"4mbit\""
 	for _, d := range []*netlab.Daemon{labtest.Shape(t, p.Far, tunnel.Far.Name, config), labtest.Shape(t, p.Near, tunnel.Near.Name, config)} {
 		labtest.Eventually(t, time.Minute, func() error {
-			var status report.Report
+			var current status.Report
 			result := labtest.Must(d.Control("status", "--json"))(t)
-			err := json.Unmarshal([]byte(result.Out), &status)
-			if err != nil || len(status.Peers) != 1 || status.Peers[0].RateInBPS == 0 || max(status.Peers[0].Loss, status.Peers[0].LossIn) < 0.3 {
+			err := json.Unmarshal([]byte(result.Out), &current)
+			if err != nil || len(current.Peers) != 1 || current.Peers[0].RateInBPS == 0 || max(current.Peers[0].Loss, current.Peers[0].LossIn) < 0.3 {
 				return fmt.Errorf("an end has not yet seen the loss: %s", result.Out)
 			}
 			return nil

@@ -7,7 +7,7 @@ import (
 	"pfshaper/internal/daemon/admin"
 	"pfshaper/internal/network/reach"
 	"pfshaper/internal/network/record"
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 )
 
 // reachTime is what a server gets to route a packet, and to look a name up.
@@ -26,13 +26,13 @@ func checkSetUp(ctx context.Context, o Options) []Check {
 	if r.Client != nil {
 		again = "run 'sudo pfshaper join'"
 	}
-	status, err := admin.Look(r.Iface)
+	seen, err := admin.Look(r.Iface)
 	switch {
-	case err != nil || status.Live == nil || status.Network == nil:
+	case err != nil || seen.Live == nil || seen.Network == nil:
 		return []Check{passed(name, "no daemon keeps %s", r.Iface).but(Fail, "nothing gets through the tunnel without it", again)}
-	case status.Network.Fault != "":
-		return []Check{passed(name, "the daemon could not %s", status.Network.Fault).but(Fail, "the network is not as it was set up", "mend the cause; the daemon keeps trying")}
-	case status.State == report.Paused:
+	case seen.Network.Fault != "":
+		return []Check{passed(name, "the daemon could not %s", seen.Network.Fault).but(Fail, "the network is not as it was set up", "mend the cause; the daemon keeps trying")}
+	case seen.State == status.Paused:
 		return []Check{passed(name, "the kill switch is paused").but(Warn, "new connections leave outside the tunnel", "run 'sudo pfshaper pause 0'")}
 	}
 	checks := []Check{passed(name, "the network is as the record of %s says", r.Iface)}

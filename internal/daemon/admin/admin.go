@@ -14,7 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"pfshaper/internal/linux/rundir"
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 )
 
 // The requests.
@@ -42,7 +42,7 @@ type Request struct {
 type Answer struct {
 	Error  string         `json:"error,omitempty"`
 	Code   int            `json:"code,omitempty"` // the exit code that goes with Error
-	Report *report.Report `json:"report,omitempty"`
+	Report *status.Report `json:"report,omitempty"`
 }
 
 // A Call is a request that waits for its answer.

@@ -11,7 +11,7 @@ import (
 
 	"pfshaper/internal/linux/rundir"
 	"pfshaper/internal/network"
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/loader"
 )
 
@@ -19,7 +19,7 @@ import (
 const answerTimeout = 3 * time.Second
 
 // Look returns an interface's status: the daemon's own or, with none that answers, what the kernel shows.
-func Look(iface string) (*report.Report, error) {
+func Look(iface string) (*status.Report, error) {
 	answer, unanswered := Ask(iface, Request{Op: Status}, answerTimeout)
 	if unanswered == nil && answer.Report != nil {
 		return answer.Report, nil
@@ -33,29 +33,29 @@ func Look(iface string) (*report.Report, error) {
 	}
 	r, err := reportFindings(iface, found, unanswered)
 	if until := network.PausedUntil(iface); err == nil && !until.IsZero() {
-		r.State, r.Paused, r.Warnings = report.Paused, true, append([]string{report.PauseWarning(until)}, r.Warnings...)
+		r.State, r.Paused, r.Warnings = status.Paused, true, append([]string{status.PauseWarning(until)}, r.Warnings...)
 	}
 	return r, err
 }
 
 // reportFindings says what becomes of private traffic while no daemon answers. unanswered is nil if none is running.
-func reportFindings(iface string, found loader.Findings, unanswered error) (*report.Report, error) {
-	r := &report.Report{Iface: iface}
+func reportFindings(iface string, found loader.Findings, unanswered error) (*status.Report, error) {
+	r := &status.Report{Iface: iface}
 	warn := func(format string, args ...any) { r.Warnings = append(r.Warnings, fmt.Sprintf(format, args...)) }
 	switch {
 	case found.Firewalled, found.Gate && len(found.Ahead) == 0:
-		r.State = report.Blocked
+		r.State = status.Blocked
 		warn("private traffic on %s is dropped: start pfshaperd to shape it again, or run 'pfshaper unload --iface %[1]s' to let it out unshaped", iface)
 	case found.Gate:
-		r.State = report.Exposed
+		r.State = status.Exposed
 		warn("%s runs ahead of the gate, and may let private traffic out; start pfshaperd, which moves the gate back", found.Ahead[0])
 	case len(found.Unidentified) > 0:
 		return nil, unidentified(iface, found)
 	case found.Lockdown, unanswered != nil:
-		r.State = report.Exposed
+		r.State = status.Exposed
 		warn("%s has no gate and no lockdown rule that holds it, so private traffic leaves unshaped; start pfshaperd anew", iface)
 	default:
-		r.State = report.Off
+		r.State = status.Off
 	}
 	if unanswered != nil {
 		warn("%v", unanswered)

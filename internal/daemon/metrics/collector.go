@@ -5,14 +5,14 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/internal/units"
 	"pfshaper/policy"
 )
 
 type collector struct {
 	activity bool
-	read     func() *report.Report
+	read     func() *status.Report
 }
 
 func describe(name, help string, labels ...string) *prometheus.Desc {
@@ -74,7 +74,7 @@ func (c *collector) Collect(out chan<- prometheus.Metric) {
 	}
 	gauge, counter := emitter(prometheus.GaugeValue), emitter(prometheus.CounterValue)
 
-	for _, s := range []string{report.Shaping, report.Waiting, report.Blocked, report.Exposed, report.Paused, report.Off} {
+	for _, s := range []string{status.Shaping, status.Waiting, status.Blocked, status.Exposed, status.Paused, status.Off} {
 		gauge(state, map[string]float64{r.State: 1}[s], s)
 	}
 	gauge(rate, r.RateBPS/8)
@@ -121,10 +121,10 @@ func (c *collector) Collect(out chan<- prometheus.Metric) {
 }
 
 // mayHold reports whether the settings let a pair run on demand. It does not depend on whether one does.
-func mayHold(r *report.Report) bool { return r.Pairing != nil && r.Pairing.Cover != policy.Always }
+func mayHold(r *status.Report) bool { return r.Pairing != nil && r.Pairing.Cover != policy.Always }
 
 // collectPeers gives series only to the peers that are not gone, since a gateway may have thousands of those.
-func (c *collector) collectPeers(all []report.Peer, rates bool, gauge func(*prometheus.Desc, float64, ...string)) {
+func (c *collector) collectPeers(all []status.Peer, rates bool, gauge func(*prometheus.Desc, float64, ...string)) {
 	if len(all) == 0 {
 		return
 	}
@@ -133,7 +133,7 @@ func (c *collector) collectPeers(all []report.Peer, rates bool, gauge func(*prom
 	for _, p := range all {
 		counts[p.Presence]++
 		name := label(p.Name)
-		if p.Presence == report.Gone || seen[name] {
+		if p.Presence == status.Gone || seen[name] {
 			continue
 		}
 		seen[name] = true
@@ -153,7 +153,7 @@ func (c *collector) collectPeers(all []report.Peer, rates bool, gauge func(*prom
 			gauge(peerLoss, p.LossIn, name, "in")
 		}
 	}
-	for _, presence := range []string{report.Here, report.Away, report.Gone} {
+	for _, presence := range []string{status.Here, status.Away, status.Gone} {
 		gauge(peers, counts[presence], presence)
 	}
 }

@@ -11,7 +11,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/testutil/promlint"
 
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 )
 
 // fill gives every field below v a value other than zero, and every list and map one entry.
@@ -46,11 +46,11 @@ func fill(v reflect.Value, truth bool) {
 func TestEveryMetricPassesPromlint(t *testing.T) {
 	served := map[string]bool{}
 	for _, truth := range []bool{false, true} {
-		var r report.Report
+		var r status.Report
 		fill(reflect.ValueOf(&r).Elem(), truth)
-		r.Peers[0].Presence = report.Here
+		r.Peers[0].Presence = status.Here
 		registry := prometheus.NewRegistry()
-		registry.MustRegister(&collector{activity: true, read: func() *report.Report { return &r }})
+		registry.MustRegister(&collector{activity: true, read: func() *status.Report { return &r }})
 		families, err := registry.Gather()
 		if err != nil {
 			t.Fatal(err)

@@ -12,7 +12,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"golang.org/x/net/netutil"
 
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 )
 
 // The server shares a process with the clock, so a client can make it hold only so much, for so long.
@@ -23,7 +23,7 @@ const (
 
 // Serve answers GET /metrics on addr until the result is closed. It calls read for each scrape, from any goroutine;
 // read may return nil. Without activity, it serves nothing that depends on private traffic.
-func Serve(addr string, activity bool, read func() *report.Report) (io.Closer, error) {
+func Serve(addr string, activity bool, read func() *status.Report) (io.Closer, error) {
 	listener, err := net.Listen("tcp", addr)
 	if err != nil {
 		return nil, fmt.Errorf("serve metrics: %w; set metrics to a free port on an address of this host", err)

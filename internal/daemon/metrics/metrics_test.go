@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"pfshaper/internal/report"
+	"pfshaper/internal/status"
 	"pfshaper/policy"
 )
 
@@ -24,17 +24,17 @@ func freeAddress(t *testing.T) string {
 func scrape(t *testing.T, addr string, activity bool, n int) string {
 	t.Helper()
 	u := uint64(n)
-	live := &report.FlowLive{Real: u, Dummy: u, Dropped: u, SentBytes: u, MeanDelayNS: int64(n), Queued: n}
-	return scrapeReport(t, addr, activity, &report.Report{
-		Iface: "wg0", State: report.Shaping, RateBPS: 1e7, Warnings: make([]string, n),
-		Live:  &report.Live{Slots: u, Missed: u, Drops: map[string]uint64{"gate": u}},
-		Flows: []report.Flow{{Name: "a\"} 1\n", Mode: "private", Share: 0.5, Live: live}, {Name: `a"} 1\n`, Live: live}},
+	live := &status.FlowLive{Real: u, Dummy: u, Dropped: u, SentBytes: u, MeanDelayNS: int64(n), Queued: n}
+	return scrapeReport(t, addr, activity, &status.Report{
+		Iface: "wg0", State: status.Shaping, RateBPS: 1e7, Warnings: make([]string, n),
+		Live:  &status.Live{Slots: u, Missed: u, Drops: map[string]uint64{"gate": u}},
+		Flows: []status.Flow{{Name: "a\"} 1\n", Mode: "private", Share: 0.5, Live: live}, {Name: `a"} 1\n`, Live: live}},
 	})
 }
 
-func scrapeReport(t *testing.T, addr string, activity bool, r *report.Report) string {
+func scrapeReport(t *testing.T, addr string, activity bool, r *status.Report) string {
 	t.Helper()
-	server, err := Serve(addr, activity, func() *report.Report { return r })
+	server, err := Serve(addr, activity, func() *status.Report { return r })
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -73,27 +73,27 @@ func TestActivityNeedsItsSetting(t *testing.T) {
 }
 
 // pairAt returns the report of a paired end in which all that a level moves has moved with it.
-func pairAt(cover policy.Cover, level string) *report.Report {
-	n, limit := 1.0, report.ByStandby
-	if level != report.LevelStandby {
-		n, limit = 50, report.ByPath
+func pairAt(cover policy.Cover, level string) *status.Report {
+	n, limit := 1.0, status.ByStandby
+	if level != status.LevelStandby {
+		n, limit = 50, status.ByPath
 	}
-	peer := report.Peer{
-		Name: "ann", Paired: true, Presence: report.Here, Level: level, LimitedBy: limit,
+	peer := status.Peer{
+		Name: "ann", Paired: true, Presence: status.Here, Level: level, LimitedBy: limit,
 		RateOutBPS: 64e3 * n, RateInBPS: 80e3 * n, RTTNS: int64(1e6 * n), Loss: n / 1000, LossIn: n / 100,
 	}
-	return &report.Report{
-		Iface: "wg0", State: report.Shaping, RateBPS: 1e7, BytesPerDay: int64(n), Pairing: &report.Pairing{Cover: cover},
-		Live:  &report.Live{Drops: map[string]uint64{"gate": 1}, DataUse: report.DataUse{BytesToday: uint64(n), BytesInPeriod: uint64(n), DataCapBytes: 99}},
-		Flows: []report.Flow{{Name: "all", Share: n / 50, MaxDelayNS: int64(1e9 / n), Live: &report.FlowLive{}}},
-		Peers: []report.Peer{peer, peer, {Name: "bob", Presence: report.Gone}},
+	return &status.Report{
+		Iface: "wg0", State: status.Shaping, RateBPS: 1e7, BytesPerDay: int64(n), Pairing: &status.Pairing{Cover: cover},
+		Live:  &status.Live{Drops: map[string]uint64{"gate": 1}, DataUse: status.DataUse{BytesToday: uint64(n), BytesInPeriod: uint64(n), DataCapBytes: 99}},
+		Flows: []status.Flow{{Name: "all", Share: n / 50, MaxDelayNS: int64(1e9 / n), Live: &status.FlowLive{}}},
+		Peers: []status.Peer{peer, peer, {Name: "bob", Presence: status.Gone}},
 	}
 }
 
 func TestHoldsShowOnlyWithActivity(t *testing.T) {
 	addr := freeAddress(t)
 	for _, cover := range []policy.Cover{policy.OnDemand, policy.AsAsked} {
-		standby, hold := scrapeReport(t, addr, false, pairAt(cover, report.LevelStandby)), scrapeReport(t, addr, false, pairAt(cover, report.LevelHold))
+		standby, hold := scrapeReport(t, addr, false, pairAt(cover, status.LevelStandby)), scrapeReport(t, addr, false, pairAt(cover, status.LevelHold))
 		if standby != hold {
 			t.Errorf("%s: a hold changed the metrics from\n%s\nto\n%s", cover, standby, hold)
 		}
@@ -104,8 +104,8 @@ func TestHoldsShowOnlyWithActivity(t *testing.T) {
 		`pfshaper_peers{iface="wg0",presence="gone"} 1`,
 	}
 	for got, wanted := range map[string][]string{
-		scrapeReport(t, addr, false, pairAt(policy.Always, report.LevelAlways)): measured,
-		scrapeReport(t, addr, true, pairAt(policy.OnDemand, report.LevelHold)): append([]string{
+		scrapeReport(t, addr, false, pairAt(policy.Always, status.LevelAlways)): measured,
+		scrapeReport(t, addr, true, pairAt(policy.OnDemand, status.LevelHold)): append([]string{
 			`pfshaper_peer_level{iface="wg0",level="hold",peer="ann"} 1`, `pfshaper_data_period_bytes{iface="wg0"} 50`}, measured...),
 	} {
 		for _, want := range wanted {

@@ -3,7 +3,7 @@ package cover
 import (
 	"sync/atomic"
 
-	"pfshaper/internal/pace"
+	"pfshaper/internal/wire"
 )
 
 // What version 2 puts between the cover header and the packed data, by offset from the start of the cover header.
@@ -15,7 +15,7 @@ const (
 	// MaxMessage is the longest message that a frame carries.
 	MaxMessage = 8*messageWords - 1
 	// MinPairedFrame holds the longest header of version 2, and enough data that a packet spans fewer frames than a receiver's window.
-	MinPairedFrame = pace.MinPairedFrame
+	MinPairedFrame = wire.MinPairedFrame
 
 	messageWords   = 8
 	messageEveryNS = 20e6

@@ -9,7 +9,7 @@ import (
 	"pfshaper/internal/datapath/output"
 	"pfshaper/internal/datapath/queue"
 	"pfshaper/internal/datapath/stream"
-	"pfshaper/internal/pace"
+	"pfshaper/internal/wire"
 	"pfshaper/policy"
 	"pfshaper/slotclock"
 )
@@ -55,7 +55,7 @@ const withheldFrames = 2000
 
 // batchIntervalNS is the longest time between a flow's slots at which they go into the tunnel in batches.
 // Where frames still leave spaced, the VPN's work on a batch may show in a tick's first gap when the host is busy.
-const batchIntervalNS = 1e9 / pace.SpacedRate
+const batchIntervalNS = 1e9 / wire.SpacedRate
 
 const anyCPU = -1
 
@@ -180,7 +180,7 @@ func (e *Engine) cpuFor(plan *policy.Plan, uses []slotUse) int {
 	for _, u := range uses {
 		slots += 1e9 / u.flow.config.IntervalNS
 	}
-	if plan.ClockCPU == anyCPU && plan.MostSlots > pace.SpacedRate && slots > pace.SpacedRate {
+	if plan.ClockCPU == anyCPU && plan.MostSlots > wire.SpacedRate && slots > wire.SpacedRate {
 		return e.ownCPU()
 	}
 	return plan.ClockCPU

@@ -3,7 +3,7 @@ package demand
 import (
 	"time"
 
-	"pfshaper/internal/pace"
+	"pfshaper/internal/wire"
 )
 
 // A Mode is what one end's file says about cover.
@@ -38,14 +38,14 @@ const (
 
 	// DefaultHold and DefaultStandbyBPS stand for a file that names neither.
 	DefaultHold       = 30 * time.Second
-	DefaultStandbyBPS = pace.DefaultStandbyBPS
+	DefaultStandbyBPS = wire.DefaultStandbyBPS
 
 	// MinHold and MaxHold bound a hold, whoever asks. The least also bounds how often a peer can make rates change.
 	MinHold = 2 * time.Second
 	MaxHold = time.Hour
 	// MinStandbyBPS and MaxStandbyBPS bound the standby rate, whoever asks.
-	MinStandbyBPS = pace.MinStandbyBPS
-	MaxStandbyBPS = pace.MaxStandbyBPS
+	MinStandbyBPS = wire.MinStandbyBPS
+	MaxStandbyBPS = wire.MaxStandbyBPS
 )
 
 // Config is one end's settings. Values out of bounds are taken as the nearest bound, and a hold is rounded up to the grid.

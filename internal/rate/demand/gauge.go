@@ -3,14 +3,14 @@ package demand
 import (
 	"time"
 
-	"pfshaper/internal/pace"
+	"pfshaper/internal/wire"
 )
 
 const (
 	// standbyHeaders is about how many bytes of a standby frame go to its headers and messages.
 	standbyHeaders = 111
 	// usableShare of the standby rate is what traffic may take for good. It is the goodput of the smallest frames.
-	usableShare = 1 - float64(standbyHeaders)/pace.MinPairedFrame
+	usableShare = 1 - float64(standbyHeaders)/wire.MinPairedFrame
 
 	// A backlog passes the threshold when that share would need thresholdTime to send it. The threshold is never under
 	// leastThreshold bytes, so that one look-up or chat message begins no hold at a low standby rate.
@@ -25,7 +25,7 @@ const (
 
 // StandbyGoodput returns the bytes of packets that standby carries in a second.
 func StandbyGoodput(standbyBPS float64) float64 {
-	return standbyBPS / 8 * (1 - standbyHeaders/float64(pace.StandbyFrame(standbyBPS)))
+	return standbyBPS / 8 * (1 - standbyHeaders/float64(wire.StandbyFrame(standbyBPS)))
 }
 
 // A Gauge is the one signal from private traffic. It feeds the bytes offered for a peer to a virtual queue that drains

@@ -1,10 +1,10 @@
 package pairing
 
-import "pfshaper/internal/pace"
+import "pfshaper/internal/wire"
 
 const (
 	// MinFrame is the smallest frame that a pair sends.
-	MinFrame = pace.MinPairedFrame
+	MinFrame = wire.MinPairedFrame
 
 	// These fit the least MTU of IPv6 (1280) and of IPv4 (576), after the 80 bytes that a tunnel adds.
 	frameForIPv6 = 1200

@@ -5,7 +5,7 @@ import (
 	"math"
 	"slices"
 
-	limits "pfshaper/internal/pace"
+	limits "pfshaper/internal/wire"
 )
 
 // These are tuned.

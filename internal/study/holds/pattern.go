@@ -7,8 +7,8 @@ import (
 	"slices"
 	"time"
 
-	"pfshaper/internal/pace"
 	"pfshaper/internal/study/trace"
+	"pfshaper/internal/wire"
 )
 
 // Pattern returns all that an observer learns from a replay: its runs, timed from the start of the first.
@@ -66,10 +66,10 @@ func (s Settings) Frames(r Result, lead, length time.Duration) (frames []trace.P
 			at = until
 		}
 		for _, run := range way.runs {
-			fill(run.Start-origin, pace.StandbyFrame(s.StandbyBPS), s.StandbyBPS)
+			fill(run.Start-origin, wire.StandbyFrame(s.StandbyBPS), s.StandbyBPS)
 			fill(run.End-origin, FrameSize, way.bps)
 		}
-		fill(length, pace.StandbyFrame(s.StandbyBPS), s.StandbyBPS)
+		fill(length, wire.StandbyFrame(s.StandbyBPS), s.StandbyBPS)
 	}
 	slices.SortStableFunc(frames, func(a, b trace.Packet) int { return cmp.Compare(a.Time, b.Time) })
 	return frames

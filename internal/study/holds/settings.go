@@ -9,9 +9,9 @@ import (
 	"fmt"
 	"time"
 
-	"pfshaper/internal/pace"
 	"pfshaper/internal/rate/demand"
 	"pfshaper/internal/units"
+	"pfshaper/internal/wire"
 )
 
 const (
@@ -72,7 +72,7 @@ func (s Settings) HoldBytesPerSecond() float64 { return wireBytes(s.UpBPS+s.Down
 
 // StandbyBytesPerSecond returns what both directions cost at standby, with the tunnel's overhead.
 func (s Settings) StandbyBytesPerSecond() float64 {
-	return wireBytes(2*s.StandbyBPS, float64(pace.StandbyFrame(s.StandbyBPS)))
+	return wireBytes(2*s.StandbyBPS, float64(wire.StandbyFrame(s.StandbyBPS)))
 }
 
 // AlwaysOnBytesPerDay returns what the same rates cost with cover = "always".

@@ -1,4 +1,4 @@
-package report
+package status
 
 // This file words what limits each direction, and what has come of a hold.
 

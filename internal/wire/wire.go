@@ -1,5 +1,5 @@
-// Package pace holds the slot clock's limits that a plan's warnings speak of. Times are in nanoseconds.
-package pace
+// Package wire holds the slot clock's limits that a plan's warnings speak of. Times are in nanoseconds.
+package wire
 
 const (
 	// LongestTick and ShortestTick bound the time in which the clock serves slots together.

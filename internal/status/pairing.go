@@ -1,4 +1,4 @@
-package report
+package status
 
 // This file says what pairing and cover on demand reveal and cost, for the start-up notice and for plan.
 
@@ -8,9 +8,9 @@ import (
 	"strconv"
 	"time"
 
-	"pfshaper/internal/pace"
 	"pfshaper/internal/rate/demand"
 	"pfshaper/internal/units"
+	"pfshaper/internal/wire"
 	"pfshaper/policy"
 )
 
@@ -50,7 +50,7 @@ func newPairing(plan *policy.Plan) *Pairing {
 	}
 	hold := (min(max(s.Hold, demand.MinHold), demand.MaxHold) + demand.Grid - 1).Truncate(demand.Grid)
 	p.StandbyBPS, p.HoldNS, p.LeakBPS = min(s.StandbyBPS, demand.MaxStandbyBPS), int64(hold), leak(hold)
-	p.StandbyBytesPerDay = int64(math.Round(2 * perDay(p.StandbyBPS, min(pace.StandbyFrame(p.StandbyBPS), plan.FrameSize))))
+	p.StandbyBytesPerDay = int64(math.Round(2 * perDay(p.StandbyBPS, min(wire.StandbyFrame(p.StandbyBPS), plan.FrameSize))))
 	p.BytesPerHold = int64(math.Round((plan.BytesPerDay + in) * hold.Seconds() / day.Seconds()))
 	if s.DataCapBytes > 0 {
 		p.CapBytes, p.CapPeriod = int64(s.DataCapBytes), s.DataCapPeriod

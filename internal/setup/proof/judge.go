@@ -1,6 +1,6 @@
-// Package wire checks a WireGuard tunnel from outside: it captures the encrypted packets on the link,
+// Package proof checks a WireGuard tunnel from outside: it captures the encrypted packets on the link,
 // as an observer would, and judges whether their sizes and pace follow the traffic inside.
-package wire
+package proof
 
 import (
 	"errors"

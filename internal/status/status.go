@@ -1,5 +1,5 @@
-// Package report shows a plan, and what a daemon has made of it, to people and to programs.
-package report
+// Package status shows a plan, and what a daemon has made of it, to people and to programs.
+package status
 
 import (
 	"encoding/json"

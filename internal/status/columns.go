@@ -1,4 +1,4 @@
-package report
+package status
 
 // This file holds the two lists in the table: the peers and the flows.
 

@@ -1,4 +1,4 @@
-package report
+package status
 
 // The values of Peer.Presence.
 const (

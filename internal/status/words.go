@@ -1,4 +1,4 @@
-package report
+package status
 
 // This file words the peers and the data used, so that status, the page and the doctor say the same.
 

@@ -1,4 +1,4 @@
-package pace
+package wire
 
 // What the configuration, the pair and the data path must agree on. Rates are in bit/s.
 const (
