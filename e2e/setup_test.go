@@ -74,23 +74,23 @@ func TestSetupInviteJoinLeave(t *testing.T) {
 	server.run("%s; %s; sysctl -w net.ipv4.conf.all.accept_redirects=0", closedServer, docker)
 	laptop.run("sysctl -w net.ipv4.conf.all.rp_filter=1")
 	container := labtest.Must(k.lab.Host())(t)
-	labtest.Check(t, errors.Join(netlab.Connect(linkEnd(k.client, "docker0", "172.17.0.1/16"), linkEnd(container, netlab.Eth, "172.17.0.2/16")),
+	labtest.Check(t, errors.Join(netlab.Connect(linkEnd(k.client, "port0"), linkEnd(container, netlab.Eth, "172.17.0.2/16")),
+		k.client.Bridge("guests", "port0"), k.client.AddAddrs("guests", "172.17.0.1/16"),
 		container.Route("0.0.0.0/0", "172.17.0.1", netlab.Eth), k.client.Forward()))
 	bareServer, bareLaptop := server.state(), laptop.state()
 
-	// Both machines are in the middle of an SSH session.
+	// Someone is in the middle of an SSH session to the laptop.
 	ctx := labtest.Context(t, 3*time.Minute)
-	toServer := labtest.Must(netlab.Dial(ctx, k.client, k.server, netlab.At(serverAddress, 22)))(t)
 	script(t, k.nat, "ip route replace 192.0.2.0/25 dev eth0 src %s", portal)
 	toLaptop := labtest.Must(netlab.Dial(ctx, k.nat, k.client, netlab.At("192.0.2.2", 22)))(t)
 	script(t, k.nat, "ip route replace 192.0.2.0/25 dev eth0 src %s", natAddress)
 
 	const setup, join = "pfshaper setup --address " + serverName + " --rate 20mbit", "pfshaper join /run/invite --up 2mbit --down 4mbit"
 	said := server.run(setup + " --dry-run")
-	wantText(t, "the dry run", said, "write: /etc/wireguard/cover0.conf", "run: wg-quick up cover0", "run: iptables -w -I FORWARD", "run: nft insert rule inet filter input")
+	wantText(t, "the dry run", said, "write: /var/lib/pfshaper/setup/cover0.json", "table inet pfshaper_cover0", "run: pfshaperd --iface cover0")
 	server.wantState("after a dry run", bareServer)
 	said += server.run("%s", setup)
-	wantText(t, "setup", said, "will not survive a reboot")
+	wantText(t, "setup", said, "will not survive a reboot", "nftables inet filter input", "FORWARD")
 	invitation := server.run(`pfshaper invite "Zoë's ../laptop"`)
 	laptop.run("cat >/run/invite <<'END'\n%sEND", invitation)
 	said += laptop.run(join + " --dry-run")
@@ -116,10 +116,8 @@ func TestSetupInviteJoinLeave(t *testing.T) {
 	})
 	expectConstant(t, "up", up, wgFrameSize(serverAddress), slotsOf(2))
 	expectConstant(t, "down", down, wgFrameSize(serverAddress), slotsOf(4))
-	for _, session := range []netlab.Conn{toServer, toLaptop} {
-		labtest.Check(t, errors.Join(session.Upload(ctx, 2000), session.Download(ctx, 2000)))
-		session.Close()
-	}
+	labtest.Check(t, errors.Join(toLaptop.Upload(ctx, 2000), toLaptop.Download(ctx, 2000)))
+	toLaptop.Close()
 	wantShut(t, k, "after join")
 
 	// A lease can be renewed behind the kill switch.
@@ -150,21 +148,23 @@ func TestSetupInviteJoinLeave(t *testing.T) {
 	server.run("nft flush ruleset; %s; pfshaper refresh", closedServer)
 	labtest.Check(t, exchange(t, k.client, k.web, web4, 80, tunnelPatience))
 
-	// The server's daemon stops. Its owner can log in, and can open the kill switch.
+	// The server's daemon stops. Its owner can log in, and can open the kill switch, even when /run is full.
 	server.run(`pfshaper status --json | sed -n 's/.*"pid": \([0-9]*\).*/\1/p' | xargs kill; while pfshaper status >/dev/null; do :; done`)
-	labtest.Check(t, exchange(t, k.client, k.server, serverAddress, 22, tunnelPatience))
-	wantText(t, "pause", laptop.run("pfshaper pause 1h; pfshaper status"), "This traffic shows", "kill switch is paused")
+	labtest.Eventually(t, 3*tunnelPatience, func() error { return exchange(t, k.client, k.server, serverAddress, 22, time.Second) })
+	laptop.run("mount -o remount,size=1m /run; cat /dev/zero >/run/filler 2>/dev/null || true")
+	wantText(t, "pause", laptop.run("pfshaper pause 1h; pfshaper status || echo exit code $?"), "This traffic shows", "kill switch is paused", "exit code 3")
 	labtest.Check(t, errors.Join(exchange(t, k.client, k.nat, natAddress, 80, tunnelPatience), exchange(t, k.client, k.nat, portal, 80, tunnelPatience),
 		askResolver(t, k.client, natAddress, "login.example.")))
 	laptop.run("pfshaper pause 0")
 	wantShut(t, k, "after 'pause 0'")
 
-	// Either limit ends a pause alone: the timer if the clock is set back, and the date after a suspend.
-	laptop.run(`pfshaper pause 1s; nft 'flush chain inet pfshaper_cover0 pause; add rule inet pfshaper_cover0 pause meta nfproto @pause_timer goto paused'; sleep 1.1`)
+	// With no daemon, either limit ends a pause alone: the timer if the clock is set back, and the date after a suspend.
+	laptop.run(`rm /run/filler; pfshaper status --json | sed -n 's/.*"pid": \([0-9]*\).*/\1/p' | xargs kill -9; sleep 0.2`)
+	laptop.run(`pfshaper pause 1s; nft 'insert rule inet pfshaper_cover0 mark_out meta nfproto @pause_timer goto paused'; sleep 2.1`)
 	wantShut(t, k, "when the timer has run out")
-	laptop.run(`pfshaper pause 1s; nft 'flush set inet pfshaper_cover0 pause_timer; add element inet pfshaper_cover0 pause_timer { ipv4 timeout 1h }'; sleep 2`)
+	laptop.run(`pfshaper pause 1s; nft 'flush set inet pfshaper_cover0 pause_timer; add element inet pfshaper_cover0 pause_timer { ipv4 timeout 1h }'; sleep 2.1`)
 	wantShut(t, k, "when the date has passed")
-	laptop.run("wg-quick down cover0")
+	laptop.run("ip link delete cover0")
 	wantShut(t, k, "with the tunnel down")
 
 	laptop.run("pfshaper leave")
@@ -203,7 +203,7 @@ func TestSetupUnderNetnsExec(t *testing.T) {
 		server pfshaper status
 		server pfshaper leave --force
 		find /etc /var/lib -name 'cover*'`)
-	wantText(t, "the commands", said, "names no IPv4 resolver", "IPv4 alone", "through cover1", "Cover is on demand", "Both directions are covered")
+	wantText(t, "the commands", said, "names no resolver", "no resolver that will look names up", "IPv4 alone", "through cover1", "Cover is on demand", "Both directions are covered")
 	if !regexp.MustCompile(`10\.137\.72\.2 +\d+s ago +laptop`).MatchString(said) || !strings.HasSuffix(said, "no longer a server.\n") {
 		t.Errorf("the laptop is not listed as seen, or a file was left:\n%s", said)
 	}

@@ -19,10 +19,11 @@ scripts:
   preremove: scripts/prerm
   postremove: scripts/postrm
 
-# The daemon needs no other package. `pfshaper setup` and `pfshaper join` run these.
+# The daemon needs no other package. The hand-made recipes use the first three, and a kernel without WireGuard the last.
 overrides:
   deb:
     recommends: [wireguard-tools, nftables, iproute2]
+    suggests: [wireguard-go]
   rpm:
     recommends: [wireguard-tools, nftables, iproute]
 rpm:

@@ -155,8 +155,12 @@ func (s server) forwardedResolver() netip.Addr {
 }
 
 // redirection takes the queries that clients send to this server. Those that NAT cannot deliver go to the relay.
+// It takes the encrypted packets too, as answers explains.
 func (s server) redirection() nft.Chain {
-	chain := hooked("dns", "nat", nft.Prerouting, dnatPriority-5)
+	chain := hooked("redirection", "nat", nft.Prerouting, dnatPriority-5)
+	for _, a := range s.answers() {
+		chain.Add(nft.In(a.Device), nft.UDP, nft.ToPort(s.Port), nft.ToThisHost, nft.SendTo(a.From))
+	}
 	resolver := s.forwardedResolver()
 	for _, transport := range transports {
 		query := nft.Rule{nft.In(s.tunnel), transport, nft.ToPort(dnsPort), nft.ToThisHost}

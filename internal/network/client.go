@@ -28,7 +28,7 @@ var (
 // ClientSettings are the kernel's settings that a client needs.
 var ClientSettings = []Setting{
 	{"net/ipv4/conf/all/src_valid_mark", "1"}, // so that what comes back from outside passes the reverse path filter
-	{"net/ipv4/conf/all/arp_ignore", "2"},     // so that the local network cannot find the tunnel's address by ARP
+	{"net/ipv4/conf/all/arp_ignore", "1"},     // so that the local network cannot find the tunnel's address by ARP
 }
 
 // A client is what its host is made from.
@@ -48,8 +48,19 @@ func wantClient(r *record.Record, around Surroundings, state State) Host {
 	return Host{
 		Firewall:  c.firewall(r.Table()),
 		Device:    Device{Name: r.Iface, MTU: r.TunnelMTU(), PrivateKey: c.PrivateKey, Port: c.ListenPort, Mark: OutsideMark, Peers: []Peer{server}},
-		Addresses: c.addresses(), Settings: ClientSettings, Routes: c.routes(), Rules: c.rules(), Resolvers: []netip.Addr{c.Gateway()},
+		Addresses: c.addresses(), Settings: c.settings(), Routes: c.routes(), Rules: c.rules(), Resolvers: []netip.Addr{c.Gateway()},
 	}
+}
+
+// settings take their values from the record, which keeps a stricter one that the machine had.
+func (c client) settings() []Setting {
+	all := slices.Clone(ClientSettings)
+	for i, s := range all {
+		if at := slices.IndexFunc(c.Sysctls, func(noted record.Sysctl) bool { return noted.Name == s.Name }); at >= 0 {
+			all[i].Value = c.Sysctls[at].Value
+		}
+	}
+	return all
 }
 
 // addresses are those of the invitation that this machine can have.

@@ -177,24 +177,6 @@ func (p Peer) config() wgtypes.PeerConfig {
 	return c
 }
 
-// forgetConnections ends what some addresses have open through this machine.
-func forgetConnections(from []net.IPNet) (err error) {
-	for _, source := range from {
-		family := netlink.InetFamily(unix.AF_INET6)
-		if prefixOf(&source).Addr().Is4() {
-			family = unix.AF_INET
-		}
-		var filter netlink.ConntrackFilter
-		if ones, _ := source.Mask.Size(); ones == 0 || filter.AddIPNet(netlink.ConntrackOrigSrcIP, &source) != nil {
-			continue
-		}
-		if _, trouble := netlink.ConntrackDeleteFilters(netlink.ConntrackTable, family, &filter); !errors.Is(trouble, unix.ENOENT) {
-			err = errors.Join(err, trouble)
-		}
-	}
-	return err
-}
-
 func endpointOf(p wgtypes.Peer) netip.Addr {
 	if p.Endpoint == nil {
 		return netip.Addr{}

@@ -34,8 +34,16 @@ type Host struct {
 	Routes    []Route
 	Rules     []Rule
 	Openings  Openings
+	// Answers are the addresses that a server's encrypted packets are turned to. See server.answers.
+	Answers []Answer
 	// Resolvers get the DNS queries that the firewall gives to the relay.
 	Resolvers []netip.Addr
+}
+
+// An Answer is an address from which the kernel answers what comes by a device.
+type Answer struct {
+	Device string
+	From   netip.Addr
 }
 
 // A Device is the WireGuard device.
@@ -84,6 +92,7 @@ type State struct {
 	Endpoint    netip.Addr // where a client sends to
 	Proved      netip.Addr // where its server last answered, if not where the record says
 	PausedUntil time.Time  // zero unless the kill switch is open
+	UserSpace   bool       // the device is wireguard-go's
 	RelayPort   uint16     // 0 while no relay of DNS runs
 }
 

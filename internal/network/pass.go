@@ -97,7 +97,7 @@ func (k *Keeper) pass(ctx context.Context, view *View) (changed bool) {
 	}
 	device, _ := ReadDevice(k.Record.Iface) // keepTunnel makes one that is missing
 	anew := k.followPeers(ctx, now, device)
-	want := Want(k.Record, withSettings(k.known.links), k.state(now))
+	want := Want(k.Record, withSettings(k.known.links), k.state(now, device))
 	asBefore := reflect.DeepEqual(want, k.known.host)
 	if !asBefore {
 		k.known.routing, k.known.tables = false, false
@@ -121,6 +121,9 @@ func (k *Keeper) pass(ctx context.Context, view *View) (changed bool) {
 		}
 		step("the firewall's table")(loaded, nil)
 	}
+	if len(want.Answers) > 0 && !slices.Equal(want.Answers, last.Answers) {
+		fault("answer from another address", forgetPort(want.Device.Port))
+	}
 	if k.relay.Runs() {
 		fault("pass DNS on", k.relay.Aim(want.Resolvers))
 	}
@@ -130,11 +133,11 @@ func (k *Keeper) pass(ctx context.Context, view *View) (changed bool) {
 	return changed
 }
 
-func (k *Keeper) state(now time.Time) State {
+func (k *Keeper) state(now time.Time, device *wgtypes.Device) State {
 	if !Paused(k.paused, now) {
 		k.paused = time.Time{}
 	}
-	var s State
+	s := State{UserSpace: device != nil && device.Type == wgtypes.Userspace}
 	if k.relay.Runs() {
 		s.RelayPort = k.relay.Port
 	}

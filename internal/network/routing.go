@@ -14,10 +14,10 @@ import (
 	"pfshaper/internal/linux/nlx"
 )
 
-// This file brings the kernel's addresses, settings, routes and rules in line with a Host. Each function adds what
-// is missing before it removes what is not wanted, and reports whether it changed anything.
+// This file brings the kernel's addresses, settings, routes and rules in line with a Host. Each function reports
+// whether it changed anything.
 
-// mend applies the difference between two lists.
+// mend applies the difference between two lists. It removes first, since an address takes the later ones of its subnet with it.
 func mend[T comparable](have, want []T, add, remove func(T) error) (changed bool, err error) {
 	step := func(verb string, do func(T) error, item T) {
 		if trouble := do(item); trouble != nil {
@@ -26,14 +26,14 @@ func mend[T comparable](have, want []T, add, remove func(T) error) (changed bool
 			changed = true
 		}
 	}
-	for _, item := range want {
-		if !slices.Contains(have, item) {
-			step("add", add, item)
-		}
-	}
 	for _, item := range have {
 		if !slices.Contains(want, item) {
 			step("remove", remove, item)
+		}
+	}
+	for _, item := range want {
+		if !slices.Contains(have, item) {
+			step("add", add, item)
 		}
 	}
 	return changed, err

@@ -35,7 +35,7 @@ func wantServer(r *record.Record, around Surroundings, state State) Host {
 	s := server{r.Server, r.Iface, around.Without(r.Iface), state}
 	h := Host{
 		Firewall: s.firewall(r.Table()), Device: Device{Name: r.Iface, MTU: r.TunnelMTU(), PrivateKey: s.PrivateKey, Port: s.Port},
-		Settings: s.settings(), Resolvers: s.resolvers(), Openings: Openings{Tag: r.Table(), Device: r.Iface, Port: s.Port},
+		Settings: s.settings(), Answers: s.answers(), Resolvers: s.resolvers(), Openings: Openings{Tag: r.Table(), Device: r.Iface, Port: s.Port},
 	}
 	for _, subnet := range s.subnets() {
 		h.Addresses = append(h.Addresses, netip.PrefixFrom(invitation.Gateway(subnet), subnet.Bits()))
@@ -92,6 +92,20 @@ func (s server) settings() []Setting {
 		}
 	}
 	return append(all, Setting{Forwarding6, "1"})
+}
+
+// answers serve a client that knows the server by another address than its first. wireguard-go may answer from the
+// first, which no NAT lets back in. So the packets are turned to that one, and the kernel turns the answers back.
+func (s server) answers() (all []Answer) {
+	if !s.state.UserSpace {
+		return nil
+	}
+	for _, l := range s.around.Links {
+		for _, source := range l.Sources {
+			all = append(all, Answer{l.Name, source})
+		}
+	}
+	return all
 }
 
 func (s server) resolvers() []netip.Addr {

@@ -13,6 +13,7 @@ import (
 	"go4.org/netipx"
 	"golang.org/x/sys/unix"
 
+	"pfshaper/internal/linux/host"
 	"pfshaper/internal/linux/nlx"
 	"pfshaper/internal/linux/rundir"
 )
@@ -30,6 +31,9 @@ type Link struct {
 	Name   string
 	Addrs  []netip.Prefix
 	Routes []netip.Prefix // of the main table, without default routes
+
+	// Sources are the addresses that the kernel sends from by it, one for each family that it has.
+	Sources []netip.Addr
 
 	Uplink bool // it has a default route
 	Bridge bool
@@ -99,6 +103,9 @@ func (v *Survey) links() ([]Link, error) {
 	for i, l := range links {
 		hears := ReadSetting(AcceptRA(l.Name))
 		links[i].HearsRouters = hears == "1" || hears == "2"
+		if len(l.Addrs) > 0 && !l.Guests {
+			links[i].Sources = host.SourcesBy(l.Name)
+		}
 	}
 	return links, nil
 }

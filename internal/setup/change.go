@@ -51,8 +51,8 @@ func (m *Machine) attempt(ctx context.Context, steps func(*change) error) (chang
 }
 
 var (
-	// secret matches a key that follows the word "private" on its line, or that wg quotes in an error.
-	secret    = regexp.MustCompile("(?i)((?:private_?key|presharedkey)\"? *[=:] *\"?|format: `)[A-Za-z0-9+/]{8,}=?")
+	// secret matches a key that follows the word "private" on its line.
+	secret    = regexp.MustCompile("(?i)((?:private_?key|presharedkey)\"? *[=:] *\"?)[A-Za-z0-9+/]{8,}=?")
 	plainWord = regexp.MustCompile(`^[\w@%+=:,./-]+$`)
 )
 

@@ -142,9 +142,11 @@ func chooseCover(r *record.Record, o JoinOptions) (err error) {
 // noteClientSettings enters in the record how the kernel's settings are before the daemon changes them.
 func (m *Machine) noteClientSettings(c *record.Client) {
 	for _, s := range network.ClientSettings {
-		if !slices.ContainsFunc(c.Sysctls, func(noted record.Sysctl) bool { return noted.Name == s.Name }) {
-			c.Sysctls = append(c.Sysctls, record.Sysctl{Name: s.Name, Value: s.Value, Was: m.sysctl(s.Name)})
+		if slices.ContainsFunc(c.Sysctls, func(noted record.Sysctl) bool { return noted.Name == s.Name }) {
+			continue
 		}
+		was := m.sysctl(s.Name)
+		c.Sysctls = append(c.Sysctls, record.Sysctl{Name: s.Name, Value: max(s.Value, was), Was: was}) // a higher digit is stricter
 	}
 }
 

@@ -36,6 +36,17 @@ func gatewayOf(route netlink.Route) netip.Addr {
 	return addrOf(route.Gw)
 }
 
+// SourcesBy returns the addresses that the kernel would send from by a device, to the world beyond it.
+func SourcesBy(device string) (sources []netip.Addr) {
+	for _, ip := range outsideAddrs {
+		routes, err := netlink.RouteGetWithOptions(ip, &netlink.RouteGetOptions{Oif: device})
+		if err == nil && len(routes) > 0 && addrOf(routes[0].Src).IsGlobalUnicast() {
+			sources = append(sources, addrOf(routes[0].Src))
+		}
+	}
+	return sources
+}
+
 // NextHop returns a device's gateway, if it has one, and the gateway's link address, if that is known.
 // With probe, it has the kernel ask the gateway now. Doing so at a steady pace keeps the entry fresh;
 // left alone, the kernel would ask only when there is traffic, and so show that there is.
