@@ -7,6 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/vishvananda/netlink"
+
 	"pfshaper/internal/check/netlab"
 	"pfshaper/internal/check/netlab/labtest"
 )
@@ -129,6 +131,15 @@ func TestClientsReachOnlyWhatTheyAreGiven(t *testing.T) {
 	if left := c.server.run("wg show cover0 peers; cat /var/lib/pfshaper/setup/*.json | grep laptop || true"); left != "" {
 		t.Errorf("revoke on a full disk left %s", left)
 	}
+	labtest.Check(t, c.kitchen.server.Do(func() error {
+		flows, err := netlink.ConntrackTableList(netlink.ConntrackTable, netlink.FAMILY_V4)
+		for _, flow := range flows {
+			if flow.Forward.SrcIP.String() == "10.137.72.2" {
+				t.Errorf("revoke left the connection %v", flow)
+			}
+		}
+		return err
+	}))
 }
 
 func TestALaptopFollowsItsServerAndItsNetwork(t *testing.T) {
@@ -143,7 +154,7 @@ func TestALaptopFollowsItsServerAndItsNetwork(t *testing.T) {
 	// The network loses IPv4, and has a link-local resolver. The server answers at the address that a NAT64 would give it.
 	labtest.Check(t, errors.Join(c.nat.AddAddrs(netlab.Eth, "2001:db8:7::1/64", "fe80::1/64"), c.nat.AddAddrs("wan", "2001:db8:8::1/64"),
 		c.kitchen.server.AddAddrs(netlab.Eth, "2001:db8:8::2/64", translated+"/128"), c.client.AddAddrs(netlab.Eth, "2001:db8:7::2/64"),
-		c.client.Route("::/0", "2001:db8:7::1", netlab.Eth), c.kitchen.server.Route("2001:db8:7::/64", "2001:db8:8::1", netlab.Eth),
+		c.client.Route("::/0", "2001:db8:7::1", netlab.Eth), c.kitchen.server.Route("::/0", "2001:db8:8::1", netlab.Eth),
 		c.nat.Route("64:ff9b::/96", "2001:db8:8::2", "wan")))
 	c.laptop.run("echo nameserver fe80::1%%eth0 >/etc/resolv.conf; ip -4 address flush eth0")
 	c.wantOnline("on a network without IPv4")
