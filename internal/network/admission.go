@@ -24,12 +24,7 @@ const handshakes = "handshakes"
 func (s server) firewall(name string) nft.Table {
 	sources := hooked("sources", "nat", nft.Postrouting, snatPriority)
 	sources.Add(nft.In(s.tunnel), nft.Masquerade)
-	chains := slices.Concat(s.forwarding(), s.input(), []nft.Chain{s.granted(), refusal(), s.redirection(), sources})
-	if !s.forwards6() { // the kernel would drop these in silence, and programs would wait before they try IPv4
-		noIPv6 := hooked("no_ipv6", "filter", nft.Prerouting, filterPriority)
-		noIPv6.Add(nft.In(s.tunnel), nft.IPv6, nft.TCP, nft.ToOtherHost, nft.Reset)
-		chains = append(chains, noIPv6)
-	}
+	chains := slices.Concat(s.destinations(), s.forwarding(), s.input(), []nft.Chain{s.granted(), refusal(), s.redirection(), sources})
 	return nft.Table{Name: name, Counters: []string{handshakes}, Chains: chains}
 }
 
@@ -53,15 +48,16 @@ func (s server) granted() nft.Chain {
 	return chain
 }
 
-func (s server) forwarding() []nft.Chain {
-	forward := hooked("forward", "filter", nft.Forward, filterPriority)
-	forward.Add(nft.In(s.tunnel), nft.Goto("from_clients"))
-	forward.Add(nft.Out(s.tunnel), nft.Goto("to_clients"))
-	s.closeOtherWays(&forward)
+// destinations judges where clients' packets are going. It does so before they are routed, so that a program fails
+// at once even where the server has no route.
+func (s server) destinations() []nft.Chain {
+	hook := hooked("prerouting", "filter", nft.Prerouting, filterPriority)
+	hook.Add(nft.In(s.tunnel), nft.ToOtherHost, nft.Goto("from_clients"))
 
 	from := nft.Chain{Name: "from_clients"}
-	from.Add(nft.Out(s.tunnel), refuse)
-	from.Add(nft.FitSegments)
+	if !s.forwards6() {
+		from.Add(nft.IPv6, refuse)
+	}
 	if resolver := s.forwardedResolver(); resolver.IsValid() {
 		for _, transport := range transports {
 			from.Add(nft.To(single(resolver)), transport, nft.ToPort(dnsPort), nft.Accept)
@@ -72,12 +68,22 @@ func (s server) forwarding() []nft.Chain {
 		from.Add(nft.To(closed), refuse)
 	}
 	from.Add(nft.Redirected, refuse) // a port of this server that leads to a container
+	return []nft.Chain{hook, from}
+}
+
+func (s server) forwarding() []nft.Chain {
+	forward := hooked("forward", "filter", nft.Forward, filterPriority)
+	forward.Add(nft.In(s.tunnel), nft.Out(s.tunnel), refuse)
+	forward.Add(nft.In(s.tunnel), nft.FitSegments)
+	forward.Add(nft.In(s.tunnel), nft.Accept)
+	forward.Add(nft.Out(s.tunnel), nft.Goto("to_clients"))
+	s.closeOtherWays(&forward)
 
 	to := nft.Chain{Name: "to_clients"}
 	to.Add(nft.FitSegments)
 	to.Add(nft.Answered, nft.Accept)
 	to.Add(nft.Drop)
-	return []nft.Chain{forward, from, to}
+	return []nft.Chain{forward, to}
 }
 
 // neighbourhood returns the server's own IPv6 network. In a household its addresses are global, and yet as private as 192.168.0.0/16.
