@@ -143,7 +143,8 @@ func difference(have *wgtypes.Device, want Device, anew []string) (c wgtypes.Con
 	}
 	for _, p := range have.Peers {
 		w, stays := wanted[p.PublicKey]
-		if kept[p.PublicKey] = stays && w.matches(p) && !slices.Contains(anew, w.PublicKey); !kept[p.PublicKey] {
+		kept[p.PublicKey] = stays && w.matches(p) && !slices.Contains(anew, w.PublicKey)
+		if !kept[p.PublicKey] {
 			c.Peers = append(c.Peers, wgtypes.PeerConfig{PublicKey: p.PublicKey, Remove: true})
 		}
 	}
@@ -162,8 +163,9 @@ func keyOf(text string) wgtypes.Key {
 }
 
 func (p Peer) matches(have wgtypes.Peer) bool {
-	return have.PresharedKey == keyOf(p.PresharedKey) && have.PersistentKeepaliveInterval == p.Keepalive && len(have.AllowedIPs) == len(p.AllowedIPs) &&
-		!slices.ContainsFunc(have.AllowedIPs, func(n net.IPNet) bool { return !slices.Contains(p.AllowedIPs, prefixOf(&n)) })
+	unwanted := func(n net.IPNet) bool { return !slices.Contains(p.AllowedIPs, prefixOf(&n)) }
+	sameAddresses := len(have.AllowedIPs) == len(p.AllowedIPs) && !slices.ContainsFunc(have.AllowedIPs, unwanted)
+	return sameAddresses && have.PresharedKey == keyOf(p.PresharedKey) && have.PersistentKeepaliveInterval == p.Keepalive
 }
 
 func (p Peer) config() wgtypes.PeerConfig {

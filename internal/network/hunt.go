@@ -64,7 +64,8 @@ func (h *hunt) step(now time.Time, s sighting, routable func(netip.Addr) bool) (
 	if now.Sub(h.heard) < patience {
 		return false, false
 	}
-	if lookUp = now.Sub(h.lookedUp) >= lookupPeriod; lookUp {
+	lookUp = now.Sub(h.lookedUp) >= lookupPeriod
+	if lookUp {
 		h.lookedUp = now
 	}
 	if usable := slices.DeleteFunc(h.candidates(), func(a netip.Addr) bool { return !routable(a) }); !slices.Equal(usable, h.usable) {

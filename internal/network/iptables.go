@@ -90,12 +90,13 @@ func (o Openings) keepLegacy() (open []string, err error) {
 			continue
 		}
 		program := installed(family+"tables-legacy", family+"tables")
+		if program == "" {
+			continue
+		}
 		for _, chain := range []string{"INPUT", "FORWARD"} {
-			if program == "" {
-				break
-			}
 			has, trouble := o.keepIptables(program, chain)
-			if err = errors.Join(err, trouble); has {
+			err = errors.Join(err, trouble)
+			if has {
 				open = append(open, program+" "+chain)
 			}
 		}

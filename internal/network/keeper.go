@@ -76,17 +76,18 @@ func Start(o Options) (_ *Keeper, err error) {
 		Options: o, requests: make(chan request), poked: make(chan struct{}, 1), lookups: make(chan []netip.Addr, 1),
 		stopped: make(chan struct{}), paused: PausedUntil(o.Record.Iface),
 	}
-	routing, stopRouting, err := host.Watch()
+	k.firewall, err = nft.Open()
 	if err != nil {
 		return nil, err
 	}
-	tables, stopTables, err := host.WatchFirewall()
-	if err == nil {
-		if k.firewall, err = nft.Open(); err != nil {
-			stopTables()
-		}
-	}
+	routing, stopRouting, err := host.Watch()
 	if err != nil {
+		k.firewall.Close()
+		return nil, err
+	}
+	tables, stopTables, err := host.WatchFirewall()
+	if err != nil {
+		k.firewall.Close()
 		stopRouting()
 		return nil, err
 	}
@@ -126,7 +127,8 @@ func (k *Keeper) run(ctx context.Context, routing, tables <-chan struct{}) {
 		case <-k.poked:
 		case <-ticker.C:
 		}
-		if k.passes(ctx); asked.done != nil {
+		k.passes(ctx)
+		if asked.done != nil {
 			close(asked.done)
 		}
 		time.Sleep(settleTime)

@@ -55,7 +55,8 @@ func (o Openings) keep(conn *nft.Conn) (open []string, err error) {
 		default:
 			has, trouble = o.keepChain(conn, f)
 		}
-		if err = errors.Join(err, trouble); has {
+		err = errors.Join(err, trouble)
+		if has {
 			open = append(open, name)
 		}
 	}
@@ -77,7 +78,8 @@ func (o Openings) keepChain(conn *nft.Conn, f nft.Filter) (open bool, err error)
 	var handles []uint64
 	var comments []string
 	for _, rule := range listed {
-		if f.Drops = f.Drops || rule.DropsAll; o.owns(rule.Comment) {
+		f.Drops = f.Drops || rule.DropsAll
+		if o.owns(rule.Comment) {
 			handles, comments = append(handles, rule.Handle), append(comments, rule.Comment)
 		}
 	}

@@ -40,7 +40,10 @@ func (k *Keeper) passes(ctx context.Context) {
 	}
 	touched := false
 	for range mostPasses {
-		if !k.pass(ctx, &view) {
+		p := pass{Keeper: k, faults: k.unread}
+		p.run(ctx)
+		view.Unguarded, view.Fault, view.Opened = p.unguarded, p.faults, p.opened
+		if !p.changed {
 			break
 		}
 		touched, k.known.routing = true, false
@@ -74,63 +77,91 @@ func (k *Keeper) followRecord() {
 	}
 }
 
-// pass looks at everything once, and reports whether it changed the kernel. The firewall comes first, and without it
-// no device is made and no forwarding is turned on.
-func (k *Keeper) pass(ctx context.Context, view *View) (changed bool) {
-	now := time.Now()
-	view.Fault = k.unread
-	fault := func(what string, err error) {
-		if err != nil {
-			view.Fault = errors.Join(view.Fault, fmt.Errorf("%s: %w", what, err))
-		}
-	}
-	if !k.known.routing {
-		links, err := k.survey.links()
-		if fault("look at the network", err); err == nil {
-			k.known.links = links
-		}
-	}
-	if !k.relay.Runs() {
-		var err error
-		k.relay, err = relay.Start()
-		fault("pass DNS on", err)
-	}
-	device, _ := ReadDevice(k.Record.Iface) // keepTunnel makes one that is missing
-	anew := k.followPeers(ctx, now, device)
-	want := Want(k.Record, withSettings(k.known.links), k.state(now, device))
-	asBefore := reflect.DeepEqual(want, k.known.host)
-	if !asBefore {
-		k.known.routing, k.known.tables = false, false
-	}
-	last := k.known.host
-	k.known.host = want
-	step := func(what string) func(bool, error) bool {
-		return func(did bool, err error) bool {
-			if fault("keep "+what, err); did && asBefore && len(anew) == 0 {
-				k.Mended(what)
-			}
-			changed = changed || did
-			return err == nil
-		}
-	}
+// A pass is one look at everything, with what it has found and done.
+type pass struct {
+	*Keeper
+	want, last Host
+	device     *wgtypes.Device // nil while it is missing
+	anew       []string        // the peers whose sessions are to begin again
 
-	if !k.known.tables {
-		var loaded bool
-		if loaded, view.Unguarded = k.firewall.Keep(want.Firewall); view.Unguarded != nil {
-			return false
+	// undone is set if nothing new is wanted, so that whatever differs is another program's doing.
+	undone            bool
+	changed           bool
+	unguarded, faults error
+	opened            []string
+}
+
+// fault notes an error, and reports whether there was none.
+func (p *pass) fault(what string, err error) bool {
+	if err != nil {
+		p.faults = errors.Join(p.faults, fmt.Errorf("%s: %w", what, err))
+	}
+	return err == nil
+}
+
+// keep takes one step, and reports whether that part is now as it should be.
+func (p *pass) keep(what string, step func() (changed bool, err error)) bool {
+	changed, err := step()
+	if changed && p.undone {
+		p.Mended(what)
+	}
+	p.changed = p.changed || changed
+	return p.fault("keep "+what, err)
+}
+
+// run loads the firewall first. Without that, no device is made and no forwarding is turned on.
+func (p *pass) run(ctx context.Context) {
+	seen := p.look(ctx)
+	if !p.known.tables {
+		p.keep("the firewall's table", func() (loaded bool, _ error) {
+			loaded, p.unguarded = p.firewall.Keep(p.want.Firewall)
+			return loaded, nil
+		})
+	}
+	if p.unguarded != nil {
+		return
+	}
+	if len(p.want.Answers) > 0 && !slices.Equal(p.want.Answers, p.last.Answers) {
+		p.fault("answer from another address", forgetPort(p.want.Device.Port))
+	}
+	if p.relay.Runs() {
+		p.fault("pass DNS on", p.relay.Aim(p.want.Resolvers))
+	}
+	if p.known.routing && p.device != nil {
+		p.keepWireGuard()
+	} else {
+		p.known.routing = p.keepTunnel() && seen
+	}
+	p.keep("the kernel's settings", func() (bool, error) { return keepSettings(p.want.Settings) })
+	p.keepOpenings()
+}
+
+// look works out what is wanted now, and reports whether it could see all that this depends on.
+func (p *pass) look(ctx context.Context) (seen bool) {
+	seen = true
+	if !p.known.routing {
+		links, err := p.survey.links()
+		seen = p.fault("look at the network", err)
+		if seen {
+			p.known.links = links
 		}
-		step("the firewall's table")(loaded, nil)
 	}
-	if len(want.Answers) > 0 && !slices.Equal(want.Answers, last.Answers) {
-		fault("answer from another address", forgetPort(want.Device.Port))
+	if !p.relay.Runs() {
+		started, err := relay.Start()
+		p.relay = started
+		p.fault("pass DNS on", err)
 	}
-	if k.relay.Runs() {
-		fault("pass DNS on", k.relay.Aim(want.Resolvers))
+	now := time.Now()
+	p.device, _ = ReadDevice(p.Record.Iface) // keepTunnel makes one that is missing
+	p.anew = p.followPeers(ctx, now, p.device)
+	p.want, p.last = Want(p.Record, withSettings(p.known.links), p.state(now, p.device)), p.known.host
+	p.known.host = p.want
+	if reflect.DeepEqual(p.want, p.last) {
+		p.undone = len(p.anew) == 0
+	} else {
+		p.known.routing, p.known.tables = false, false
 	}
-	k.keepTunnel(want, device, anew, step)
-	step("the kernel's settings")(keepSettings(want.Settings))
-	view.Opened = k.keepOpenings(want.Openings, last.Openings, fault)
-	return changed
+	return seen
 }
 
 func (k *Keeper) state(now time.Time, device *wgtypes.Device) State {
@@ -181,47 +212,54 @@ func (k *Keeper) followPeers(ctx context.Context, now time.Time, device *wgtypes
 	return nil
 }
 
-// keepTunnel brings the device up only once it has its keys and its mark.
-func (k *Keeper) keepTunnel(want Host, device *wgtypes.Device, anew []string, step func(string) func(bool, error) bool) {
-	if k.known.routing && device != nil {
-		step("WireGuard's settings")(keepWireGuard(device, want.Device, anew))
-		return
-	}
-	whole := step("the routing rules")(keepRules(want.Rules))
-	link, changed, err := keepLink(want.Device)
-	if err == nil && (device == nil || changed) {
-		if device, err = ReadDevice(want.Device.Name); err != nil {
-			err = fmt.Errorf("%s is not WireGuard's; delete it with 'ip link delete %[1]s': %w", want.Device.Name, err)
-		}
-	}
-	if !step("the device")(changed, err) || !step("WireGuard's settings")(keepWireGuard(device, want.Device, anew)) {
-		return
-	}
-	if link.Attrs().Flags&net.FlagUp == 0 {
-		whole = step("the device")(true, netlink.LinkSetUp(link)) && whole
-	}
-	whole = step("the addresses")(keepAddresses(link, want.Addresses)) && whole
-	k.known.routing = step("the routes")(keepRoutes(link.Attrs().Index, want.Routes)) && whole
+func (p *pass) keepWireGuard() bool {
+	return p.keep("WireGuard's settings", func() (bool, error) { return keepWireGuard(p.device, p.want.Device, p.anew) })
 }
 
-func (k *Keeper) keepOpenings(want, last Openings, fault func(string, error)) []string {
-	if want.Port == 0 {
-		k.known.tables = true
-		return nil
+// keepTunnel brings the device up only once it has its keys and its mark. It reports whether all is in place.
+func (p *pass) keepTunnel() bool {
+	rules := p.keep("the routing rules", func() (bool, error) { return keepRules(p.want.Rules) })
+	var link netlink.Link
+	exists := p.keep("the device", func() (changed bool, err error) {
+		link, changed, err = keepLink(p.want.Device)
+		if err != nil {
+			return changed, err
+		}
+		p.device, err = ReadDevice(link.Attrs().Name)
+		if err != nil {
+			return changed, fmt.Errorf("%s is not WireGuard's; delete it with 'ip link delete %[1]s': %w", link.Attrs().Name, err)
+		}
+		return changed, nil
+	})
+	if !exists || !p.keepWireGuard() {
+		return false
 	}
+	up := link.Attrs().Flags&net.FlagUp != 0
+	if !up {
+		up = p.keep("the device", func() (bool, error) { return true, netlink.LinkSetUp(link) })
+	}
+	addresses := p.keep("the addresses", func() (bool, error) { return keepAddresses(link, p.want.Addresses) })
+	routes := p.keep("the routes", func() (bool, error) { return keepRoutes(link.Attrs().Index, p.want.Routes) })
+	return rules && up && addresses && routes
+}
+
+func (p *pass) keepOpenings() {
 	const what = "have the other firewalls admit the tunnel"
+	want, last := p.want.Openings, p.last.Openings
+	if want.Port == 0 {
+		p.known.tables = true
+		return
+	}
 	if last.Port != 0 && last.Port != want.Port {
 		last.Shut = true
-		_, err := last.keep(k.firewall)
-		fault(what, err)
+		_, err := last.keep(p.firewall)
+		p.fault(what, err)
 	}
-	if !k.known.tables {
-		var err error
-		k.known.opened, err = want.keep(k.firewall)
-		k.known.tables = err == nil
-		fault(what, err)
+	if !p.known.tables {
+		opened, err := want.keep(p.firewall)
+		p.known.opened, p.known.tables = opened, p.fault(what, err)
 	}
 	legacy, err := want.keepLegacy()
-	fault(what, err)
-	return slices.Concat(k.known.opened, legacy)
+	p.fault(what, err)
+	p.opened = slices.Concat(p.known.opened, legacy)
 }

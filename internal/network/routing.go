@@ -71,24 +71,25 @@ func keepSettings(want []Setting) (changed bool, err error) {
 
 // keepRoutes owns a client's table, and the device's routes in the main table. ifindex is 0 if there is no device.
 func keepRoutes(ifindex int, want []Route) (changed bool, err error) {
+	listed, err := nlx.List(func() ([]netlink.Route, error) {
+		return netlink.RouteListFiltered(netlink.FAMILY_ALL, &netlink.Route{Table: unix.RT_TABLE_UNSPEC}, netlink.RT_FILTER_TABLE)
+	})
+	if err != nil {
+		return false, err
+	}
 	var have []Route
-	for _, filter := range []struct {
-		route netlink.Route
-		mask  uint64
-	}{{netlink.Route{Table: tunnelTable}, netlink.RT_FILTER_TABLE}, {netlink.Route{LinkIndex: ifindex}, netlink.RT_FILTER_OIF}} {
-		listed, trouble := nlx.List(func() ([]netlink.Route, error) {
-			return netlink.RouteListFiltered(netlink.FAMILY_ALL, &filter.route, filter.mask)
-		})
-		err = errors.Join(err, trouble)
-		for _, r := range listed {
-			route := Route{r.Table, prefixOf(r.Dst), r.Type == unix.RTN_THROW}
-			intoDevice := ifindex != 0 && r.LinkIndex == ifindex
-			switch {
-			case r.Table == tunnelTable && (route.Throw || intoDevice), intoDevice && (r.Protocol == unix.RTPROT_STATIC || slices.Contains(want, route)):
-				have = append(have, route)
-			case r.Table == tunnelTable:
-				changed, err = true, errors.Join(err, netlink.RouteDel(&r))
-			}
+	for _, r := range listed {
+		route := Route{r.Table, prefixOf(r.Dst), r.Type == unix.RTN_THROW}
+		intoDevice := ifindex != 0 && r.LinkIndex == ifindex
+		ourKind := r.Protocol == unix.RTPROT_STATIC || slices.Contains(want, route)
+		switch {
+		case r.Table == unix.RT_TABLE_MAIN && intoDevice && ourKind:
+			have = append(have, route)
+		case r.Table != tunnelTable:
+		case route.Throw || intoDevice:
+			have = append(have, route)
+		default: // another program has put it there
+			changed, err = true, errors.Join(err, netlink.RouteDel(&r))
 		}
 	}
 	// The scope is global, so that the kernel never takes the tunnel for the way to another route's gateway.
@@ -118,7 +119,10 @@ func keepRules(want []Rule) (bool, error) {
 	var have []Rule
 	for _, r := range listed {
 		if r.Protocol == unix.RTPROT_KERNEL && r.Priority >= firstPriority && r.Priority <= lastPriority {
-			have = append(have, Rule{r.Family == unix.AF_INET6, r.Priority, r.Mark, prefixOf(r.Src), prefixOf(r.Dst), r.Invert, r.Table, max(r.Goto, 0)})
+			have = append(have, Rule{
+				IPv6: r.Family == unix.AF_INET6, Priority: r.Priority, Mark: r.Mark, From: prefixOf(r.Src), To: prefixOf(r.Dst),
+				Forwarded: r.Invert, Table: r.Table, Goto: max(r.Goto, 0),
+			})
 		}
 	}
 	return mend(have, want,

@@ -30,7 +30,8 @@ type change struct {
 // It reports whether there was anything to do.
 func (m *Machine) attempt(ctx context.Context, steps func(*change) error) (changed bool, err error) {
 	c := &change{Machine: m}
-	if err = steps(c); ctx.Err() != nil {
+	err = steps(c)
+	if ctx.Err() != nil {
 		err = errors.New("interrupted")
 	}
 	if err == nil || m.DryRun || c.steps == 0 {

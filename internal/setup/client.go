@@ -68,6 +68,9 @@ func (m *Machine) Join(ctx context.Context, v invitation.Invitation, o JoinOptio
 		})
 		if err == nil && m.sayOutcome(changed) {
 			m.describeClient(r, last == nil && o.PrivateKey == "", proof)
+			if devices := cutOff(around.Without(r.Iface)); len(devices) > 0 {
+				m.sayf("\nThis machine no longer forwards for %s: any machine that used it as its router is now offline.", list(devices))
+			}
 		}
 		return err
 	})
@@ -91,7 +94,8 @@ func (m *Machine) clientRecord(last *record.Record, around network.Surroundings,
 		r = last.Clone()
 	}
 	c := r.Client
-	if v.PrivateKey = cmp.Or(o.PrivateKey, v.PrivateKey, c.PrivateKey); !v.Fits(v.PrivateKey) {
+	v.PrivateKey = cmp.Or(o.PrivateKey, v.PrivateKey, c.PrivateKey)
+	if !v.Fits(v.PrivateKey) {
 		return nil, cli.Usagef("this invitation is for the public key %s; name the file of its private key with --private-key", v.PublicKey)
 	}
 	c.Invitation = v
@@ -103,10 +107,12 @@ func (m *Machine) clientRecord(last *record.Record, around network.Surroundings,
 	}
 	m.noteClientSettings(c)
 	if o.AllowLAN != nil {
-		if c.LAN, c.Discovery = nil, *o.AllowLAN; *o.AllowLAN {
-			if c.LAN = localNetworks(around); len(c.LAN) == 0 {
-				return nil, errors.New("--allow-lan finds no local network here; connect to it first")
-			}
+		c.LAN, c.Discovery = nil, false
+	}
+	if o.AllowLAN != nil && *o.AllowLAN {
+		c.LAN, c.Discovery = localNetworks(around), true
+		if len(c.LAN) == 0 {
+			return nil, errors.New("--allow-lan finds no local network here; connect to it first")
 		}
 	}
 	// The defaults yield to a slower server. A rate that was asked for stays, since the server may get faster.
@@ -121,10 +127,12 @@ func (m *Machine) clientRecord(last *record.Record, around network.Surroundings,
 // chooseCover asks only when the flags and the present settings leave it open. Unasked, it takes the safer kind.
 func chooseCover(r *record.Record, o JoinOptions) (err error) {
 	c := r.Client
-	if c.DataCap = cmp.Or(strings.Join(strings.Fields(o.DataCap), " "), c.DataCap); c.DataCap == NoDataCap {
+	c.DataCap = cmp.Or(strings.Join(strings.Fields(o.DataCap), " "), c.DataCap)
+	if c.DataCap == NoDataCap {
 		c.DataCap = ""
 	}
-	switch c.Cover = cmp.Or(o.Cover, c.Cover); {
+	c.Cover = cmp.Or(o.Cover, c.Cover)
+	switch {
 	case c.Cover == policy.Always && c.DataCap != "":
 		return cli.Usagef("a data cap is kept by falling back to standby, so it needs --cover on-demand. For cover that is always on, "+
 			"use --data-cap %s and choose --up and --down to fit: these rates cost %s", NoDataCap, offer(r, policy.Always).Cost)
@@ -150,13 +158,34 @@ func (m *Machine) noteClientSettings(c *record.Client) {
 	}
 }
 
-// localNetworks returns the subnets that this machine is on. One that claims much of the Internet is no household's.
+// isHouseholdSize is false for a subnet that claims much of the Internet.
+func isHouseholdSize(subnet netip.Prefix) bool {
+	switch a := subnet.Addr(); {
+	case a.IsPrivate():
+		return subnet.Bits() >= 8
+	case a.Is4():
+		return subnet.Bits() >= 20
+	}
+	return subnet.Bits() >= 64
+}
+
+// cutOff returns the devices of a router whose machines lose their way out. The kill switch forwards only for guests.
+func cutOff(around network.Surroundings) (devices []string) {
+	for _, l := range around.Links {
+		private := slices.ContainsFunc(l.Routes, func(p netip.Prefix) bool { return p.Addr().IsPrivate() && !p.IsSingleIP() })
+		if around.Forwards4 && private && !l.Uplink && !l.Guests {
+			devices = append(devices, units.Text(l.Name))
+		}
+	}
+	return devices
+}
+
+// localNetworks returns the subnets that this machine is on.
 func localNetworks(around network.Surroundings) (subnets []netip.Prefix) {
 	for _, l := range around.Links {
 		for _, route := range l.Routes {
-			small := route.Addr().IsPrivate() && route.Bits() >= 8 || route.Addr().Is4() && route.Bits() >= 20 || route.Bits() >= 64
 			onIt := slices.ContainsFunc(l.Addrs, func(a netip.Prefix) bool { return route.Contains(a.Addr()) })
-			if !l.Guests && small && onIt && !route.IsSingleIP() && !slices.Contains(subnets, route) {
+			if !l.Guests && isHouseholdSize(route) && onIt && !route.IsSingleIP() && !slices.Contains(subnets, route) {
 				subnets = append(subnets, route)
 			}
 		}

@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"pfshaper/internal/network"
 	"pfshaper/internal/network/reach"
 	"pfshaper/internal/setup/proof"
 	"pfshaper/policy"
@@ -122,6 +123,14 @@ func TestJoinFitsItsMachine(t *testing.T) {
 	f.wantIn("the host", f.kernel["tunnel cover0"]+f.kernel["daemon cover0"], "at 203.0.113.1:51820 for [0.0.0.0/0]", "address 10.137.72.2/22\nsetting",
 		"th dport 2200 fib daddr type local goto outside", `rate_in = "10mbit"`)
 	f.wantIn("NetworkManager's file", f.text(networkManagerPath(f.record("cover0"))), "interface-name:cover0\nmanaged=0", "[connectivity]\nenabled=false")
+}
+
+func TestJoinNamesTheNetworksThatItCutsOff(t *testing.T) {
+	f, v := newFake(t, false), newServerFake(t, false).invite("box")
+	f.put("/proc/sys/"+network.Forwarding4, "1")
+	f.links = append(f.links, network.Link{Name: "lan0", Routes: prefixes("192.168.7.0/24")}, network.Link{Name: "pods", Guests: true, Routes: prefixes("172.17.0.0/16")})
+	f.check(f.join(v, JoinOptions{}))
+	f.wantIn("the message", f.out.String(), "no longer forwards for lan0:")
 }
 
 func TestAllowLANTakesOnlyThePresentNetwork(t *testing.T) {

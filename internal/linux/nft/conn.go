@@ -49,7 +49,8 @@ func (c *Conn) Keep(t Table) (loaded bool, err error) {
 		}
 	}
 	delete(c.kept, t.Name)
-	if err = c.replace(t, ownerFlag|persistFlag); errors.Is(err, unix.EOPNOTSUPP) {
+	err = c.replace(t, ownerFlag|persistFlag)
+	if errors.Is(err, unix.EOPNOTSUPP) {
 		err = c.replace(t, 0)
 	}
 	if err != nil {

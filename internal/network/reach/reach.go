@@ -113,7 +113,8 @@ func about(packet []byte, id int) *icmp.Message {
 func tryName(ctx context.Context, resolver netip.AddrPort) Finding {
 	const remedy = "on the server, name one that works with 'sudo pfshaper setup --dns ADDRESS'"
 	question := dnsmessage.Question{Name: dnsmessage.MustNewName(nobodysName), Type: dnsmessage.TypeA, Class: dnsmessage.ClassINET}
-	query, _ := (&dnsmessage.Message{Header: dnsmessage.Header{RecursionDesired: true}, Questions: []dnsmessage.Question{question}}).Pack() // it is well formed
+	message := dnsmessage.Message{Header: dnsmessage.Header{RecursionDesired: true}, Questions: []dnsmessage.Question{question}}
+	query, _ := message.Pack() // it is well formed
 	for wait := 2 * retryTime; ctx.Err() == nil; wait += retryTime {
 		switch header, err := exchange(resolver, query, wait); {
 		case err != nil:

@@ -66,7 +66,8 @@ func sections(text string) (all []section) {
 	for line := range strings.Lines(text) {
 		line, _, _ = strings.Cut(line, "#")
 		key, value, assigns := strings.Cut(strings.Join(strings.Fields(line), ""), "=")
-		if key = strings.ToLower(key); strings.HasSuffix(key, "]") {
+		key = strings.ToLower(key)
+		if strings.HasSuffix(key, "]") {
 			all = append(all, section{})
 		} else if assigns && len(all) > 0 {
 			all[len(all)-1][key] = append(all[len(all)-1][key], strings.Split(value, ",")...)

@@ -84,7 +84,8 @@ func (s *server) ask(query []byte) []byte {
 		_ = conn.SetDeadline(time.Now().Add(answerTime))
 		_, _ = conn.Write(query) // if it has failed, so does the read
 		n, err := conn.Read(answer)
-		if conn.Close(); err == nil {
+		conn.Close()
+		if err == nil {
 			return answer[:n]
 		}
 	}
