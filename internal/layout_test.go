@@ -26,8 +26,9 @@ var layers = [][]string{
 	{"internal/rate"},
 	{"internal/datapath"},
 	{"loader"},
-	{"internal/linux", "bpf"},
+	{"internal/linux", "internal/vpn/probe", "bpf"},
 	{"policy", "slotclock"},
+	{"internal/vpn"},
 	{"solver", "internal/units", "internal/wire", "internal/cli"},
 }
 
@@ -163,7 +164,7 @@ func TestLayoutRulesCatchWhatTheyShould(t *testing.T) {
 }
 
 func TestInternalHasFewFolders(t *testing.T) {
-	const most = 13
+	const most = 14
 	entries, err := os.ReadDir(".")
 	if err != nil {
 		t.Fatal(err)

@@ -11,6 +11,7 @@ import (
 	"unicode/utf8"
 
 	"pfshaper/internal/units"
+	"pfshaper/internal/vpn"
 )
 
 const (
@@ -39,8 +40,8 @@ type Config struct {
 	rescuePorts     []uint16
 	metrics         string
 	dummy           dummyAddrs
-	farEnds         farEndCount // "" leaves it to the device's addresses
-	pairing         Pairing     // as the file has it, without the defaults, the cap and what pair says
+	farEnds         vpn.Count // "" leaves it to the device's addresses
+	pairing         Pairing   // as the file has it, without the defaults, the cap and what pair says
 	pair            pairSetting
 	dataCap         dataCap
 	leaks           []Leak
@@ -83,6 +84,25 @@ func (r *rule) narrows() bool {
 }
 
 func (r *rule) takesAll() bool { return !r.narrows() && len(r.match.Dst)+len(r.keys) == 0 }
+
+// namesOnlyHosts reports whether the rule has a dst, and that holds only single addresses.
+func (r *rule) namesOnlyHosts() bool {
+	return len(r.match.Dst) > 0 && !slices.ContainsFunc(r.match.Dst, func(p netip.Prefix) bool { return !p.IsSingleIP() })
+}
+
+// destinations returns all that the rule's dst selects.
+func (r *rule) destinations() []netip.Prefix {
+	if len(r.match.Dst) == 0 {
+		return vpn.Everywhere
+	}
+	return r.match.Dst
+}
+
+// cite names the rule in a message about something else.
+func (r *rule) cite() string { return fmt.Sprintf("%s (line %d)", units.Quote(r.name), r.place.line) }
+
+// defaultRule returns the rule for what no [[flow]] takes.
+func (c *Config) defaultRule() *rule { return newRule(place{file: c.file, what: "the default flow"}) }
 
 // Load reads and parses a file of at most 1 MiB. The error for a missing file matches fs.ErrNotExist.
 func Load(path string) (*Config, error) { return LoadOver("", path) }

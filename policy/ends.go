@@ -1,115 +1,138 @@
 package policy
 
 import (
-	"cmp"
-	"net/netip"
 	"slices"
+
+	"pfshaper/internal/vpn"
 )
 
-// NoEnd stands in FarEnds for a flow that has no single far end.
-const NoEnd = -1
-
-// A FarEnd is a machine at the other side of a tunnel.
-type FarEnd struct {
-	// Key identifies it from one plan to the next. On WireGuard it is the peer's public key, so it is never shown.
-	Key     string
-	Name    string
-	Sources []netip.Prefix // the addresses that it may send from
+// listFarEnds sets p.ends, unless the device sends all its packets the same way.
+func (p *planner) listFarEnds() (err error) {
+	switch {
+	case p.facts.Link == WireGuard:
+		p.ends = vpn.ListPeers(p.plan.Peers)
+	case p.facts.Link == NoLink && p.namesPeers() && len(p.hosts) == 0:
+		p.addNamedPeers()
+		p.ends = vpn.ListPeers(p.plan.Peers)
+	case p.facts.Link == Tunnel:
+		p.ends, err = vpn.ListHub(p.device, p.vpnSettings())
+	}
+	if p.ends == nil {
+		return err
+	}
+	for _, warning := range p.ends.Warnings {
+		p.warn("%s", warning)
+	}
+	p.plan.Pairable, p.plan.AwaitsPairing, p.plan.Inbound = p.ends.Pairable, p.ends.Awaits, p.ends.Inbound
+	if p.ends.NoPacking {
+		plain := *p.Config
+		plain.pack, plain.pairing, plain.frameSize = false, Pairing{}, 0
+		p.Config, p.plan.Pack = &plain, false
+	}
+	return nil
 }
 
-var everywhere = []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("::/0")}
+// onHub reports whether the device has several far ends that only a packet's destination tells apart.
+func (p *planner) onHub() bool { return p.ends != nil && !p.ends.ByPeer }
 
-// FarEnds returns a tunnel's far ends and, for each flow, the index of the one end that it talks to, or NoEnd.
-// A device that is no tunnel has none.
-func (p *Plan) FarEnds() (ends []FarEnd, endOf []int) {
-	if !p.showsPeers() {
-		return p.unshownEnds()
-	}
-	for i, peer := range p.Peers[:p.countPeerEnds()] {
-		ends = append(ends, FarEnd{peer.PublicKey, cmp.Or(peer.Name, label(peer, i)), peer.AllowedIPs})
-	}
-	return ends, p.endOfFlows()
+func (c *Config) namesPeers() bool {
+	return c.has("peers") || slices.ContainsFunc(c.rules, func(r *rule) bool { return len(r.keys) > 0 })
 }
 
-func (p *Plan) showsPeers() bool { return p.Link == WireGuard || p.Link == NoLink }
-
-// countPeerEnds counts an end for each WireGuard peer, as far as a plan has room for them.
-func (p *Plan) countPeerEnds() int { return min(len(p.Peers), 2*MaxFlows) }
-
-// endOfFlows is the second result of FarEnds. It does not name a gateway's peers, which is most of that one's work.
-func (p *Plan) endOfFlows() []int {
-	if !p.showsPeers() {
-		_, endOf := p.unshownEnds()
-		return endOf
-	}
-	endOf, ends := slices.Repeat([]int{NoEnd}, len(p.Flows)), p.countPeerEnds()
-	for i := range p.Flows {
-		switch f := &p.Flows[i]; {
-		case f.Elsewhere:
-		case len(f.Match.Peers) == 1 && f.Match.Peers[0] < ends:
-			endOf[i] = f.Match.Peers[0]
-		case len(f.Match.Peers) == 0 && ends == 1:
-			endOf[i] = 0
+// addNamedPeers lets the peers that the file names stand in for a device's.
+func (p *planner) addNamedPeers() {
+	seen := map[string]bool{}
+	for _, r := range p.rules {
+		for _, key := range r.keys {
+			if !seen[key] {
+				seen[key] = true
+				p.plan.Peers = append(p.plan.Peers, Peer{PublicKey: key})
+			}
 		}
 	}
-	return endOf
 }
 
-// unshownEnds serves the links that do not show their peers. In a tunnel, a flow's far end is the one that its dummies lead to.
-func (p *Plan) unshownEnds() (ends []FarEnd, endOf []int) {
-	if endOf = slices.Repeat([]int{NoEnd}, len(p.Flows)); !p.Link.Layer3() {
-		return nil, endOf
+func (p *planner) vpnSettings() vpn.Settings {
+	s := vpn.Settings{
+		Count: p.farEnds, CountErrorf: p.at("far_ends").errorf,
+		Default: vpn.Claim{DummyDst: p.dummy.dst, Errorf: p.at("dummy_dst").errorf},
+		Pack:    p.pack, Pair: p.pairing.Enabled,
+		MaxEnds: p.maxEnds(), MaxFlows: MaxFlows,
+	}
+	for _, r := range p.rules {
+		if r.mode == Private && p.runs(r.host) {
+			s.Flows = append(s.Flows, vpn.Claim{Dst: r.match.Dst, DummyDst: r.dummy.dst, Errorf: r.place.errorf})
+		}
+	}
+	return s
+}
+
+// maxEnds returns how many far ends of a hub are sure to fit in MaxFlows.
+func (p *planner) maxEnds() int {
+	const ownFlows = 2 // for what is uncovered, and for what the VPN answers itself
+	spare, flowsPerEnd := MaxFlows-ownFlows, 1
+	for _, r := range p.rules {
+		spare -= 1 + len(r.match.Dst)
+		if r.mode == Private && !r.namesOnlyHosts() {
+			flowsPerEnd++
+		}
+	}
+	return spare / flowsPerEnd
+}
+
+// setEnds gives the plan its far ends, and each flow its own. Outside WireGuard, only a private flow has one.
+func (p *planner) setEnds(drafts []draft) {
+	if p.facts.Link.showsPeers() {
+		p.plan.SetPeers(p.plan.Peers)
+		return
+	}
+	if !p.facts.Link.Layer3() {
+		return
+	}
+	var flows []*Flow
+	var ends []vpn.FarEnd
+	var claims []vpn.Claim
+	for i, d := range drafts {
+		if !d.privateHere() {
+			continue
+		}
+		flows = append(flows, &p.plan.Flows[i])
+		if p.onHub() {
+			ends = append(ends, p.ends.Ends[d.end].FarEnd)
+		} else {
+			claims = append(claims, vpn.Claim{Dst: d.Match.Dst, DummyDst: d.DummyDst})
+		}
+	}
+	if !p.onHub() {
+		ends = p.device.SingleEnds(claims, p.farEnds)
 	}
 	index := map[string]int{}
-	for i, f := range p.Flows {
-		if f.Mode != Private || f.Elsewhere {
-			continue
-		}
-		end, known := p.endByDummy[f.DummyDst]
-		if !known { // a plan that was not made here
-			end = FarEnd{Key: f.DummyDst.String(), Name: f.DummyDst.String(), Sources: everywhere}
-		}
+	for i, end := range ends {
 		if _, seen := index[end.Key]; !seen {
-			index[end.Key], ends = len(ends), append(ends, end)
+			index[end.Key] = len(p.plan.Ends)
+			p.plan.Ends = append(p.plan.Ends, end)
 		}
-		endOf[i] = index[end.Key]
-	}
-	return ends, endOf
-}
-
-// findSoleEnd gives the flows of a tunnel that is no hub to its one far end, which may send from anywhere.
-// Unless the file says otherwise, a flow whose dummies go to another host of the device's subnet has an end of its own,
-// since a server need not have the first address.
-func (p *planner) findSoleEnd(drafts []draft) {
-	var flows []*draft
-	var main netip.Addr
-	for i := range drafts {
-		if d := &drafts[i]; d.Mode == Private && !d.Elsewhere {
-			flows, main = append(flows, d), d.DummyDst // the last flow is the one for everything else
-		}
-	}
-	p.plan.endByDummy = map[netip.Addr]FarEnd{}
-	for _, d := range flows {
-		a := d.DummyDst
-		neighbour := slices.ContainsFunc(p.facts.Addrs, func(own netip.Prefix) bool { return own.Contains(a) })
-		if a == main || a.Is4() != main.Is4() || !neighbour || p.farEnds == oneFarEnd {
-			p.plan.endByDummy[a] = FarEnd{Key: main.String(), Name: main.String(), Sources: everywhere}
-			continue
-		}
-		sources := append(p.plan.endByDummy[a].Sources, single(a))
-		p.plan.endByDummy[a] = FarEnd{Key: a.String(), Name: a.String(), Sources: append(sources, d.Match.Dst...)}
+		flows[i].End = index[end.Key]
 	}
 }
 
-// Uncovered reports whether the plan blocks private traffic and covers none: no far end is known that dummies could go to.
-// That is not so for a server that waits for its clients to pair.
-func (p *Plan) Uncovered() bool {
-	has := func(mode Mode) bool {
-		return slices.ContainsFunc(p.Flows, func(f Flow) bool { return f.Mode == mode && !f.Elsewhere })
+// SetPeers sets Peers, to which the flows' selectors must refer already, and what follows from them: Ends, and each flow's End.
+func (p *Plan) SetPeers(peers []Peer) {
+	p.Peers, p.Ends = peers, nil
+	for i, peer := range peers[:min(len(peers), maxPeerEnds)] {
+		p.Ends = append(p.Ends, peer.FarEnd(i))
 	}
-	return has(Blocked) && !has(Private) && !p.awaitsPairing
+	for i := range p.Flows {
+		f := &p.Flows[i]
+		switch selected := f.Match.Peers; {
+		case f.Elsewhere:
+			f.End = NoEnd
+		case len(selected) == 1 && selected[0] < len(p.Ends):
+			f.End = selected[0]
+		case len(selected) == 0 && len(p.Ends) == 1:
+			f.End = 0
+		default:
+			f.End = NoEnd
+		}
+	}
 }
-
-// Pairable reports whether an offer of pairing from an address could make it a far end. It is safe from any goroutine.
-// Whoever keeps a bounded list of offers asks this first, so that one far end cannot fill the list.
-func (p *Plan) Pairable(a netip.Addr) bool { return p.pairable != nil && p.pairable.Contains(a) }

@@ -1,6 +1,10 @@
 package policy
 
-import "net/netip"
+import (
+	"net/netip"
+
+	"pfshaper/internal/vpn"
+)
 
 // A Link is a kind of device. It decides the frame size, the dummies, and from whom the traffic is hidden.
 type Link string
@@ -19,6 +23,9 @@ const (
 // Layer3 reports whether the device carries bare IP packets.
 func (l Link) Layer3() bool { return l == Tunnel || l == Plain || l == WireGuard }
 
+// showsPeers reports whether a plan for the device can select packets by WireGuard peer.
+func (l Link) showsPeers() bool { return l == WireGuard || l == NoLink }
+
 // Facts are all that planning knows about the host. The zero value plans without an interface.
 type Facts struct {
 	Iface    string
@@ -35,26 +42,14 @@ type Facts struct {
 	// Peers are a WireGuard device's peers, the longest served first: where not all fit, the last are blocked.
 	Peers []Peer
 	// Hub is set for a Tunnel that seems to have several far ends.
-	Hub *Hub
+	Hub *vpn.Hub
 	// VPN is what is known of the settings of the program that runs a Tunnel.
-	VPN VPN
+	VPN vpn.Habits
 	// Heard are the addresses that have offered pairing, the oldest first, on a tunnel that does not show its peers.
 	Heard []netip.Addr
 	// Users resolves the names that Config.Users lists. A name that is missing does not exist.
 	Users map[string]uint32
 }
 
-// A VPN holds the habits of a tunnel that work against its cover.
-type VPN struct {
-	Compresses bool // what it sends
-	Relays     bool // between its far ends, without crossing the device
-	CopiesDF   bool // IPv4's don't-fragment bit, to the outer header
-}
-
 // A Peer is the far end of a WireGuard tunnel.
-type Peer struct {
-	PublicKey  string // base64; never shown in a name, a warning or an error
-	AllowedIPs []netip.Prefix
-	Endpoint   netip.AddrPort // invalid while the peer has never been seen
-	Name       string         // what the user calls it, if that is known
-}
+type Peer = vpn.Peer

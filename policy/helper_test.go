@@ -8,6 +8,8 @@ import (
 	"net/netip"
 	"strings"
 	"testing"
+
+	"pfshaper/internal/vpn"
 )
 
 var ethernet = Facts{Iface: "eth0", Link: Ethernet, MTU: 1500}
@@ -90,7 +92,7 @@ func sound(plan *Plan) error {
 			return fmt.Errorf("flow %q runs %d/%d for a share of %v", f.Name, f.G, f.Tau, f.Share)
 		case here && plan.Link == WireGuard && (len(f.Match.Peers) != 1 || longestMatch(plan.Peers, f.DummyDst) != f.Match.Peers[0]):
 			return fmt.Errorf("flow %q has the peers %v and dummies to %v", f.Name, f.Match.Peers, f.DummyDst)
-		case here && plan.Link.Layer3() && (!unicast(f.DummyDst) || f.DummySrc.BitLen() != f.DummyDst.BitLen()):
+		case here && plan.Link.Layer3() && (!vpn.Unicast(f.DummyDst) || f.DummySrc.BitLen() != f.DummyDst.BitLen()):
 			return fmt.Errorf("flow %q has dummies from %v to %v", f.Name, f.DummySrc, f.DummyDst)
 		}
 		names[f.Name], keys[f.Key], airtime = true, true, airtime+runs/f.Psi
@@ -101,7 +103,7 @@ func sound(plan *Plan) error {
 	return nil
 }
 
-// longestMatch is the slow twin of routes.
+// longestMatch is the slow twin of vpn.Table.
 func longestMatch(peers []Peer, a netip.Addr) int {
 	best, bits := -1, -1
 	for i := range peers {

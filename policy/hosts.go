@@ -31,7 +31,7 @@ func (p *planner) findHost() error {
 	}
 	return fmt.Errorf("%s: %w %s", units.Text(cmp.Or(p.file, "configuration")), ErrUnknownHost, place{}.sprintf(
 		"%s: no flow names it, so the others leave it no share; the hosts are %s. Choose one with --host, or add a flow with host = %[1]s to every host's copy",
-		quote(p.facts.Host), some(p.hosts)))
+		quote(p.facts.Host), units.Some(p.hosts)))
 }
 
 // runs reports whether a flow that names host, or none, belongs to this plan.
@@ -75,7 +75,7 @@ func (p *planner) fileFlows() ([]draft, error) {
 	for _, r := range p.rules {
 		add(r, r.name, r.key())
 	}
-	add(newRule(place{file: p.file, what: "the default flow"}), "default", "default")
+	add(p.defaultRule(), "default", "default")
 	if count > MaxFlows {
 		return nil, tooManyFlows(p.at(""), count)
 	}

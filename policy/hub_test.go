@@ -8,6 +8,8 @@ import (
 	"testing"
 
 	"pgregory.net/rapid"
+
+	"pfshaper/internal/vpn"
 )
 
 func addrs(list string) (out []netip.Addr) {
@@ -20,23 +22,23 @@ func addrs(list string) (out []netip.Addr) {
 // subnetServer is an OpenVPN server with topology subnet, which has heard some offers of pairing.
 func subnetServer(heard string) Facts {
 	return Facts{Iface: "tun0", Link: Tunnel, MTU: 1400, Addrs: prefixes("10.8.0.1/24 fd00::1/64"), Heard: addrs(heard),
-		Hub: &Hub{Kind: VPNServer, FirstClient: netip.MustParseAddr("10.8.0.2"), Routes: prefixes("10.8.0.0/24 192.168.1.0/24 fd00::/64")}}
+		Hub: &vpn.Hub{Kind: vpn.Server, FirstClient: netip.MustParseAddr("10.8.0.2"), Routes: prefixes("10.8.0.0/24 192.168.1.0/24 fd00::/64")}}
 }
 
-func bareHub(kind HubKind, own string) Facts {
-	return Facts{Iface: "tun0", Link: Tunnel, MTU: 1400, Addrs: prefixes(own), Hub: &Hub{Kind: kind}}
+func bareHub(kind vpn.HubKind, own string) Facts {
+	return Facts{Iface: "tun0", Link: Tunnel, MTU: 1400, Addrs: prefixes(own), Hub: &vpn.Hub{Kind: kind}}
 }
 
 // tailnet has the nodes .2, which is the exit node if there is a default route; .3, with a subnet; and .4, which lacks full access.
 func tailnet(listed bool, routes, heard string) Facts {
-	f := bareHub(Tailscale, "100.64.0.1/32 fd7a:115c:a1e0::1/128")
+	f := bareHub(vpn.Tailscale, "100.64.0.1/32 fd7a:115c:a1e0::1/128")
 	f.Heard, f.Hub.Pools = addrs(heard), prefixes("100.64.0.0/10 fd7a:115c:a1e0::/48")
 	f.Hub.Routes = prefixes("100.64.0.2/32 100.64.0.3/32 100.64.0.4/32 100.100.100.100/32 192.168.3.0/24 fd7a:115c:a1e0::/48 " + routes)
 	if listed {
-		f.Hub.Tailnet = &Tailnet{Accepts: f.Addrs, RulesKnown: true}
+		f.Hub.Tailnet = &vpn.Tailnet{Accepts: f.Addrs, RulesKnown: true}
 		for n, behind := range []string{"", "192.168.3.0/24", ""} {
 			own := prefixes(fmt.Sprintf("100.64.0.%d/32 fd7a:115c:a1e0::%[1]d/128 %s", n+2, behind))
-			f.Hub.Tailnet.Nodes = append(f.Hub.Tailnet.Nodes, TailscaleNode{Addr: own[0].Addr(), Prefixes: own, Exit: n == 0 && routes != "", FullAccess: n < 2})
+			f.Hub.Tailnet.Nodes = append(f.Hub.Tailnet.Nodes, vpn.TailscaleNode{Addr: own[0].Addr(), Prefixes: own, Exit: n == 0 && routes != "", FullAccess: n < 2})
 		}
 	}
 	return f
@@ -59,7 +61,7 @@ func selects(m Match, dst netip.Addr, port uint32) bool {
 
 func TestHubPlans(t *testing.T) {
 	const exit = "0.0.0.0/0 ::/0"
-	net30 := bareHub(VPNServer, "10.8.0.1/32")
+	net30 := bareHub(vpn.Server, "10.8.0.1/32")
 	net30.Remote, net30.Hub.Pools, net30.Hub.FirstClient = addrs("10.8.0.2"), prefixes("10.8.0.0/24"), netip.MustParseAddr("10.8.0.6")
 	undetected := Facts{Iface: "tun0", Link: Tunnel, MTU: 1400, Addrs: prefixes("10.8.0.254/24")}
 	for _, c := range []struct {
@@ -89,10 +91,10 @@ func TestHubPlans(t *testing.T) {
 		{"pair = true", subnetServer("10.8.0.7 192.168.1.9 fd00::1007 10.8.0.1 10.8.0.255 10.8.0.2"), "peer-10.8.0.2 peer-10.8.0.7 uncovered:blocked", "10.8.0.7>10.8.0.7 192.168.1.9>blocked", "only"},
 		{"pack = true", subnetServer("10.8.0.7"), "default uncovered:blocked", "10.8.0.7>blocked", "only"},
 
-		{"", bareHub(HiddenWireGuard, "10.0.0.1/24"), "uncovered:blocked", "10.0.0.2>blocked", "/var/run/wireguard"},
-		{"+a | dst = ['10.0.0.1', '0.0.0.0/0']", bareHub(HiddenWireGuard, "10.0.0.2/24"), "a uncovered:blocked", "1.1.1.1>10.0.0.1 10.0.0.3>blocked", "only"},
-		{"", bareHub(Unaddressed, "fe80::1/64"), "uncovered:blocked", "1.1.1.1>blocked", "give it an address"},
-		{"dummy_dst = '10.0.0.2'", bareHub(Unaddressed, ""), "default", "1.1.1.1>10.0.0.2", "dummy_src"},
+		{"", bareHub(vpn.HiddenWireGuard, "10.0.0.1/24"), "uncovered:blocked", "10.0.0.2>blocked", "/var/run/wireguard"},
+		{"+a | dst = ['10.0.0.1', '0.0.0.0/0']", bareHub(vpn.HiddenWireGuard, "10.0.0.2/24"), "a uncovered:blocked", "1.1.1.1>10.0.0.1 10.0.0.3>blocked", "only"},
+		{"", bareHub(vpn.Unaddressed, "fe80::1/64"), "uncovered:blocked", "1.1.1.1>blocked", "give it an address"},
+		{"dummy_dst = '10.0.0.2'", bareHub(vpn.Unaddressed, ""), "default", "1.1.1.1>10.0.0.2", "dummy_src"},
 
 		{"", tailnet(true, "", ""), "magicdns:bypass uncovered:blocked", "100.64.0.2>blocked 100.100.100.100>bypass", "all private traffic is blocked"},
 		{"", tailnet(true, exit, ""), "default-node default magicdns:bypass uncovered:blocked",
@@ -199,31 +201,25 @@ func TestTailscalePacksOnlyWithFullAccess(t *testing.T) {
 	}
 }
 
-func TestDelivers(t *testing.T) {
-	packet := func(dst string, proto byte) []byte {
-		b, a := make([]byte, 40), netip.MustParseAddr(dst)
-		if a.Is4() {
-			b[0], b[9] = 0x45, proto
-			return slices.Replace(b, 16, 20, a.AsSlice()...)[:20]
-		}
-		b[0], b[6] = 0x60, proto
-		return slices.Replace(b, 24, 40, a.AsSlice()...)
-	}
-	const text, tcp, gre = "rate = '10mbit' | pack = true", 6, 47
-	node, server := mustPlan(t, text, tailnet(true, "", "")), mustPlan(t, text, subnetServer(""))
+func TestOnlyTailscaleFiltersWhatIsUnpacked(t *testing.T) {
 	for _, c := range []struct {
-		dst   string
-		proto byte
-		want  bool
-	}{{"100.64.0.1", tcp, true}, {"fd7a:115c:a1e0::1", tcp, true}, {"100.64.0.1", gre, false}, {"192.168.7.1", tcp, false}, {"fd00::1", tcp, false}} {
-		if p := packet(c.dst, c.proto); node.Delivers(p) != c.want || !server.Delivers(p) {
-			t.Errorf("%+v: on Tailscale %v, on OpenVPN %v", c, node.Delivers(p), server.Delivers(p))
+		text  string
+		facts Facts
+		want  string
+	}{
+		{"", tailnet(true, "", ""), "{true [100.64.0.1/32 fd7a:115c:a1e0::1/128]}"},
+		{"dummy_dst = '100.64.0.4'", tailnet(true, "", ""), "{true []}"},
+		{"", tailnet(false, "", ""), "{true []}"},
+		{"", subnetServer(""), "{false []}"},
+	} {
+		if got := fmt.Sprint(mustPlan(t, "rate = '10mbit' | pack = true |"+c.text, c.facts).Inbound); got != c.want {
+			t.Errorf("%q on %s: the filter is %s, want %s", c.text, c.facts.Addrs, got, c.want)
 		}
 	}
 }
 
 func TestThoseHeardLastAreLeftOut(t *testing.T) {
-	facts := bareHub(VPNServer, "10.8.0.1/16")
+	facts := bareHub(vpn.Server, "10.8.0.1/16")
 	for a := netip.MustParseAddr("10.8.0.2"); len(facts.Heard) < MaxFlows; a = a.Next() {
 		facts.Heard = append(facts.Heard, a)
 	}
@@ -247,7 +243,7 @@ func BenchmarkLargestHub(b *testing.B) {
 	config, err := Parse("", []byte(expand(text.String())))
 	for b.Loop() {
 		if err == nil {
-			_, err = config.Plan(bareHub(VPNServer, "10.8.0.1/16"))
+			_, err = config.Plan(bareHub(vpn.Server, "10.8.0.1/16"))
 		}
 	}
 	if err != nil {

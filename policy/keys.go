@@ -12,6 +12,7 @@ import (
 	"github.com/pelletier/go-toml/v2/unstable"
 
 	"pfshaper/internal/units"
+	"pfshaper/internal/vpn"
 )
 
 // A setter checks one key's value and stores it. It returns the value at fault, which may be an item of a list.
@@ -62,7 +63,7 @@ var topKeys = map[string]setter[Config]{
 	"metrics_activity": one(func(c *Config) *bool { return &c.metricsActivity }, parseBool),
 	"dummy_src":        one(func(c *Config) *netip.Addr { return &c.dummy.src }, parseUnicast),
 	"dummy_dst":        one(func(c *Config) *netip.Addr { return &c.dummy.dst }, parseUnicast),
-	"far_ends":         one(func(c *Config) *farEndCount { return &c.farEnds }, parseFarEnds),
+	"far_ends":         one(func(c *Config) *vpn.Count { return &c.farEnds }, parseFarEnds),
 	"pair":             one(func(c *Config) *pairSetting { return &c.pair }, parsePair),
 	"follow":           one(func(c *Config) *bool { return &c.pairing.Follow }, parseBool),
 	"rate_in":          one(func(c *Config) *float64 { return &c.pairing.RateInBPS }, units.ParseRate),

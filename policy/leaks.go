@@ -25,9 +25,6 @@ var allLeaks = []Leak{LeakNoFirewall, LeakNoGateway, LeakMovingRoutes, LeakVPNSe
 // Setting returns the line that accepts the leak.
 func (l Leak) Setting() string { return fmt.Sprintf("accept_leaks = [%q]", l) }
 
-// Accepts reports whether the file accepts a leak.
-func (p *Plan) Accepts(l Leak) bool { return slices.Contains(p.leaks, l) }
-
 func addLeak(c *Config, s string) error {
 	leak := Leak(strings.ToLower(s))
 	if !slices.Contains(allLeaks, leak) {
@@ -39,7 +36,6 @@ func addLeak(c *Config, s string) error {
 
 // checkLeaks refuses a plan under which private traffic would show.
 func (p *planner) checkLeaks() error {
-	p.plan.leaks = p.leaks
 	if err := p.checkVPN(); err != nil {
 		return err
 	}
@@ -53,7 +49,7 @@ func (p *planner) checkVPN() error {
 		return device.errorf("the VPN compresses what it sends, so the sizes on the wire would show the contents; " +
 			"remove OpenVPN's 'allow-compression yes', or IPsec's IPComp")
 	}
-	services, remedy := p.vpnServices()
+	services, remedy := p.device.Services()
 	switch {
 	case services == "":
 	case p.plan.Accepts(LeakVPNServices):
@@ -63,20 +59,6 @@ func (p *planner) checkVPN() error {
 			services, remedy, LeakVPNServices.Setting())
 	}
 	return nil
-}
-
-// vpnServices names what the VPN sends without crossing its device, or returns "".
-func (p *planner) vpnServices() (services, remedy string) {
-	if p.facts.VPN.Relays {
-		return "OpenVPN's client-to-client", "remove that option and let the kernel forward between the clients"
-	}
-	if p.hub == nil || p.hub.Tailnet == nil {
-		return "", ""
-	}
-	if p.hub.Tailnet.SSH || p.hub.Tailnet.Serves {
-		return "Tailscale SSH or serve", "use sshd and servers that listen on the node's address"
-	}
-	return "", ""
 }
 
 // checkMetrics refuses to tell the network when there is activity. Without those counters, the address is the user's choice.

@@ -5,6 +5,8 @@ import (
 	"math"
 	"net/netip"
 	"testing"
+
+	"pfshaper/internal/vpn"
 )
 
 func TestLeaksAreRefusedUnlessAccepted(t *testing.T) {
@@ -23,7 +25,7 @@ func TestLeaksAreRefusedUnlessAccepted(t *testing.T) {
 		wantText(t, c.text, err, c.leak.Setting())
 		plan := mustPlan(t, "rate = '10mbit' |"+c.leak.Setting()+"|"+c.text, c.facts)
 		if !plan.Accepts(c.leak) || plan.Accepts(LeakNoFirewall) || len(plan.Warnings) == 0 {
-			t.Errorf("%s: accepts %q, with the warnings %q", c.text, plan.leaks, plan.Warnings)
+			t.Errorf("%s: accepts %q, with the warnings %q", c.text, plan.AcceptedLeaks, plan.Warnings)
 		}
 	}
 	_, err := tryPlan("accept_leaks = ['all']", ethernet)
@@ -31,17 +33,17 @@ func TestLeaksAreRefusedUnlessAccepted(t *testing.T) {
 }
 
 func TestAVPNThatCompressesIsRefused(t *testing.T) {
-	facts := Facts{Iface: "tun0", Link: Tunnel, MTU: 1400, Addrs: prefixes("10.8.0.2/24"), VPN: VPN{Compresses: true}}
+	facts := Facts{Iface: "tun0", Link: Tunnel, MTU: 1400, Addrs: prefixes("10.8.0.2/24"), VPN: vpn.Habits{Compresses: true}}
 	_, err := tryPlan("rate = '10mbit' | far_ends = 'one'", facts)
 	wantText(t, "compression", err, "allow-compression")
-	facts.VPN = VPN{CopiesDF: true}
+	facts.VPN = vpn.Habits{CopiesDF: true}
 	if !mustPlan(t, "rate = '10mbit'", facts).SetDF {
 		t.Error("a tunnel that copies the don't-fragment bit does not get it on every packet")
 	}
 }
 
 func TestAnUnknownVPNReachesOnlyTheFarEndsThatHaveCover(t *testing.T) {
-	facts := bareHub(UnknownVPN, "10.9.0.5/24 fd00::5/64")
+	facts := bareHub(vpn.Unknown, "10.9.0.5/24 fd00::5/64")
 	facts.Hub.FirstClient = netip.MustParseAddr("10.9.0.1")
 	for text, want := range map[string]string{
 		"":                     "[private blocked blocked blocked blocked]",

@@ -152,11 +152,9 @@ func (p *planner) setRate() error {
 		return at.errorf("%s, %s, is more than %s can send: each frame takes %d bytes more on the wire, which leaves %s; set a lower one, such as --rate %q",
 			origin, units.FormatRate(plan.RateBPS), p.facts.Iface, ethernetFraming, units.FormatRate(most), units.FormatRate(0.9*most))
 	}
-	plan.SlotNS = p.slotNS(plan.RateBPS)
+	plan.SlotNS = plan.channel(1).slotNS()
 	return nil
 }
-
-func (p *planner) slotNS(rateBPS float64) float64 { return 8e9 * float64(p.plan.FrameSize) / rateBPS }
 
 func (p *planner) noRate() error {
 	var b strings.Builder

@@ -49,15 +49,6 @@ func redact(s string) string { return keyLike.ReplaceAllString(s, "(key withheld
 
 func quote(s string) string { return units.Quote(redact(s)) }
 
-// some lists the first few names and counts the rest, so that a message stays short with thousands of flows.
-func some(names []string) string {
-	const shown = 5
-	if len(names) <= shown {
-		return strings.Join(names, ", ")
-	}
-	return fmt.Sprintf("%s and %d more", strings.Join(names[:shown], ", "), len(names)-shown)
-}
-
 // nearest returns the word that s is a slip of the keyboard away from, or "".
 func nearest(s string, words []string) string {
 	best, least := "", min(3, len(s)/2+1)

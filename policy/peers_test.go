@@ -9,6 +9,8 @@ import (
 	"testing"
 
 	"pgregory.net/rapid"
+
+	"pfshaper/internal/vpn"
 )
 
 func TestFlowsAreSplitByPeer(t *testing.T) {
@@ -173,7 +175,7 @@ func TestSplitPlansClassifyAsTheFileSays(t *testing.T) {
 		for n := range 16 * 3 {
 			a, port := addr(n/3), n%3+1
 			peer := longestMatch(facts.Peers, a)
-			if got := newRoutes(facts.Peers).peerOf(a); got != peer {
+			if got := vpn.ListPeers(facts.Peers).Table.EndOf(a); got != peer {
 				t.Fatalf("%s routes to %d, want %d", a, got, peer)
 			}
 			if peer < 0 {

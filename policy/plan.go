@@ -4,16 +4,22 @@ package policy
 
 import (
 	"net/netip"
+	"slices"
 	"time"
 
-	"go4.org/netipx"
+	"pfshaper/internal/vpn"
 )
 
 // The limits of a plan.
 const (
 	MaxFlows = 4096
 	MaxMTU   = 3400 // what one page holds on the way from the gate to the daemon
+
+	maxPeerEnds = 2 * MaxFlows // WireGuard's peers beyond these are no far ends
 )
+
+// NoEnd is the End of a flow that has no single far end.
+const NoEnd = vpn.NoEnd
 
 // A Mode says what becomes of a flow's packets.
 type Mode string
@@ -26,7 +32,7 @@ const (
 	Blocked Mode = "blocked" // dropped: for a far end that does not fit, or has no cover. No file can ask for it.
 )
 
-// A Plan is what a daemon runs.
+// A Plan is what a daemon runs. It is plain data, which goroutines may share as long as none changes it.
 type Plan struct {
 	Iface     string
 	Link      Link
@@ -38,6 +44,13 @@ type Plan struct {
 	// Flows are in the file's order, and the first that matches a packet takes it. One that none matches is dropped.
 	Flows []Flow
 	Peers []Peer // as in Facts
+	// Ends are a tunnel's far ends. On WireGuard they are its peers, in their order, and elsewhere those that have cover.
+	Ends []vpn.FarEnd
+	// Pairable are the addresses from which an offer of pairing could add a far end.
+	// Whoever keeps a bounded list of offers looks here first, so that one far end cannot fill the list.
+	Pairable      []netip.Prefix
+	AwaitsPairing bool       // it is in order that no far end has a flow yet
+	Inbound       vpn.Filter // what may be unpacked
 
 	RescuePorts []uint16      // local TCP ports that pass while the state is blocked
 	Lockdown    bool          // keep the gate when the daemon stops, and guard the device's name
@@ -67,11 +80,28 @@ type Plan struct {
 	// SetDF gives every IPv4 packet the don't-fragment bit, which the tunnel copies outwards and the dummies have.
 	SetDF bool
 
-	leaks         []Leak                // see Accepts
-	endByDummy    map[netip.Addr]FarEnd // on a layer-3 device other than WireGuard: the end that each DummyDst leads to
-	pairable      *netipx.IPSet         // see Pairable; nil for no address
-	awaitsPairing bool                  // it is in order that no far end has a flow yet
-	accepts       *netipx.IPSet         // see Delivers; nil for every destination
+	AcceptedLeaks []Leak
+}
+
+// Accepts reports whether the file accepts a leak.
+func (p *Plan) Accepts(l Leak) bool { return slices.Contains(p.AcceptedLeaks, l) }
+
+// FarEnds returns Ends, and each flow's End.
+func (p *Plan) FarEnds() (ends []vpn.FarEnd, endOf []int) {
+	endOf = make([]int, len(p.Flows))
+	for i := range p.Flows {
+		endOf[i] = p.Flows[i].End
+	}
+	return p.Ends, endOf
+}
+
+// Uncovered reports whether the plan blocks private traffic and covers none: no far end is known that dummies could go to.
+// That is not so for a server that waits for its clients to pair.
+func (p *Plan) Uncovered() bool {
+	has := func(mode Mode) bool {
+		return slices.ContainsFunc(p.Flows, func(f Flow) bool { return f.Mode == mode && !f.Elsewhere })
+	}
+	return has(Blocked) && !has(Private) && !p.AwaitsPairing
 }
 
 // A Flow is a class of packets with a queue and a share of its own.
@@ -81,6 +111,7 @@ type Flow struct {
 	Key   string
 	Mode  Mode
 	Match Match
+	End   int // the index in Plan.Ends of the one far end that it talks to, or NoEnd
 
 	Host      string // the host that the flow names, or ""
 	Elsewhere bool   // another host runs it: it has a share, and takes no packet here

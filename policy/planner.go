@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"pfshaper/internal/units"
+	"pfshaper/internal/vpn"
 )
 
 // The errors of Config.Plan that a caller can get round by itself.
@@ -18,54 +19,48 @@ var (
 	ErrUnknownHost = errors.New("unknown host")    // the file names hosts, and Facts.Host is not among them
 )
 
-// A planner holds the making of one plan. Its stages, in order: the hosts (hosts.go), a hub's far ends (hub.go), the
-// frame and the rate (link.go), flows that can never match (shadow.go), a flow per peer (peers.go, hubflows.go), the
-// shares (allocate.go), the dummies' addresses (dummy.go) and the warnings (warnings.go).
+// A planner holds the making of one plan. Its stages, in order: the hosts (hosts.go), the far ends (ends.go), the frame
+// and the rate (link.go), flows that can never match (shadow.go), a flow for each far end (split.go), the shares
+// (fit.go), the dummies' addresses (dummy.go) and the warnings (warnings.go).
 type planner struct {
 	*Config
-	facts Facts
-	plan  *Plan
+	facts  Facts
+	device vpn.Device // the same facts, as the VPNs' adapters take them
+	plan   *Plan
 
 	uids    map[*rule][]Range // with the user names resolved
 	hosts   []string          // those that the file names, in its order
 	self    string            // this host among them; "" if there are none, or the plan is for all
+	ends    *vpn.List         // nil unless flows are split by far end
 	shadows *shadows
-	// mayStretch is set once it is known that the flows fit for one peer, and only the number of peers can be too much.
+	// mayStretch is set once it is known that the flows fit for one far end, and only the number of those can be too much.
 	mayStretch bool
-
-	routes     routes   // on WireGuard
-	peerRoutes []routes // the same, by peer
-
-	hub *hubPlanner // on another tunnel with several far ends
 }
 
 // A draft is a flow in the making.
 type draft struct {
 	Flow
-	rule *rule
-	peer int // the one peer that it serves, or -1
+	rule       *rule
+	end        int     // the one entry of planner.ends that it serves, or NoEnd
+	maxRateBPS float64 // the rule's, or a part of it
 	// staysHere marks a flow whose packets the VPN takes for itself, so that they never leave the host.
+	// In a private flow, each would leave a slot empty on the wire.
 	staysHere bool
 }
 
+func (d draft) privateHere() bool { return d.Mode == Private && !d.Elsewhere }
+
 // block turns a flow into one that drops its packets.
 func (d *draft) block() {
-	d.Flow = Flow{Name: d.Name, Key: "blocked " + d.Key, Mode: Blocked, Match: d.Match, Host: d.Host, Tau: 1, Psi: 1}
+	d.Flow = Flow{Name: d.Name, Key: "blocked " + d.Key, Mode: Blocked, Match: d.Match, End: NoEnd, Host: d.Host, Tau: 1, Psi: 1}
 }
 
 // Plan checks the configuration against the facts and divides the rate between the flows.
 // Every error is the user's to mend, and says how. Plans of one Config share their selectors: do not change those.
 func (c *Config) Plan(facts Facts) (*Plan, error) {
-	p := &planner{Config: c, facts: facts, plan: &Plan{
-		Iface: facts.Iface, Link: facts.Link, Peers: slices.Clone(facts.Peers),
-		RescuePorts: slices.Compact(slices.Sorted(slices.Values(c.rescuePorts))),
-		Lockdown:    c.lockdown, PowerSave: c.powerSave, Batched: c.batched, ClockCPU: c.clockCPU, Pack: c.pack, AckFilter: c.ackFilter,
-		Metrics: c.metrics, MetricsActivity: c.metricsActivity && c.metrics != "",
-	}}
-	if !c.has("rescue_ports") && !c.lockdown {
-		p.plan.RescuePorts = []uint16{sshPort}
-	}
-	for _, stage := range []func() error{p.findHost, p.findFarEnds, p.setFrame, p.setRate, p.setPairing, p.resolveUsers, p.checkShadows, p.checkRules} {
+	p := newPlanner(c, facts)
+	stages := []func() error{p.findHost, p.listFarEnds, p.setFrame, p.setRate, p.setPairing, p.resolveUsers, p.checkShadows, p.checkRules}
+	for _, stage := range stages {
 		if err := stage(); err != nil {
 			return nil, err
 		}
@@ -78,10 +73,11 @@ func (c *Config) Plan(facts Facts) (*Plan, error) {
 		return nil, err
 	}
 	p.finish(drafts)
+	p.setEnds(drafts)
 	if err := p.checkLeaks(); err != nil {
 		return nil, err
 	}
-	if c.retime && (facts.Link == WireGuard || facts.Link == NoLink && (c.has("retime") || c.has("retime_lag") || c.namesPeers())) {
+	if p.retimes() {
 		p.plan.RetimeLag = cmp.Or(c.retimeLag, p.affordableLag(drafts))
 	}
 	if err := p.limitSlots(drafts); err != nil {
@@ -89,6 +85,29 @@ func (c *Config) Plan(facts Facts) (*Plan, error) {
 	}
 	p.addWarnings(drafts)
 	return p.plan, nil
+}
+
+// newPlanner starts a plan with the settings that need no planning.
+func newPlanner(c *Config, f Facts) *planner {
+	plan := &Plan{
+		Iface: f.Iface, Link: f.Link, Peers: slices.Clone(f.Peers),
+		RescuePorts: slices.Compact(slices.Sorted(slices.Values(c.rescuePorts))),
+		Lockdown:    c.lockdown, PowerSave: c.powerSave, Batched: c.batched, ClockCPU: c.clockCPU, Pack: c.pack, AckFilter: c.ackFilter,
+		Metrics: c.metrics, MetricsActivity: c.metricsActivity && c.metrics != "", AcceptedLeaks: c.leaks,
+	}
+	if !c.has("rescue_ports") && !c.lockdown {
+		plan.RescuePorts = []uint16{sshPort}
+	}
+	device := vpn.Device{Name: f.Iface, Addrs: f.Addrs, Remote: f.Remote, Heard: f.Heard, Hub: f.Hub, Habits: f.VPN}
+	return &planner{Config: c, facts: f, device: device, plan: plan}
+}
+
+// retimes reports whether the re-timer runs. In a plan for no device it does if the file looks meant for WireGuard.
+func (p *planner) retimes() bool {
+	if p.facts.Link == NoLink {
+		return p.retime && (p.has("retime") || p.has("retime_lag") || p.namesPeers())
+	}
+	return p.retime && p.facts.Link == WireGuard
 }
 
 // affordableLag is the re-timer's default. Encryption that takes longer than the lag leaves a gap on the
@@ -99,7 +118,7 @@ func (p *planner) affordableLag(drafts []draft) time.Duration {
 	const perPeer, mostForGateway = 12 * time.Microsecond, 30 * time.Millisecond
 	lag := float64(min(most+time.Duration(len(p.facts.Peers))*perPeer, mostForGateway))
 	for _, d := range drafts {
-		if d.Mode == Private && !d.Elsewhere {
+		if d.privateHere() {
 			share := d.Share
 			if p.plan.elastic() { // the lag must not move when peers come and go
 				share = d.Cap
@@ -108,10 +127,6 @@ func (p *planner) affordableLag(drafts []draft) time.Duration {
 		}
 	}
 	return max(least, time.Duration(lag).Truncate(time.Millisecond))
-}
-
-func (c *Config) namesPeers() bool {
-	return c.has("peers") || slices.ContainsFunc(c.rules, func(r *rule) bool { return len(r.keys) > 0 })
 }
 
 func (p *planner) warn(format string, args ...any) {
@@ -144,29 +159,27 @@ func (p *planner) resolveUsers() error {
 
 // draft starts a flow from a rule.
 func (p *planner) draft(r *rule, name, key, host string) draft {
-	f := Flow{Name: name, Key: key, Mode: r.mode, Match: r.match, Host: host, Elsewhere: !p.runs(host), Tau: 1, Psi: 1, Cap: 1, Weight: r.weight, Burst: r.burst}
+	f := Flow{
+		Name: name, Key: key, Mode: r.mode, Match: r.match, End: NoEnd, Host: host, Elsewhere: !p.runs(host),
+		Tau: 1, Psi: 1, Cap: 1, Weight: r.weight, Burst: r.burst,
+	}
 	f.Match.UID = p.uids[r]
 	if r.mode == Private {
 		f.MaxDelay = cmp.Or(r.maxDelay, p.maxDelay)
 	}
-	return draft{Flow: f, rule: r, peer: -1}
+	return draft{Flow: f, rule: r, end: NoEnd, maxRateBPS: r.maxRateBPS}
 }
 
 // share makes the flows and gives them their shares.
 func (p *planner) share() ([]draft, error) {
-	byPeer := p.facts.Link == WireGuard || p.facts.Link == NoLink && p.namesPeers()
-	split := p.peerFlows
-	if p.hub != nil {
-		byPeer, split = true, p.hub.hubFlows
-	}
-	if byPeer && len(p.hosts) == 0 {
-		return split(1)
+	if p.ends != nil && len(p.hosts) == 0 {
+		return p.split(1)
 	}
 	drafts, err := p.fileFlows()
 	if err != nil {
 		return nil, err
 	}
-	if err := p.allocate(drafts, 1); err != nil || p.facts.Link != WireGuard && p.hub == nil {
+	if err := p.allocate(drafts, 1); err != nil || p.ends == nil {
 		return drafts, err
 	}
 	// Hosts do not know each other's peers. So they agree on the file's flows, and each divides its own part.
@@ -176,7 +189,7 @@ func (p *planner) share() ([]draft, error) {
 			airtime += d.Share / d.Psi
 		}
 	}
-	own, err := split(airtime)
+	own, err := p.split(airtime)
 	return append(own, slices.DeleteFunc(drafts, func(d draft) bool { return !d.Elsewhere })...), err
 }
 
@@ -195,7 +208,7 @@ func (p *planner) finish(drafts []draft) {
 			}
 			taken[d.Name] = true
 		}
-		if d.Mode == Private && !d.Elsewhere {
+		if d.privateHere() {
 			p.plan.BytesPerDay += float64(d.G) / float64(d.Tau) * p.costPerDay(p.plan.RateBPS, p.plan.WireSize)
 		}
 		p.plan.Flows[i] = d.Flow

@@ -3,12 +3,13 @@ package policy
 import (
 	"cmp"
 	"encoding/binary"
-	"fmt"
 	"math"
 	"net/netip"
 	"slices"
 	"sort"
 	"strings"
+
+	"go4.org/netipx"
 
 	"pfshaper/internal/units"
 )
@@ -57,7 +58,7 @@ func (r *rule) intervals(uid, hosts []Range) (out [axes][]interval[string]) {
 	for axis, prefixes := range [...][]netip.Prefix{axisDst: m.Dst, axisSrc: m.Src} {
 		for _, p := range prefixes {
 			family, end := string(rune(p.Addr().BitLen())), string(rune(p.Addr().BitLen()+1))
-			if next := lastAddr(p).Next(); next.IsValid() {
+			if next := netipx.PrefixLastIP(p).Next(); next.IsValid() {
 				end = family + string(next.AsSlice())
 			}
 			out[axis] = append(out[axis], interval[string]{family + string(p.Addr().AsSlice()), end})
@@ -235,9 +236,16 @@ func (p *planner) checkShadows() error {
 		}
 		var names []string
 		for _, j := range by {
-			names = append(names, fmt.Sprintf("%s (line %d)", units.Quote(p.rules[j].name), p.rules[j].place.line))
+			names = append(names, p.rules[j].cite())
 		}
-		return r.place.errorf("can never match: the first matching flow wins, and all its packets go to %s; move it up, change the selectors, or remove it", some(names))
+		return r.place.errorf("can never match: the first matching flow wins, and all its packets go to %s; move it up, change the selectors, or remove it", units.Some(names))
 	}
 	return nil
+}
+
+// shadowedAt reports whether earlier rules take all that rule i selects of one peer, which some rule names.
+func (p *planner) shadowedAt(i int, key string) bool {
+	part := p.shadows.boxes[i]
+	part[axisPeer] = p.shadows.peer(key)
+	return p.shadows.cover(part, i) != nil
 }

@@ -13,7 +13,7 @@ import (
 // The zero value gives the plan's own shares.
 type Conditions struct {
 	RateBPS float64        // in place of the plan's; 0 for that
-	Ends    []EndCondition // in the order of FarEnds; those that are missing have the zero value
+	Ends    []EndCondition // in the order of Plan.Ends; those that are missing have the zero value
 }
 
 // An EndCondition is the state of one far end.
@@ -31,104 +31,109 @@ type Share struct {
 	MaxDelay    time.Duration // the flow's own, or longer if it had to stretch
 }
 
-// Deadlines stretch until the least shares that keep them take stretchedLoad of the rate. That leaves TCP room to work.
-// They start to once those shares take a larger part of it than one of the limits.
-const (
-	stretchedLoad = 0.25
-	elasticLimit  = 0.5      // where the file expects rates to move
-	rigidLimit    = 1 - 1e-6 // elsewhere, so only when they cannot be kept at all
-)
-
 // roomSlots is half a slot of waiting, the slot that a packet spans, and two for the queue.
 const roomSlots = 3.5
+
+func (c Conditions) of(f *Flow) EndCondition {
+	if f.End == NoEnd || f.End >= len(c.Ends) {
+		return EndCondition{}
+	}
+	return c.Ends[f.End]
+}
 
 // Shares divides the rate between the plan's flows, in their order, under some conditions. It changes nothing about
 // which flow a packet belongs to, and blocks no flow for want of rate: deadlines stretch instead. What an end cannot
 // use goes to the others. It is a pure function.
 func (p *Plan) Shares(c Conditions) ([]Share, error) {
-	rate := cmp.Or(c.RateBPS, p.RateBPS)
-	endOf := p.endOfFlows()
-	condition := func(flow int) (e EndCondition) {
-		if end := endOf[flow]; end != NoEnd && end < len(c.Ends) {
-			e = c.Ends[end]
-		}
-		return e
-	}
+	c.RateBPS = cmp.Or(c.RateBPS, p.RateBPS)
 	shares := make([]Share, len(p.Flows))
-	var sharing []int
-	asPlanned := rate == p.RateBPS
-	for i, f := range p.Flows {
+	var flows []int // those that share what is left of the link
+	asPlanned := c.RateBPS == p.RateBPS
+	for i := range p.Flows {
+		f := &p.Flows[i]
 		shares[i] = Share{f.Share, f.P, f.D, f.G, f.Tau, f.Psi, f.MaxDelay}
 		switch {
 		case f.Elsewhere || f.G == 0:
-		case condition(i).Offline:
-			shares[i], asPlanned = Share{Tau: 1, Psi: 1, MaxDelay: f.MaxDelay}, false
+		case c.of(f).Offline:
+			shares[i] = Share{Tau: 1, Psi: 1, MaxDelay: f.MaxDelay}
+			asPlanned = false
 		default:
-			sharing = append(sharing, i)
+			flows = append(flows, i)
 		}
 	}
-	airtime, limit := p.ownAirtime(), rigidLimit
+	left := channel{c.RateBPS, p.FrameSize, p.ownAirtime()}
+	limit := rigidLimit
 	if p.elastic() {
 		limit = elasticLimit
 	}
-	asPlanned = asPlanned && load(p.problem(sharing, rate, p.FrameSize), airtime, 1) < rigidLimit
+	asPlanned = asPlanned && left.fits(p.demands(flows), 1)
 
 	// Ends that would get more than their caps are held to those, and the rest is divided again.
-	for len(sharing) > 0 {
+	for len(flows) > 0 {
 		if !asPlanned {
-			if err := p.divide(shares, sharing, rate, p.FrameSize, airtime, limit); err != nil {
+			if err := p.divide(shares, flows, left, limit); err != nil {
 				return nil, err
 			}
 		}
-		sums, members := make([]float64, len(c.Ends)), make([][]int, len(c.Ends))
-		for _, i := range sharing {
-			if condition(i).CapBPS > 0 {
-				sums[endOf[i]] += shares[i].Share * rate
-			}
-		}
-		before := len(sharing)
-		sharing = slices.DeleteFunc(sharing, func(i int) bool {
-			capBPS := condition(i).CapBPS
-			over := capBPS > 0 && sums[endOf[i]] > capBPS
-			if over {
-				members[endOf[i]] = append(members[endOf[i]], i)
-			}
-			return over
-		})
-		if len(sharing) == before {
+		under, over := p.overCap(shares, flows, c)
+		if len(under) == len(flows) {
 			break
 		}
-		for end, flows := range members {
-			used, err := p.divideCap(shares, flows, c.Ends[end], rate)
+		for end, held := range over {
+			used, err := p.divideCap(shares, held, c.Ends[end], left)
 			if err != nil {
 				return nil, err
 			}
-			airtime -= used
+			left.airtime -= used
 		}
-		asPlanned = false
+		flows, asPlanned = under, false
 	}
 	if p.Pairing.Enabled {
-		p.leaveRoom(shares, endOf, rate, condition)
+		p.leaveRoom(shares, c)
 	}
 	return shares, nil
 }
 
+// overCap sorts out, by far end, the flows of the ends whose shares add up to more than their caps.
+func (p *Plan) overCap(shares []Share, flows []int, c Conditions) (under []int, over [][]int) {
+	sums := make([]float64, len(c.Ends))
+	for _, i := range flows {
+		if f := &p.Flows[i]; c.of(f).CapBPS > 0 {
+			sums[f.End] += shares[i].Share * c.RateBPS
+		}
+	}
+	over = make([][]int, len(c.Ends))
+	for _, i := range flows {
+		f := &p.Flows[i]
+		if capBPS := c.of(f).CapBPS; capBPS > 0 && sums[f.End] > capBPS {
+			over[f.End] = append(over[f.End], i)
+		} else {
+			under = append(under, i)
+		}
+	}
+	return under, over
+}
+
 // leaveRoom stretches the deadlines of each paired end whose most patient flow would have no room for a queue.
 // The maths knows neither the re-timer's lag nor that a full packet spans two frames, and TCP would all but stop.
-func (p *Plan) leaveRoom(shares []Share, endOf []int, rateBPS float64, condition func(flow int) EndCondition) {
+func (p *Plan) leaveRoom(shares []Share, c Conditions) {
 	patient := map[int]int{} // by end
 	for i, s := range shares {
-		if best, known := patient[endOf[i]]; endOf[i] != NoEnd && s.G > 0 && s.MaxDelay > 0 && (!known || s.MaxDelay > shares[best].MaxDelay) {
-			patient[endOf[i]] = i
+		end := p.Flows[i].End
+		if end == NoEnd || s.G == 0 || s.MaxDelay == 0 {
+			continue
+		}
+		if best, known := patient[end]; !known || s.MaxDelay > shares[best].MaxDelay {
+			patient[end] = i
 		}
 	}
 	stretch := make(map[int]float64, len(patient))
 	for end, i := range patient {
-		interval := 8e9 * float64(cmp.Or(condition(i).FrameSize, p.FrameSize)) / (shares[i].Share * rateBPS)
-		stretch[end] = min(float64(p.RetimeLag)+roomSlots*interval, 1e17) / float64(shares[i].MaxDelay)
+		own := channel{rateBPS: shares[i].Share * c.RateBPS, frameSize: cmp.Or(c.of(&p.Flows[i]).FrameSize, p.FrameSize)}
+		stretch[end] = min(float64(p.RetimeLag)+roomSlots*own.slotNS(), longestDelay) / float64(shares[i].MaxDelay)
 	}
 	for i := range shares {
-		if k := stretch[endOf[i]]; k > 1 {
+		if k := stretch[p.Flows[i].End]; k > 1 {
 			shares[i].MaxDelay = time.Duration(k * float64(shares[i].MaxDelay))
 		}
 	}
@@ -138,76 +143,60 @@ func (p *Plan) leaveRoom(shares []Share, endOf []int, rateBPS float64, condition
 func (p *Plan) elastic() bool { return p.Pairing.Enabled || p.ShareOnline }
 
 // ownAirtime is the part of the link that this host's flows have, where a file serves several hosts.
-func (p *Plan) ownAirtime() float64 {
-	own, shared := 0.0, false
+func (p *Plan) ownAirtime() (own float64) {
+	if !slices.ContainsFunc(p.Flows, func(f Flow) bool { return f.Elsewhere }) {
+		return 1
+	}
 	for _, f := range p.Flows {
-		if shared = shared || f.Elsewhere; !f.Elsewhere && f.G > 0 {
+		if !f.Elsewhere && f.G > 0 {
 			own += f.Share / f.Psi
 		}
-	}
-	if !shared {
-		return 1
 	}
 	return min(own, 1)
 }
 
-// fraction turns a part of the plan's rate into a part of another rate. The whole stays the whole.
-func (p *Plan) fraction(part, rateBPS float64) float64 {
+// limitBPS turns a part of the plan's rate into a limit. The whole is none, so that it stays the whole of any rate.
+func (p *Plan) limitBPS(part float64) float64 {
 	if part >= 1 {
-		return 1
+		return 0
 	}
-	return min(1, part*p.RateBPS/rateBPS)
+	return part * p.RateBPS
 }
 
-// problem states some of the plan's flows in the solver's units, for a link of a rate and a frame size.
-func (p *Plan) problem(flows []int, rateBPS float64, frameSize int) []solver.Flow {
-	slotNS := 8e9 * float64(frameSize) / rateBPS
-	problem := make([]solver.Flow, len(flows))
+func (p *Plan) demands(flows []int) []demand {
+	demands := make([]demand, len(flows))
 	for n, i := range flows {
 		f := &p.Flows[i]
-		problem[n] = solver.Flow{
-			Private: f.Mode == Private, Sigma: float64(f.MaxDelay) / slotNS, Weight: f.Weight, Burst: float64(f.Burst),
-			Psi: p.fraction(f.Psi, rateBPS), Cap: p.fraction(f.Cap, rateBPS),
-		}
+		demands[n] = demandOf(f, p.limitBPS(f.Cap), p.limitBPS(f.Psi))
 	}
-	return problem
+	return demands
 }
 
-// divide shares a part of a link's airtime between some flows.
-func (p *Plan) divide(shares []Share, flows []int, rateBPS float64, frameSize int, airtime, limit float64) error {
-	problem := p.problem(flows, rateBPS, frameSize)
-	stretch := stretchFor(problem, airtime, limit)
-	for n, i := range flows {
-		shares[i].Psi, shares[i].MaxDelay = problem[n].Psi, time.Duration(min(stretch*float64(p.Flows[i].MaxDelay), 1e17))
-		problem[n].Sigma, problem[n].Psi = stretch*problem[n].Sigma, airtime*problem[n].Psi
-	}
-	rates, err := solver.Allocate(problem)
-	var ratios []solver.Ratio
-	if err == nil {
-		ratios, err = solver.Ratios(problem, rates)
-	}
+// divide shares a channel between some flows, and enters the result in shares.
+func (p *Plan) divide(shares []Share, flows []int, c channel, limit float64) error {
+	divided, err := c.divide(p.demands(flows), limit)
 	if err != nil {
 		return fmt.Errorf("divide the rate: %w", err)
 	}
 	for n, i := range flows {
-		s := &shares[i]
-		s.P, s.D, s.Share, s.G, s.Tau = rates[n].P, rates[n].D, rates[n].P+rates[n].D, ratios[n].G, ratios[n].Tau
+		shares[i] = divided[n]
 	}
 	return nil
 }
 
 // divideCap shares an end's cap between its flows, as if that were their link, and returns the airtime that they take of the real one.
-func (p *Plan) divideCap(shares []Share, flows []int, e EndCondition, rateBPS float64) (airtime float64, err error) {
+func (p *Plan) divideCap(shares []Share, flows []int, e EndCondition, link channel) (airtime float64, err error) {
 	if len(flows) == 0 {
 		return 0, nil
 	}
-	if err := p.divide(shares, flows, e.CapBPS, cmp.Or(e.FrameSize, p.FrameSize), 1, stretchedLoad); err != nil {
+	if err := p.divide(shares, flows, channel{e.CapBPS, cmp.Or(e.FrameSize, p.FrameSize), 1}, stretchedLoad); err != nil {
 		return 0, err
 	}
-	scale := e.CapBPS / rateBPS
+	scale := e.CapBPS / link.rateBPS
 	for _, i := range flows {
 		s := &shares[i]
-		s.Share, s.P, s.D, s.Psi = s.Share*scale, s.P*scale, s.D*scale, p.fraction(p.Flows[i].Psi, rateBPS)
+		s.Share, s.P, s.D = s.Share*scale, s.P*scale, s.D*scale
+		s.Psi = link.fraction(p.limitBPS(p.Flows[i].Psi))
 		ratios, err := solver.Ratios([]solver.Flow{{}}, []solver.Rate{{P: s.Share}})
 		if err != nil {
 			return 0, fmt.Errorf("divide a peer's rate: %w", err)
@@ -216,25 +205,4 @@ func (p *Plan) divideCap(shares []Share, flows []int, e EndCondition, rateBPS fl
 		airtime += s.Share / s.Psi
 	}
 	return airtime, nil
-}
-
-// load returns the part of the airtime that the flows need just to keep their deadlines, once those are multiplied by
-// stretch. It is at least 1 if one of them cannot keep its own within its cap.
-func load(problem []solver.Flow, airtime, stretch float64) (part float64) {
-	for _, f := range problem {
-		f.Sigma *= stretch
-		if floor(f) >= f.Cap {
-			return 1
-		}
-		part += floor(f) / f.Psi / airtime
-	}
-	return part
-}
-
-// stretchFor returns what all the deadlines are multiplied by.
-func stretchFor(problem []solver.Flow, airtime, limit float64) float64 {
-	if load(problem, airtime, 1) < limit {
-		return 1
-	}
-	return max(1, least(func(k float64) bool { return load(problem, airtime, k) <= stretchedLoad }))
 }

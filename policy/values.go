@@ -12,6 +12,7 @@ import (
 	"unicode/utf8"
 
 	"pfshaper/internal/units"
+	"pfshaper/internal/vpn"
 )
 
 const (
@@ -93,14 +94,18 @@ func parseHost(s string) (string, error) {
 
 func parseUnicast(s string) (netip.Addr, error) {
 	a, err := netip.ParseAddr(s)
-	if a = a.Unmap(); err != nil || a.Zone() != "" || !unicast(a) {
+	if a = a.Unmap(); err != nil || a.Zone() != "" || !vpn.Unicast(a) {
 		return a, fmt.Errorf(`%s is not the address of one host, like "10.0.0.1"`, quote(s))
 	}
 	return a, nil
 }
 
-// unicast reports whether a can be another host's address.
-func unicast(a netip.Addr) bool { return a.IsGlobalUnicast() || a.IsLinkLocalUnicast() }
+func parseFarEnds(s string) (vpn.Count, error) {
+	if count := vpn.Count(strings.ToLower(s)); count == vpn.One || count == vpn.Several {
+		return count, nil
+	}
+	return "", fmt.Errorf(`%s is not a kind of tunnel; use "one" or "several"`, quote(s))
+}
 
 func parseListenAddress(s string) (string, error) {
 	if s == "" {

@@ -31,7 +31,7 @@ func (p *planner) addWarnings(drafts []draft) {
 func (p *planner) warnOfDeadlines(drafts []draft) {
 	tick := longestTick
 	for _, d := range drafts {
-		if d.Mode == Private && !d.Elsewhere {
+		if d.privateHere() {
 			tick = max(shortestTick, min(tick, d.MaxDelay/wire.TicksPerDeadline))
 		}
 	}
@@ -57,7 +57,7 @@ func (p *planner) warnOfDeadlines(drafts []draft) {
 	})
 	if len(names) > 0 {
 		p.warn("the deadline of %s may be missed: a packet waits for its flow's next slot, and up to %s more for %s; raise max_delay to %s, or give the flow a higher rate",
-			some(names), units.FormatTime(own), cause, formatLeastTime(float64(worst)))
+			units.Some(names), units.FormatTime(own), cause, formatLeastTime(float64(worst)))
 	}
 }
 
@@ -66,7 +66,7 @@ func (p *planner) warnOfBudget(drafts []draft) {
 		return
 	}
 	if names := namesOf(drafts, func(d *draft) bool { return d.Mode == Bypass && !d.staysHere }); len(names) > 0 {
-		p.warn("the budget does not count what bypass flows send: %s", some(names))
+		p.warn("the budget does not count what bypass flows send: %s", units.Some(names))
 	}
 }
 
@@ -89,8 +89,8 @@ func (p *planner) warnOfUnusedKeys() {
 			}
 		}
 	}
-	other := link != NoLink && link != WireGuard
-	unused(other && p.hub == nil, "it is for WireGuard devices, and other tunnels with several far ends", "peers")
+	other := !link.showsPeers()
+	unused(other && !p.onHub(), "it is for WireGuard devices, and other tunnels with several far ends", "peers")
 	unused(link != NoLink && link != Tunnel, "it is for tunnels that do not show their peers, such as OpenVPN's", "far_ends")
 	unused(other && p.retime, "the re-timer runs only on WireGuard devices", "retime", "retime_lag")
 	unused(link != NoLink && !link.Layer3(), "dummies have IP addresses only in a layer-3 tunnel", "dummy_src", "dummy_dst")
@@ -102,7 +102,7 @@ func (p *planner) warnOfUnusedKeys() {
 		moot = append(moot, r.unused...)
 	}
 	if len(moot) > 0 {
-		p.warn("no effect, since an open flow has no deadline or dummies and a bypass flow has no share: %s", some(moot))
+		p.warn("no effect, since an open flow has no deadline or dummies and a bypass flow has no share: %s", units.Some(moot))
 	}
 	usesDefault := func(r *rule) bool { return r.mode == Private && r.maxDelay == 0 }
 	if p.maxDelayFlag && slices.ContainsFunc(p.rules, (*rule).takesAll) && !slices.ContainsFunc(p.rules, usesDefault) {

@@ -23,6 +23,7 @@ import (
 	"pfshaper/internal/linux/host"
 	"pfshaper/internal/network/record"
 	"pfshaper/internal/status"
+	"pfshaper/internal/vpn/probe"
 	"pfshaper/loader"
 	"pfshaper/policy"
 )
@@ -290,9 +291,9 @@ func (w *world) gather(iface, _ string, _ []string) (d host.Device, err error) {
 		}
 		if w.link == policy.WireGuard {
 			d.Facts.Addrs, d.Facts.Remote = []netip.Prefix{netip.MustParsePrefix("10.0.0.1/24")}, nil
-			d.Facts.Peers, d.WireGuard = slices.Clone(w.peers), &host.WireGuard{ListenPort: 51820, Sessions: map[string]host.Session{}}
+			d.Facts.Peers, d.WireGuard = slices.Clone(w.peers), &probe.WireGuard{ListenPort: 51820, Sessions: map[string]probe.Session{}}
 			for _, p := range w.peers {
-				d.WireGuard.Sessions[p.PublicKey] = host.Session{Live: !w.dead[p.PublicKey], TxBytes: w.engine.sentTo(p.PublicKey)}
+				d.WireGuard.Sessions[p.PublicKey] = probe.Session{Live: !w.dead[p.PublicKey], TxBytes: w.engine.sentTo(p.PublicKey)}
 			}
 		}
 	})

@@ -10,6 +10,7 @@ import (
 	"pfshaper/internal/linux/host"
 	"pfshaper/internal/rate"
 	"pfshaper/internal/rate/pairing"
+	"pfshaper/internal/vpn/probe"
 	"pfshaper/policy"
 )
 
@@ -29,7 +30,7 @@ type peer struct {
 	role
 	endpoint netip.AddrPort
 	route    route
-	session  host.Session
+	session  probe.Session
 	seenAt   int64 // when session was read
 	counts   peerCounts
 	arrived  arrivalCounts // at the last sample

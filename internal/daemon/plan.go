@@ -136,7 +136,7 @@ func quarantine(old *policy.Plan, peers []policy.Peer) *policy.Plan {
 		}
 	}
 	plan := *old
-	plan.Peers, plan.Flows = peers, nil
+	plan.Flows = nil
 	served := make([]bool, len(peers))
 	for _, i := range moved {
 		served[i] = true
@@ -162,6 +162,7 @@ func quarantine(old *policy.Plan, peers []policy.Peer) *policy.Plan {
 			plan.Flows = append(plan.Flows, f)
 		}
 	}
+	plan.SetPeers(peers)
 	return &plan
 }
 

@@ -156,6 +156,9 @@ func (sh *shaper) load(plan *policy.Plan, names *binding, ids numbering) (gate, 
 func sameWork(a, b *policy.Plan) bool {
 	essence := func(p policy.Plan) policy.Plan {
 		p.Warnings, p.WireSize, p.BytesPerDay, p.Peers = nil, 0, 0, nil
+		if p.Link == policy.WireGuard {
+			p.Ends = nil // they are the peers, with their names
+		}
 		return p
 	}
 	return a == b || reflect.DeepEqual(essence(*a), essence(*b)) && slices.EqualFunc(a.Peers, b.Peers, func(x, y policy.Peer) bool {

@@ -27,8 +27,7 @@ func (e *pathExam) farEnd() *status.Peer {
 		if peer.PublicKey == "" {
 			return nil
 		}
-		ends, _ := (&policy.Plan{Link: policy.WireGuard, Peers: []policy.Peer{peer}}).FarEnds()
-		name = ends[0].Name
+		name = peer.FarEnd(0).Name
 	}
 	// Other tunnels do not show their far end's outer address, so a lone one is taken to be meant.
 	if i := slices.IndexFunc(peers, func(p status.Peer) bool { return p.Name == name || len(peers) == 1 }); i >= 0 {

@@ -6,6 +6,9 @@ import (
 	"slices"
 	"sync/atomic"
 
+	"go4.org/netipx"
+
+	"pfshaper/internal/vpn"
 	"pfshaper/policy"
 )
 
@@ -17,7 +20,8 @@ type directory struct{ atomic.Pointer[sources] }
 
 // sources say whose each source address is. The most specific prefix decides, as in WireGuard.
 type sources struct {
-	plan        *policy.Plan // says who may pair, and what the tunnel itself would let in
+	pairable    *netipx.IPSet // the addresses whose offers of pairing are of use
+	filter      filter
 	owners      map[netip.Prefix]*Peer
 	lengths     []int // of those prefixes, the longest first
 	unpackUntil int64
@@ -25,12 +29,15 @@ type sources struct {
 
 func newDirectory() *directory {
 	d := new(directory)
-	d.Store(&sources{plan: new(policy.Plan)})
+	d.Store(&sources{pairable: vpn.SetOf()})
 	return d
 }
 
 func (d *directory) apply(ends []End, plan *policy.Plan, now int64) {
-	s := &sources{plan: plan, owners: map[netip.Prefix]*Peer{}, unpackUntil: math.MaxInt64}
+	s := &sources{
+		pairable: vpn.SetOf(plan.Pairable...), filter: newFilter(plan.Inbound),
+		owners: map[netip.Prefix]*Peer{}, unpackUntil: math.MaxInt64,
+	}
 	if !plan.Pack {
 		s.unpackUntil = min(d.Load().unpackUntil, now+unpackGraceNS)
 	}

@@ -66,7 +66,7 @@ func (l *listener) take(arrival *bpfobj.TapPfsArrival) {
 	source, _ := cover.Source(head)
 	body, _ := cover.Body(head)
 	h, isCover := cover.ParseHeader(body)
-	if isCover && h.Offers && l.onOffer != nil && s.plan.Pairable(source) {
+	if isCover && h.Offers && l.onOffer != nil && s.pairable.Contains(source) {
 		l.onOffer(source, at)
 	}
 	p := l.recent.owner(s, source)

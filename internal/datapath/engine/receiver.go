@@ -84,7 +84,7 @@ func (r *receiver) take(frame []byte, now int64) {
 func (r *receiver) newUnpacker(p *Peer) *cover.Receiver {
 	allowed := func(_ int, source netip.Addr) bool { return r.recent.owner(r.directory.Load(), source) == p }
 	return cover.NewReceiver(false, allowed, func(packet []byte) {
-		if !r.directory.Load().plan.Delivers(packet) {
+		if !r.directory.Load().filter.passes(packet) {
 			r.refused.Add(1)
 			return
 		}

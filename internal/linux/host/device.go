@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"net/netip"
 	"os"
 	"runtime"
 	"slices"
@@ -16,6 +15,7 @@ import (
 
 	"pfshaper/internal/linux/nlx"
 	"pfshaper/internal/linux/rundir"
+	"pfshaper/internal/vpn/probe"
 	"pfshaper/policy"
 )
 
@@ -34,7 +34,7 @@ type Device struct {
 	MAC   [6]byte
 	XDP   bool // AF_XDP can send on it
 	Counters
-	WireGuard *WireGuard
+	WireGuard *probe.WireGuard
 	Warnings  []string
 }
 
@@ -73,7 +73,7 @@ func Gather(iface, hostName string, users []string) (Device, error) {
 }
 
 // read fills in what depends on the kind of device.
-func (d *Device) read(link netlink.Link) error {
+func (d *Device) read(link netlink.Link) (err error) {
 	if err := d.identify(link); err != nil {
 		return err
 	}
@@ -86,7 +86,11 @@ func (d *Device) read(link netlink.Link) error {
 	if err := d.readAddresses(link); err != nil {
 		return err
 	}
-	return d.readHub(link)
+	if d.Facts.Link != policy.Tunnel {
+		return nil
+	}
+	d.Facts.Hub, d.Facts.VPN, err = probe.Tunnel(link, d.Facts.Addrs, d.Facts.Remote)
+	return err
 }
 
 // Basics returns the facts that do not depend on an interface.
@@ -128,10 +132,10 @@ func (d *Device) readAddresses(link netlink.Link) error {
 		addrs = slices.DeleteFunc(addrs, automatic)
 	}
 	for _, a := range addrs {
-		own := prefixOf(*a.IPNet)
+		own := nlx.Prefix(*a.IPNet)
 		d.Facts.Addrs = append(d.Facts.Addrs, own)
-		if a.Peer != nil && addrOf(a.Peer.IP) != own.Addr() {
-			d.Facts.Remote = append(d.Facts.Remote, addrOf(a.Peer.IP))
+		if a.Peer != nil && nlx.Addr(a.Peer.IP) != own.Addr() {
+			d.Facts.Remote = append(d.Facts.Remote, nlx.Addr(a.Peer.IP))
 		}
 	}
 	for _, gateway := range gateways(d.Index) {
@@ -140,18 +144,4 @@ func (d *Device) readAddresses(link netlink.Link) error {
 		}
 	}
 	return nil
-}
-
-func addrOf(ip net.IP) netip.Addr {
-	a, _ := netip.AddrFromSlice(ip)
-	return a.Unmap()
-}
-
-func prefixOf(n net.IPNet) netip.Prefix {
-	length, size := n.Mask.Size()
-	a := addrOf(n.IP)
-	if size == 128 {
-		a = netip.AddrFrom16(a.As16())
-	}
-	return netip.PrefixFrom(a, length)
 }

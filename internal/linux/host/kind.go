@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"pfshaper/internal/linux/nlx"
+	"pfshaper/internal/vpn/probe"
 	"pfshaper/policy"
 )
 
@@ -34,11 +35,12 @@ func (d *Device) identify(link netlink.Link) (err error) {
 		return refuse(fmt.Sprintf("its link type is %s, not Ethernet, Wi-Fi or an IP tunnel; %s", a.EncapType, Choices()))
 	case d.Kind == "wireguard" || d.Kind == "tuntap":
 		f.Link = policy.Tunnel // also after an error, so that the device can be blocked
-		if d.WireGuard, err = readWireGuard(a.Name, d.Kind == "wireguard"); err != nil {
+		d.WireGuard, err = probe.ReadWireGuard(a.Name, d.Kind == "wireguard")
+		if err != nil {
 			return err
 		}
 		if d.WireGuard != nil {
-			f.Link, f.Peers = policy.WireGuard, d.WireGuard.peers
+			f.Link, f.Peers = policy.WireGuard, d.WireGuard.Peers
 		}
 	case d.Kind == "ovpn" || d.Kind == "ovpn-dco" || d.Kind == "xfrm" || d.Kind == "vti" || d.Kind == "vti6" || d.Kind == "amneziawg":
 		f.Link = policy.Tunnel

@@ -31,17 +31,17 @@ func gateways(ifindex int) (hops []netip.Addr) {
 
 func gatewayOf(route netlink.Route) netip.Addr {
 	if via, ok := route.Via.(*netlink.Via); ok {
-		return addrOf(via.Addr)
+		return nlx.Addr(via.Addr)
 	}
-	return addrOf(route.Gw)
+	return nlx.Addr(route.Gw)
 }
 
 // SourcesBy returns the addresses that the kernel would send from by a device, to the world beyond it.
 func SourcesBy(device string) (sources []netip.Addr) {
 	for _, ip := range outsideAddrs {
 		routes, err := netlink.RouteGetWithOptions(ip, &netlink.RouteGetOptions{Oif: device})
-		if err == nil && len(routes) > 0 && addrOf(routes[0].Src).IsGlobalUnicast() {
-			sources = append(sources, addrOf(routes[0].Src))
+		if err == nil && len(routes) > 0 && nlx.Addr(routes[0].Src).IsGlobalUnicast() {
+			sources = append(sources, nlx.Addr(routes[0].Src))
 		}
 	}
 	return sources
@@ -70,7 +70,7 @@ func neighbour(ifindex int, a netip.Addr, probe bool) net.HardwareAddr {
 	}
 	all, _ := nlx.List(func() ([]netlink.Neigh, error) { return netlink.NeighList(ifindex, family) })
 	for _, n := range all {
-		if addrOf(n.IP) != a || len(n.HardwareAddr) != 6 || n.State&(netlink.NUD_FAILED|netlink.NUD_INCOMPLETE) != 0 {
+		if nlx.Addr(n.IP) != a || len(n.HardwareAddr) != 6 || n.State&(netlink.NUD_FAILED|netlink.NUD_INCOMPLETE) != 0 {
 			continue
 		}
 		if probe && n.State&(netlink.NUD_PERMANENT|netlink.NUD_NOARP) == 0 {
@@ -115,6 +115,6 @@ func RouteTo(a netip.Addr, mark uint32) (Egress, error) {
 	}
 	return Egress{
 		Name: attrs.Name, Index: attrs.Index, Layer3: attrs.EncapType != "ether",
-		Source: addrOf(routes[0].Src), Gateway: gatewayOf(routes[0]), DeviceMTU: attrs.MTU, RouteMTU: routes[0].MTU,
+		Source: nlx.Addr(routes[0].Src), Gateway: gatewayOf(routes[0]), DeviceMTU: attrs.MTU, RouteMTU: routes[0].MTU,
 	}, nil
 }

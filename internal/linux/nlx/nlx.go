@@ -1,4 +1,4 @@
-// Package nlx adds two things to the netlink library: one test for a missing device, and listings that retry.
+// Package nlx adds to the netlink library: one test for a missing device, listings that retry, and addresses as netip's.
 package nlx
 
 import (

@@ -1,4 +1,4 @@
-package host
+package probe
 
 import (
 	"bytes"
@@ -15,7 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"pfshaper/internal/linux/nlx"
-	"pfshaper/policy"
+	"pfshaper/internal/vpn"
 )
 
 // No address shows that a tunnel has one far end: a mesh's node looks like a VPN's client. Only what runs the tunnel
@@ -25,7 +25,7 @@ import (
 type program struct {
 	oneFarEnd bool
 	server    bool
-	policy.VPN
+	vpn.Habits
 }
 
 // programOf looks behind a tunnel.
@@ -101,7 +101,7 @@ func (c *programCache) read(link netlink.Link) program {
 		return c.program
 	}
 	o := found.options
-	c.program = program{oneFarEnd: !o.server && !o.unread, server: o.server, VPN: policy.VPN{Compresses: o.compresses, Relays: o.relays}}
+	c.program = program{oneFarEnd: !o.server && !o.unread, server: o.server, Habits: vpn.Habits{Compresses: o.compresses, Relays: o.relays}}
 	if !o.unread {
 		c.process = found.dir
 	}

@@ -1,4 +1,6 @@
-package host
+// Package probe reads what package vpn needs to know of a tunnel, from the kernel and from the program that runs it.
+// It changes nothing, and keeps no secret.
+package probe
 
 import (
 	"cmp"
@@ -13,7 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"pfshaper/internal/linux/nlx"
-	"pfshaper/policy"
+	"pfshaper/internal/vpn"
 )
 
 // A TUN device does not say which program reads it, or how many far ends that has. This file tells from what shows
@@ -29,45 +31,45 @@ type tunnelView struct {
 	program    program
 }
 
-// readHub fills in Facts.Hub.
-func (d *Device) readHub(link netlink.Link) (err error) {
-	f := &d.Facts
-	if f.Link != policy.Tunnel {
-		return nil
-	}
-	v := tunnelView{name: f.Iface, kind: d.Kind, addrs: f.Addrs, remote: f.Remote, program: programOf(link)}
+// Tunnel looks behind a device that has some addresses of its own, and knows some of the far end's.
+// The hub is nil for a tunnel that is known to have one far end.
+func Tunnel(link netlink.Link, addrs []netip.Prefix, remote []netip.Addr) (hub *vpn.Hub, habits vpn.Habits, err error) {
+	v := tunnelView{name: link.Attrs().Name, kind: link.Type(), addrs: addrs, remote: remote, program: programOf(link)}
 	_, bound := link.(*netlink.Vti)
-	f.VPN = v.program.VPN
-	f.VPN.CopiesDF = bound || d.Kind == "xfrm"
+	habits = v.program.Habits
+	habits.CopiesDF = bound || v.kind == "xfrm"
 	if bound && v.program.oneFarEnd {
-		return nil
+		return nil, habits, nil
 	}
-	if v.routes, err = routesInto(link); err != nil {
-		return fmt.Errorf("list the routes of %s: %w", f.Iface, err)
+	v.routes, err = routesInto(link)
+	if err != nil {
+		return nil, habits, fmt.Errorf("list the routes of %s: %w", v.name, err)
 	}
-	if d.Kind == "tuntap" {
-		if v.sockets, err = listeningSockets(); err != nil {
-			return fmt.Errorf("look for the program behind %s: %w", f.Iface, err)
+	if v.kind == "tuntap" {
+		v.sockets, err = listeningSockets()
+		if err != nil {
+			return nil, habits, fmt.Errorf("look for the program behind %s: %w", v.name, err)
 		}
 	}
-	if f.Hub = v.hub(); f.Hub != nil && f.Hub.Kind == policy.Tailscale {
-		f.Hub.Tailnet = tailnets.read(v)
+	hub = v.hub()
+	if hub != nil && hub.Kind == vpn.Tailscale {
+		hub.Tailnet = tailnets.read(v)
 	}
-	return nil
+	return hub, habits, nil
 }
 
 // hub returns nil for a tunnel that is known to have one far end.
-func (v tunnelView) hub() *policy.Hub {
+func (v tunnelView) hub() *vpn.Hub {
 	// An IPsec device is commonly left without an address, and counts what it drops.
 	leadsSomewhere := v.ownAddress().IsValid() || len(v.remote) > 0 || v.kind == "xfrm"
 	switch {
 	case v.program.oneFarEnd && v.kind != "xfrm" && leadsSomewhere:
 		return nil
 	case v.isTailscale():
-		return &policy.Hub{Kind: policy.Tailscale, Pools: tailscalePools, Routes: v.routes}
+		return &vpn.Hub{Kind: vpn.Tailscale, Pools: tailscalePools, Routes: v.routes}
 	case v.isWireGuard():
 		// Routes are left out, since they need not follow the allowed IPs.
-		return &policy.Hub{Kind: policy.HiddenWireGuard}
+		return &vpn.Hub{Kind: vpn.HiddenWireGuard}
 	}
 	// An IPsec server has one far end only until its second client comes.
 	switch server := v.server(); {
@@ -76,9 +78,9 @@ func (v tunnelView) hub() *policy.Hub {
 	case v.program.oneFarEnd && leadsSomewhere:
 		return nil
 	case v.program.oneFarEnd:
-		return &policy.Hub{Kind: policy.Unaddressed}
+		return &vpn.Hub{Kind: vpn.Unaddressed}
 	}
-	return &policy.Hub{Kind: policy.UnknownVPN, FirstClient: v.likeliestFarEnd()}
+	return &vpn.Hub{Kind: vpn.Unknown, FirstClient: v.likeliestFarEnd()}
 }
 
 // ownAddress prefers IPv4: an OpenVPN client's IPv6 address may be anywhere in the subnet.
@@ -97,13 +99,13 @@ func (v tunnelView) ownAddress() (own netip.Prefix) {
 
 // server recognises a VPN server by its addresses, or returns nil. Its default route is left out unless OpenVPN runs
 // it: a mesh chooses among its nodes by networks that no route shows.
-func (v tunnelView) server() *policy.Hub {
+func (v tunnelView) server() *vpn.Hub {
 	subnet := v.ownAddress()
 	own := subnet.Addr()
 	if !subnet.IsValid() {
 		return nil
 	}
-	hub := &policy.Hub{Kind: policy.VPNServer}
+	hub := &vpn.Hub{Kind: vpn.Server}
 	if v.program.server {
 		hub.Routes = v.routes
 	}
@@ -161,9 +163,9 @@ func routesInto(link netlink.Link) (all []netip.Prefix, err error) {
 		case r.Dst == nil:
 		case r.Family == netlink.FAMILY_V4:
 			length, _ := r.Dst.Mask.Size()
-			all = append(all, netip.PrefixFrom(addrOf(r.Dst.IP), length))
+			all = append(all, netip.PrefixFrom(nlx.Addr(r.Dst.IP), length))
 		case r.Family == netlink.FAMILY_V6:
-			all = append(all, prefixOf(*r.Dst))
+			all = append(all, nlx.Prefix(*r.Dst))
 		}
 	}
 	slices.SortFunc(all, netip.Prefix.Compare)

@@ -1,4 +1,4 @@
-package host
+package probe
 
 import (
 	"net/netip"
@@ -6,7 +6,7 @@ import (
 
 	"go4.org/netipx"
 
-	"pfshaper/policy"
+	"pfshaper/internal/vpn"
 )
 
 // A tailscaleAnswer holds the fields that we read of tailscaled's answers. None is a secret.
@@ -49,9 +49,9 @@ func (a *tailscaleAnswer) isFor(addrs []netip.Prefix) bool {
 
 // tailnet describes the nodes. A subnet route counts only if it is among the kernel's routes: one that
 // this host has not accepted does not lead to the node that offers it.
-func (a *tailscaleAnswer) tailnet(routes []netip.Prefix, local func() ([]netip.Prefix, error)) *policy.Tailnet {
+func (a *tailscaleAnswer) tailnet(routes []netip.Prefix, local func() ([]netip.Prefix, error)) *vpn.Tailnet {
 	accepts := a.accepts(local)
-	t := &policy.Tailnet{
+	t := &vpn.Tailnet{
 		Accepts:    accepts.Prefixes(),
 		RulesKnown: a.Filter != nil && a.Prefs != nil,
 		SSH:        a.Prefs != nil && a.Prefs.RunSSH,
@@ -62,7 +62,7 @@ func (a *tailscaleAnswer) tailnet(routes []netip.Prefix, local func() ([]netip.P
 		if len(peer.TailscaleIPs) == 0 {
 			continue
 		}
-		node := policy.TailscaleNode{Addr: slices.MinFunc(peer.TailscaleIPs, netip.Addr.Compare), Exit: peer.ExitNode}
+		node := vpn.TailscaleNode{Addr: slices.MinFunc(peer.TailscaleIPs, netip.Addr.Compare), Exit: peer.ExitNode}
 		for _, addr := range peer.TailscaleIPs {
 			node.Prefixes = append(node.Prefixes, netip.PrefixFrom(addr, addr.BitLen()))
 		}
@@ -74,7 +74,7 @@ func (a *tailscaleAnswer) tailnet(routes []netip.Prefix, local func() ([]netip.P
 		node.FullAccess = !slices.ContainsFunc(node.Prefixes, func(p netip.Prefix) bool { return !trusted.ContainsPrefix(p) })
 		t.Nodes = append(t.Nodes, node)
 	}
-	slices.SortFunc(t.Nodes, func(a, b policy.TailscaleNode) int { return a.Addr.Compare(b.Addr) })
+	slices.SortFunc(t.Nodes, func(a, b vpn.TailscaleNode) int { return a.Addr.Compare(b.Addr) })
 	return t
 }
 

@@ -1,4 +1,4 @@
-package host
+package probe
 
 import (
 	"fmt"
@@ -12,7 +12,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"pfshaper/policy"
+	"pfshaper/internal/vpn"
 )
 
 func TestNoAddressShowsOneFarEnd(t *testing.T) {
@@ -109,7 +109,7 @@ func TestIPsecsFarEndsAreCounted(t *testing.T) {
 	policies := []netlink.XfrmPolicy{
 		to(1, "192.0.2.1", esp), to(1, "192.0.2.1", esp), to(2, "192.0.2.2", esp), to(2, "192.0.2.3", esp), to(3, "192.0.2.4", comp),
 	}
-	for ifid, want := range map[int]program{1: {oneFarEnd: true}, 2: {}, 3: {oneFarEnd: true, VPN: policy.VPN{Compresses: true}}} {
+	for ifid, want := range map[int]program{1: {oneFarEnd: true}, 2: {}, 3: {oneFarEnd: true, Habits: vpn.Habits{Compresses: true}}} {
 		if got := ipsecProgram(policies, ifid); got != want {
 			t.Errorf("device %d: got %+v, want %+v", ifid, got, want)
 		}
@@ -119,7 +119,7 @@ func TestIPsecsFarEndsAreCounted(t *testing.T) {
 func TestAnEndpointHasOneSession(t *testing.T) {
 	shared, own := netip.MustParseAddrPort("192.0.2.2:1"), netip.MustParseAddrPort("192.0.2.2:2")
 	w := WireGuard{
-		peers:    []policy.Peer{{PublicKey: "old", Endpoint: shared}, {PublicKey: "new", Endpoint: shared}, {PublicKey: "other", Endpoint: own}},
+		Peers:    []vpn.Peer{{PublicKey: "old", Endpoint: shared}, {PublicKey: "new", Endpoint: shared}, {PublicKey: "other", Endpoint: own}},
 		Sessions: map[string]Session{"old": {Live: true, Handshake: 2}, "new": {Live: true, Handshake: 3}, "other": {Live: true, Handshake: 1}},
 	}
 	w.endSuperseded()

@@ -1,4 +1,4 @@
-package host
+package probe
 
 import (
 	"encoding/json"
@@ -14,7 +14,7 @@ import (
 	"testing"
 	"time"
 
-	"pfshaper/policy"
+	"pfshaper/internal/vpn"
 )
 
 func prefixList(list string) (out []netip.Prefix) {
@@ -50,7 +50,7 @@ func TestRecogniseHubs(t *testing.T) {
 			v.remote = []netip.Addr{netip.MustParseAddr(c.remote)}
 		}
 		got := ""
-		if hub := v.hub(); hub != nil && hub.Kind == policy.VPNServer {
+		if hub := v.hub(); hub != nil && hub.Kind == vpn.Server {
 			got = fmt.Sprintf("%s %s %v", hub.Kind, hub.FirstClient, hub.Pools)
 		} else if hub != nil {
 			got = string(hub.Kind)

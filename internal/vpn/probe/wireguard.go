@@ -1,4 +1,4 @@
-package host
+package probe
 
 import (
 	"cmp"
@@ -17,7 +17,8 @@ import (
 	"golang.zx2c4.com/wireguard/wgctrl"
 	"golang.zx2c4.com/wireguard/wgctrl/wgtypes"
 
-	"pfshaper/policy"
+	"pfshaper/internal/linux/nlx"
+	"pfshaper/internal/vpn"
 )
 
 const (
@@ -32,8 +33,7 @@ type WireGuard struct {
 	ListenPort uint16
 	Mark       uint32
 	Sessions   map[string]Session // by public key
-
-	peers []policy.Peer
+	Peers      []vpn.Peer         // sorted by their allowed IPs
 }
 
 // A Session is a peer's state.
@@ -48,8 +48,8 @@ var (
 	wgAsking atomic.Bool
 )
 
-// readWireGuard returns nil for a TUN device that belongs to some other program.
-func readWireGuard(iface string, inKernel bool) (*WireGuard, error) {
+// ReadWireGuard returns nil for a TUN device that belongs to some other program.
+func ReadWireGuard(iface string, inKernel bool) (*WireGuard, error) {
 	if _, err := os.Stat("/var/run/wireguard/" + iface + ".sock"); !inKernel && errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	}
@@ -64,15 +64,15 @@ func readWireGuard(iface string, inKernel bool) (*WireGuard, error) {
 	}
 	w := &WireGuard{ListenPort: uint16(device.ListenPort), Mark: uint32(device.FirewallMark), Sessions: map[string]Session{}}
 	for _, p := range device.Peers {
-		peer := policy.Peer{PublicKey: p.PublicKey.String()}
+		peer := vpn.Peer{PublicKey: p.PublicKey.String()}
 		if p.Endpoint != nil {
-			peer.Endpoint = netip.AddrPortFrom(addrOf(p.Endpoint.IP).WithZone(p.Endpoint.Zone), uint16(p.Endpoint.Port))
+			peer.Endpoint = netip.AddrPortFrom(nlx.Addr(p.Endpoint.IP).WithZone(p.Endpoint.Zone), uint16(p.Endpoint.Port))
 		}
 		for _, allowed := range p.AllowedIPs {
-			peer.AllowedIPs = append(peer.AllowedIPs, prefixOf(allowed))
+			peer.AllowedIPs = append(peer.AllowedIPs, nlx.Prefix(allowed))
 		}
 		slices.SortFunc(peer.AllowedIPs, netip.Prefix.Compare)
-		w.peers = append(w.peers, peer)
+		w.Peers = append(w.Peers, peer)
 		session := Session{TxBytes: uint64(p.TransmitBytes), RxBytes: uint64(p.ReceiveBytes)}
 		if time.Since(p.LastHandshakeTime) < sessionLife {
 			session.Live, session.Handshake = true, p.LastHandshakeTime.UnixNano()
@@ -81,7 +81,7 @@ func readWireGuard(iface string, inKernel bool) (*WireGuard, error) {
 	}
 	w.endSuperseded()
 	// wireguard-go lists its peers in a new order every time.
-	slices.SortFunc(w.peers, func(a, b policy.Peer) int {
+	slices.SortFunc(w.Peers, func(a, b vpn.Peer) int {
 		return cmp.Or(slices.CompareFunc(a.AllowedIPs, b.AllowedIPs, netip.Prefix.Compare), strings.Compare(a.PublicKey, b.PublicKey))
 	})
 	return w, nil
@@ -91,10 +91,10 @@ func readWireGuard(iface string, inKernel bool) (*WireGuard, error) {
 // belong to keys that it had before, or to a device that had the address before.
 func (w *WireGuard) endSuperseded() {
 	newest := map[netip.AddrPort]int64{}
-	for _, p := range w.peers {
+	for _, p := range w.Peers {
 		newest[p.Endpoint] = max(newest[p.Endpoint], w.Sessions[p.PublicKey].Handshake)
 	}
-	for _, p := range w.peers {
+	for _, p := range w.Peers {
 		session := w.Sessions[p.PublicKey]
 		if p.Endpoint.IsValid() && session.Handshake < newest[p.Endpoint] {
 			session.Live, session.Handshake = false, 0

@@ -1,4 +1,4 @@
-package host
+package probe
 
 import (
 	"context"
@@ -18,7 +18,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"pfshaper/policy"
+	"pfshaper/internal/vpn"
 )
 
 // This file asks tailscaled, over its local socket, and changes nothing there. tailnet.go makes sense of the answers.
@@ -57,7 +57,7 @@ type tailnetCache struct {
 var tailnets tailnetCache
 
 // read returns the tailnet of a device, or nil if no tailscaled answers for it.
-func (c *tailnetCache) read(v tunnelView) *policy.Tailnet {
+func (c *tailnetCache) read(v tunnelView) *vpn.Tailnet {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	fresh := tailnetFresh
