@@ -10,6 +10,7 @@ import (
 
 	"pfshaper/internal/units"
 	"pfshaper/internal/vpn"
+	"pfshaper/policy/internal/config"
 )
 
 // byDst keeps flows to their far ends on a hub, by cutting each one's dst down to its end's addresses.
@@ -30,8 +31,8 @@ func newByDst(s *splitter) *byDst {
 	for _, end := range s.ends.Ends {
 		b.untaken = append(b.untaken, end.Addresses.Set())
 	}
-	for i, r := range s.rules {
-		if r.mode != Private && s.runs(r.host) {
+	for i, r := range s.Rules {
+		if r.Mode != Private && s.runs(r.Host) {
 			b.lastInClear = i
 		}
 	}
@@ -39,12 +40,12 @@ func newByDst(s *splitter) *byDst {
 }
 
 func (s *byDst) take(i int) (parts []part) {
-	r := s.rules[i]
-	if r.mode != Private && r.narrows() {
+	r := s.Rules[i]
+	if r.Mode != Private && r.Narrows() {
 		return nil // it is not split, and completes nothing
 	}
 	reached := map[int]vpn.Table{}
-	for _, dst := range r.destinations() {
+	for _, dst := range r.Destinations() {
 		for _, run := range s.ends.Table.Within(dst) {
 			if !s.complete[run.End] {
 				reached[run.End] = append(reached[run.End], run.Clip(dst))
@@ -57,7 +58,7 @@ func (s *byDst) take(i int) (parts []part) {
 			continue
 		}
 		parts = append(parts, part{end, addresses})
-		if !r.narrows() {
+		if !r.Narrows() {
 			s.untaken[end] = vpn.Subtract(s.untaken[end], addresses)
 			s.complete[end] = len(s.untaken[end].Ranges()) == 0
 		}
@@ -66,22 +67,22 @@ func (s *byDst) take(i int) (parts []part) {
 }
 
 func (s *byDst) after(i int, made bool) bool {
-	r := s.rules[i]
+	r := s.Rules[i]
 	if !made {
-		s.idle = append(s.idle, quote(r.name))
+		s.idle = append(s.idle, config.Quote(r.Name))
 	}
 	// What a private rule cannot cover must not fall to a flow that hides nothing.
 	uncovered := func(dst netip.Prefix) bool { return !s.covered.ContainsPrefix(dst) }
-	if r.mode == Private && i < s.lastInClear && slices.ContainsFunc(r.destinations(), uncovered) {
-		s.addBlocked(s.draft(r, r.name+"-uncovered", r.key(), s.self))
+	if r.Mode == Private && i < s.lastInClear && slices.ContainsFunc(r.Destinations(), uncovered) {
+		s.addBlocked(s.draft(r, r.Name+"-uncovered", keyOf(r), s.self))
 	}
-	return s.withinLimit() && !r.takesAll()
+	return s.withinLimit() && !r.TakesAll()
 }
 
 // withinLimit reports whether the flows so far fit in a plan. If not, it sets s.err.
 func (s *byDst) withinLimit() bool {
 	if s.err == nil && len(s.drafts) > MaxFlows {
-		s.err = tooManyFlows(s.at(""), len(s.drafts))
+		s.err = config.TooManyFlows(s.At(""), len(s.drafts))
 	}
 	return s.err == nil
 }
@@ -92,7 +93,7 @@ func (s *byDst) rest(end int) (part, bool) {
 	left := s.untaken[end]
 	for i := len(s.drafts) - 1; i >= 0 && !s.ends.Ends[end].Main; i-- {
 		d := &s.drafts[i]
-		if d.Mode == Private && d.end == end && !d.rule.narrows() {
+		if d.Mode == Private && d.end == end && !d.rule.Narrows() {
 			d.Match.Dst = vpn.SetOf(append(left.Prefixes(), d.Match.Dst...)...).Prefixes()
 			return part{}, false
 		}
@@ -104,11 +105,11 @@ func (s *byDst) rest(end int) (part, bool) {
 }
 
 func (s *byDst) finish(airtime float64) ([]draft, error) {
-	if s.lastInClear < 0 || !s.rules[s.lastInClear].takesAll() {
-		s.addBlocked(s.draft(s.defaultRule(), "uncovered", "rest", s.self))
+	if s.lastInClear < 0 || !s.Rules[s.lastInClear].TakesAll() {
+		s.addBlocked(s.draft(s.DefaultRule(), "uncovered", "rest", s.self))
 	}
 	undivided := len(s.drafts)
-	if !s.plan.Accepts(LeakMovingRoutes) {
+	if !s.plan.Accepts(config.LeakMovingRoutes) {
 		s.drafts = s.divideByRoute(s.drafts)
 	}
 	if !s.withinLimit() {
@@ -131,7 +132,7 @@ func (s *byDst) finish(airtime float64) ([]draft, error) {
 	err := s.allocate(s.drafts, airtime)
 	if err != nil && len(s.drafts) > undivided {
 		err = fmt.Errorf("%w. Each Tailscale route has a flow of its own; %s gives a node's routes one together",
-			err, LeakMovingRoutes.Setting())
+			err, config.LeakMovingRoutes.Setting())
 	}
 	return s.drafts, err
 }
@@ -139,8 +140,8 @@ func (s *byDst) finish(airtime float64) ([]draft, error) {
 // addBlocked adds a flow that drops what d selects. Before the first goes one that passes what the VPN answers itself.
 func (s *byDst) addBlocked(d draft) {
 	if len(s.ends.Local) > 0 && !s.blocks {
-		r := newRule(place{})
-		r.mode, r.match.Dst = Bypass, s.ends.Local
+		r := config.NewRule(config.Place{})
+		r.Mode, r.Match.Dst = Bypass, s.ends.Local
 		local := s.draft(r, s.ends.LocalName, s.ends.LocalName, s.self)
 		local.staysHere = true
 		s.drafts = append(s.drafts, local)

@@ -7,6 +7,7 @@ import (
 
 	"pfshaper/internal/units"
 	"pfshaper/internal/vpn"
+	"pfshaper/policy/internal/config"
 )
 
 // byPeer keeps flows to their far ends on WireGuard, where the gate can select a packet by its peer.
@@ -29,25 +30,25 @@ func newByPeer(s *splitter) *byPeer {
 }
 
 func (s *byPeer) take(i int) []part {
-	r := s.rules[i]
+	r := s.Rules[i]
 	named, _ := s.namedPeers(r)
-	dst := vpn.NewTable(r.match.Dst)
+	dst := vpn.NewTable(r.Match.Dst)
 	routed := s.routed(r, dst)
 	s.parts = s.parts[:0]
 	for peer := range s.served {
 		_, isNamed := slices.BinarySearch(named, peer)
-		selected := isNamed || len(r.keys) == 0
+		selected := isNamed || len(r.Keys) == 0
 		if !selected || !routed[peer] || s.complete[peer] {
 			continue
 		}
 		// A rule of this peer's own may have taken its part of a wider one.
-		mayBeTaken := r.mode == Private && len(named) != 1 && s.singled[peer]
+		mayBeTaken := r.Mode == Private && len(named) != 1 && s.singled[peer]
 		if mayBeTaken && s.shadowedAt(i, s.ends.Ends[peer].Key) {
 			continue
 		}
 		s.parts = append(s.parts, part{end: peer})
 		allAddresses := len(dst) == 0 || s.facts.Link == WireGuard && s.ends.Ends[peer].Addresses.Inside(dst)
-		s.complete[peer] = allAddresses && !r.narrows()
+		s.complete[peer] = allAddresses && !r.Narrows()
 	}
 	for _, peer := range named {
 		s.singled[peer] = s.singled[peer] || len(s.parts) > 0
@@ -56,7 +57,7 @@ func (s *byPeer) take(i int) []part {
 }
 
 // routed says for each served peer whether it has an address that a rule selects. dst is the rule's own.
-func (s *byPeer) routed(r *rule, dst vpn.Table) []bool {
+func (s *byPeer) routed(r *config.Rule, dst vpn.Table) []bool {
 	if s.facts.Link == NoLink {
 		return slices.Repeat([]bool{true}, s.served)
 	}
@@ -64,9 +65,9 @@ func (s *byPeer) routed(r *rule, dst vpn.Table) []bool {
 		dst = vpn.NewTable(vpn.Everywhere)
 	}
 	routed := make([]bool, s.served)
-	from := familiesOf(r.match.Src)
+	from := config.FamiliesOf(r.Match.Src)
 	for _, selected := range dst {
-		if !from.has(selected.First) {
+		if !from.Has(selected.First) {
 			continue
 		}
 		for _, run := range s.ends.Table.Between(selected.First, selected.Last) {
@@ -79,12 +80,12 @@ func (s *byPeer) routed(r *rule, dst vpn.Table) []bool {
 }
 
 func (s *byPeer) after(i int, made bool) bool {
-	r := s.rules[i]
+	r := s.Rules[i]
 	allServed := s.served > 0 && s.served == len(s.ends.Ends)
 	if _, known := s.namedPeers(r); !known {
-		s.strangers = append(s.strangers, r.cite())
+		s.strangers = append(s.strangers, r.Cite())
 	} else if !made && allServed {
-		s.idle = append(s.idle, units.Quote(r.name))
+		s.idle = append(s.idle, units.Quote(r.Name))
 	}
 	return true
 }
@@ -102,12 +103,12 @@ func (s *byPeer) finish(airtime float64) ([]draft, error) {
 	leastServed := min(peers, 1)
 	if s.facts.Link == NoLink {
 		leastServed = peers
-		if peers == 0 && !slices.ContainsFunc(s.rules, (*rule).takesAll) {
-			s.add(s.draft(&s.peers, "peer", "peer", ""), unsplit)
+		if peers == 0 && !slices.ContainsFunc(s.Rules, (*config.Rule).TakesAll) {
+			s.add(s.draft(&s.Peers, "peer", "peer", ""), unsplit)
 		}
 	}
 	if s.total > MaxFlows || s.served < leastServed {
-		return nil, tooManyFlows(s.at(""), max(len(s.drafts), MaxFlows+1))
+		return nil, config.TooManyFlows(s.At(""), max(len(s.drafts), MaxFlows+1))
 	}
 	s.warnOfIdle()
 	if s.facts.Link == NoLink {
@@ -177,8 +178,8 @@ func (s *byPeer) blockUnserved(room int, airtime float64) []draft {
 		drafts = s.first(s.served)
 	}
 
-	drop := newRule(place{})
-	drop.mode = Blocked
+	drop := config.NewRule(config.Place{})
+	drop.Mode = Blocked
 	var gates []draft
 	var labels []string
 	all := s.draft(drop, "blocked-peers", "blocked", s.self)

@@ -1,6 +1,9 @@
 package policy
 
-import "pfshaper/internal/vpn"
+import (
+	"pfshaper/internal/vpn"
+	"pfshaper/policy/internal/config"
+)
 
 // ownPart is the part of a flow that a far end's own addresses keep, beside its routes.
 const ownPart = 1.0 / 8
@@ -29,7 +32,7 @@ func (p *planner) routeFlows(d draft) (drafts []draft) {
 			covered = append(covered, route)
 		default:
 			p.warn("blocked, since Tailscale drops the IPv6 dummies that would follow it to another node: "+
-				"the route %s; to carry it, set %s", route.Name, LeakMovingRoutes.Setting())
+				"the route %s; to carry it, set %s", route.Name, config.LeakMovingRoutes.Setting())
 			flow := d.cutTo(route)
 			flow.block()
 			drafts = append(drafts, flow)

@@ -3,6 +3,7 @@ package policy
 import (
 	"pfshaper/internal/units"
 	"pfshaper/internal/wire"
+	"pfshaper/policy/internal/config"
 )
 
 // limitSlots keeps the rate to what the clock can hide the host's load at, unless the file accepts batches.
@@ -15,9 +16,10 @@ func (p *planner) limitSlots(drafts []draft) error {
 		}
 	}
 	asRate := func(slots float64) string { return units.FormatRate(slots * 8 * float64(p.plan.FrameSize)) }
-	if p.batched {
+	if p.Batched {
 		if slots > wire.SpacedRate {
-			p.warn("batched = true: above %s the gaps between frames follow the CPU's load, so an observer next to this host may learn when it is busy; "+
+			p.warn("batched = true: above %s the gaps between frames follow the CPU's load, "+
+				"so an observer next to this host may learn when it is busy; "+
 				"'pfshaper selftest' measures how much", asRate(wire.SpacedRate))
 		}
 		return nil
@@ -34,17 +36,17 @@ func (p *planner) limitSlots(drafts []draft) error {
 		p.warn("pfshaperd will refuse this rate: "+problem, asRate(slots), where, asRate(most))
 		return nil
 	}
-	at := p.at("rate")
-	if p.rateFlag {
-		at = place{}
+	at := p.At("rate")
+	if p.RateFlag {
+		at = config.Place{}
 	}
-	return at.errorf(problem, asRate(slots), where, asRate(most))
+	return at.Errorf(problem, asRate(slots), where, asRate(most))
 }
 
 // mostSlots returns how many slots a second the clock can space well enough, and in what conditions.
 func (p *planner) mostSlots() (most float64, where string) {
 	switch {
-	case p.powerSave:
+	case p.PowerSave:
 		return wire.SpacedRate, "with power_save"
 	case p.facts.CPUs == 1:
 		return wire.SpacedRate, "on one CPU"

@@ -55,8 +55,10 @@ func TestSelectors(t *testing.T) {
 	const text = `+a | src = ["192.0.2.1", "::ffff:198.51.100.0/120"] | proto = ["TCP", 132, "6"] | src_port = "1-1023"
 		mark = [0x10, "0x20-0x2f"] | uid = [0, "1000-1999", "www-data"] | cgroup = ["/sys/fs/cgroup/user.slice/", "system.slice//a.service"]`
 	want := Match{
-		Src: prefixes("192.0.2.1/32 198.51.100.0/24"), Proto: []uint8{6, 132}, SrcPort: []Range{{1, 1023}},
-		Mark: []Range{{16, 16}, {32, 47}}, UID: []Range{{0, 0}, {1000, 1999}, {33, 33}}, Cgroup: []string{"/user.slice", "/system.slice/a.service"},
+		Src: prefixes("192.0.2.1/32 198.51.100.0/24"), Proto: []uint8{6, 132}, SrcPort: []Range{{First: 1, Last: 1023}},
+		Mark:   []Range{{First: 16, Last: 16}, {First: 32, Last: 47}},
+		UID:    []Range{{First: 0, Last: 0}, {First: 1000, Last: 1999}, {First: 33, Last: 33}},
+		Cgroup: []string{"/user.slice", "/system.slice/a.service"},
 	}
 	if got := mustPlan(t, text, facts).Flows[0].Match; !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v\nwant %+v", got, want)

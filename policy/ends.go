@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"pfshaper/internal/vpn"
+	"pfshaper/policy/internal/config"
 )
 
 // listFarEnds sets p.ends, unless the device sends all its packets the same way.
@@ -25,9 +26,9 @@ func (p *planner) listFarEnds() (err error) {
 	}
 	p.plan.Pairable, p.plan.AwaitsPairing, p.plan.Inbound = p.ends.Pairable, p.ends.Awaits, p.ends.Inbound
 	if p.ends.NoPacking {
-		plain := *p.Config
-		plain.pack, plain.pairing, plain.frameSize = false, Pairing{}, 0
-		p.Config, p.plan.Pack = &plain, false
+		plain := *p.File
+		plain.Pack, plain.Pairing, plain.FrameSize = false, Pairing{}, 0
+		p.File, p.plan.Pack = &plain, false
 	}
 	return nil
 }
@@ -35,15 +36,15 @@ func (p *planner) listFarEnds() (err error) {
 // onHub reports whether the device has several far ends that only a packet's destination tells apart.
 func (p *planner) onHub() bool { return p.ends != nil && !p.ends.ByPeer }
 
-func (c *Config) namesPeers() bool {
-	return c.has("peers") || slices.ContainsFunc(c.rules, func(r *rule) bool { return len(r.keys) > 0 })
+func (p *planner) namesPeers() bool {
+	return p.Has("peers") || slices.ContainsFunc(p.Rules, func(r *config.Rule) bool { return len(r.Keys) > 0 })
 }
 
 // addNamedPeers lets the peers that the file names stand in for a device's.
 func (p *planner) addNamedPeers() {
 	seen := map[string]bool{}
-	for _, r := range p.rules {
-		for _, key := range r.keys {
+	for _, r := range p.Rules {
+		for _, key := range r.Keys {
 			if !seen[key] {
 				seen[key] = true
 				p.plan.Peers = append(p.plan.Peers, Peer{PublicKey: key})
@@ -54,14 +55,14 @@ func (p *planner) addNamedPeers() {
 
 func (p *planner) vpnSettings() vpn.Settings {
 	s := vpn.Settings{
-		Count: p.farEnds, CountErrorf: p.at("far_ends").errorf,
-		Default: vpn.Claim{DummyDst: p.dummy.dst, Errorf: p.at("dummy_dst").errorf},
-		Pack:    p.pack, Pair: p.pairing.Enabled,
+		Count: p.FarEnds, CountErrorf: p.At("far_ends").Errorf,
+		Default: vpn.Claim{DummyDst: p.Dummy.Dst, Errorf: p.At("dummy_dst").Errorf},
+		Pack:    p.Pack, Pair: p.Pairing.Enabled,
 		MaxEnds: p.maxEnds(), MaxFlows: MaxFlows,
 	}
-	for _, r := range p.rules {
-		if r.mode == Private && p.runs(r.host) {
-			s.Flows = append(s.Flows, vpn.Claim{Dst: r.match.Dst, DummyDst: r.dummy.dst, Errorf: r.place.errorf})
+	for _, r := range p.Rules {
+		if r.Mode == Private && p.runs(r.Host) {
+			s.Flows = append(s.Flows, vpn.Claim{Dst: r.Match.Dst, DummyDst: r.Dummy.Dst, Errorf: r.Place.Errorf})
 		}
 	}
 	return s
@@ -71,9 +72,9 @@ func (p *planner) vpnSettings() vpn.Settings {
 func (p *planner) maxEnds() int {
 	const ownFlows = 2 // for what is uncovered, and for what the VPN answers itself
 	spare, flowsPerEnd := MaxFlows-ownFlows, 1
-	for _, r := range p.rules {
-		spare -= 1 + len(r.match.Dst)
-		if r.mode == Private && !r.namesOnlyHosts() {
+	for _, r := range p.Rules {
+		spare -= 1 + len(r.Match.Dst)
+		if r.Mode == Private && !r.NamesOnlyHosts() {
 			flowsPerEnd++
 		}
 	}
@@ -104,7 +105,7 @@ func (p *planner) setEnds(drafts []draft) {
 		}
 	}
 	if !p.onHub() {
-		ends = p.device.SingleEnds(claims, p.farEnds)
+		ends = p.device.SingleEnds(claims, p.FarEnds)
 	}
 	index := map[string]int{}
 	for i, end := range ends {
@@ -115,6 +116,9 @@ func (p *planner) setEnds(drafts []draft) {
 		flows[i].End = index[end.Key]
 	}
 }
+
+// maxPeerEnds bounds the WireGuard peers that count as far ends.
+const maxPeerEnds = 2 * MaxFlows
 
 // SetPeers sets Peers, to which the flows' selectors must refer already, and what follows from them: Ends, and each flow's End.
 func (p *Plan) SetPeers(peers []Peer) {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"pfshaper/internal/units"
+	"pfshaper/policy/internal/config"
 	"pfshaper/solver"
 )
 
@@ -16,7 +17,7 @@ func (p *Plan) channel(airtime float64) channel {
 	return channel{p.RateBPS, p.FrameSize, min(airtime, 1)}
 }
 
-func (d *draft) demand() demand { return demandOf(&d.Flow, d.maxRateBPS, d.rule.linkRateBPS) }
+func (d *draft) demand() demand { return demandOf(&d.Flow, d.maxRateBPS, d.rule.LinkRateBPS) }
 
 // sharing returns the flows that have a share, and what they ask for.
 func sharing(drafts []draft) (flows []*draft, demands []demand) {
@@ -38,10 +39,10 @@ func (p *planner) fits(drafts []draft, airtime float64) bool {
 
 // checkRules refuses what is wrong with one rule alone, whichever peers there are today.
 func (p *planner) checkRules() error {
-	rules := p.rules
-	planOfPeers := p.facts.Link == NoLink && p.has("peers")
+	rules := p.Rules
+	planOfPeers := p.facts.Link == NoLink && p.Has("peers")
 	if p.facts.Link == WireGuard || p.onHub() || planOfPeers {
-		rules = append(slices.Clip(rules), &p.peers)
+		rules = append(slices.Clip(rules), &p.Peers)
 	}
 	for _, r := range rules {
 		if err := p.checkRule(r); err != nil {
@@ -51,17 +52,17 @@ func (p *planner) checkRules() error {
 	return nil
 }
 
-func (p *planner) checkRule(r *rule) error {
+func (p *planner) checkRule(r *config.Rule) error {
 	rate := p.plan.RateBPS
-	if len(r.keys) > 0 && p.runs(r.host) && !p.facts.Link.showsPeers() {
-		return r.place.errorf("peer selects a WireGuard peer, and %s is not a WireGuard device; select by dst instead", p.facts.Iface)
+	if len(r.Keys) > 0 && p.runs(r.Host) && !p.facts.Link.showsPeers() {
+		return r.Place.Errorf("peer selects a WireGuard peer, and %s is not a WireGuard device; select by dst instead", p.facts.Iface)
 	}
 	// A rate that was lowered for a while, or that follows from a budget, only makes link_rate moot.
-	if r.linkRateBPS > rate && !p.rateFlag && p.budget == 0 {
-		return r.place.errorf("link_rate %s is above the rate, %s; it is for a station slower than that, "+
-			"so lower it, remove it or raise the rate", units.FormatRate(r.linkRateBPS), units.FormatRate(rate))
+	if r.LinkRateBPS > rate && !p.RateFlag && p.Budget == 0 {
+		return r.Place.Errorf("link_rate %s is above the rate, %s; it is for a station slower than that, "+
+			"so lower it, remove it or raise the rate", units.FormatRate(r.LinkRateBPS), units.FormatRate(rate))
 	}
-	d := p.draft(r, r.name, "", r.host)
+	d := p.draft(r, r.Name, "", r.Host)
 	f := p.plan.channel(1).inSlots(d.demand(), 1)
 	key, top := "max_rate", f.Cap
 	if f.Psi < f.Cap {
@@ -71,7 +72,7 @@ func (p *planner) checkRule(r *rule) error {
 		return nil
 	}
 	deadline := (f.Burst/top - 1) / 2 * p.plan.SlotNS
-	return r.place.errorf("infeasible: at a %s of %s, frames of %d bytes leave too seldom for a max_delay of %s; "+
+	return r.Place.Errorf("infeasible: at a %s of %s, frames of %d bytes leave too seldom for a max_delay of %s; "+
 		"raise %[1]s to at least %[5]s, or max_delay to at least %[6]s",
 		key, units.FormatRate(top*rate), p.plan.FrameSize, units.FormatTime(d.MaxDelay),
 		units.FormatRate(units.RoundUp(floor(f)*rate)), formatLeastTime(deadline))
@@ -97,7 +98,7 @@ func (p *planner) allocate(drafts []draft, airtime float64) error {
 		return p.infeasible(drafts, airtime)
 	}
 	if err != nil {
-		return p.at("").errorf("no schedule fits these shares (%v); "+
+		return p.At("").Errorf("no schedule fits these shares (%v); "+
 			"bring the weights and the max_rate values closer together, or change the rate", err)
 	}
 	for i, d := range flows {
@@ -121,18 +122,18 @@ func (p *planner) remedies(drafts []draft, airtime float64) string {
 	if k := least(func(k float64) bool { return channel{k * rate, p.plan.FrameSize, 1}.fits(demands, 1) }); k > 0 {
 		needed := units.RoundUp(k * rate)
 		way := "the rate to at least " + units.FormatRate(needed)
-		if p.budget > 0 {
+		if p.Budget > 0 {
 			way += fmt.Sprintf(" (a budget of %s/month)", units.FormatBytes(units.RoundUp(p.budgetFor(needed)*units.DaysPerMonth)))
 		}
 		ways = append(ways, way)
 	}
 	if k := least(func(k float64) bool { return p.plan.channel(1).fits(demands, k) }); k > 0 {
 		var deadlines []string
-		seen := map[*rule]bool{}
+		seen := map[*config.Rule]bool{}
 		for _, d := range drafts {
 			if d.Mode == Private && !seen[d.rule] {
 				seen[d.rule] = true
-				deadlines = append(deadlines, formatLeastTime(k*float64(d.MaxDelay))+" for "+d.rule.place.what)
+				deadlines = append(deadlines, formatLeastTime(k*float64(d.MaxDelay))+" for "+d.rule.Place.What)
 			}
 		}
 		ways = append(ways, fmt.Sprintf("every max_delay %g times (to %s)", units.RoundUp(k), units.Some(deadlines)))
@@ -144,14 +145,14 @@ func (p *planner) remedies(drafts []draft, airtime float64) string {
 }
 
 func (p *planner) infeasible(drafts []draft, airtime float64) error {
-	at := p.at("rate")
+	at := p.At("rate")
 	switch {
-	case p.rateFlag:
-		at = p.at("")
-	case p.budget > 0:
-		at = p.at("budget")
+	case p.RateFlag:
+		at = p.At("")
+	case p.Budget > 0:
+		at = p.At("budget")
 	}
-	return at.errorf("infeasible: at %s the private flows cannot all keep their deadlines; %s. "+
+	return at.Errorf("infeasible: at %s the private flows cannot all keep their deadlines; %s. "+
 		"At those least values the flows carry almost nothing, so leave room",
 		units.FormatRate(p.plan.RateBPS), p.remedies(drafts, airtime))
 }

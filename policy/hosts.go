@@ -8,14 +8,16 @@ import (
 	"strings"
 
 	"pfshaper/internal/units"
+	"pfshaper/policy/internal/config"
 )
 
 // findHost lists the hosts that the file names, and finds this one among them.
 func (p *planner) findHost() error {
 	listed := map[string]bool{"": true}
-	for _, r := range p.rules {
-		if !listed[r.host] {
-			listed[r.host], p.hosts = true, append(p.hosts, r.host)
+	for _, r := range p.Rules {
+		if !listed[r.Host] {
+			listed[r.Host] = true
+			p.hosts = append(p.hosts, r.Host)
 		}
 	}
 	if len(p.hosts) == 0 || p.facts.Host == "" && p.facts.Link == NoLink {
@@ -29,9 +31,10 @@ func (p *planner) findHost() error {
 			return nil
 		}
 	}
-	return fmt.Errorf("%s: %w %s", units.Text(cmp.Or(p.file, "configuration")), ErrUnknownHost, place{}.sprintf(
-		"%s: no flow names it, so the others leave it no share; the hosts are %s. Choose one with --host, or add a flow with host = %[1]s to every host's copy",
-		quote(p.facts.Host), units.Some(p.hosts)))
+	return fmt.Errorf("%s: %w %s", units.Text(cmp.Or(p.Name, "configuration")), ErrUnknownHost, config.Place{}.Sprintf(
+		"%s: no flow names it, so the others leave it no share; the hosts are %s. "+
+			"Choose one with --host, or add a flow with host = %[1]s to every host's copy",
+		config.Quote(p.facts.Host), units.Some(p.hosts)))
 }
 
 // runs reports whether a flow that names host, or none, belongs to this plan.
@@ -47,40 +50,41 @@ func (p *planner) fileFlows() ([]draft, error) {
 	}
 	var drafts []draft
 	count := 0
-	add := func(r *rule, name, key string) {
+	add := func(r *config.Rule, name, key string) {
 		hosts := open
 		switch {
-		case len(open) == 0, r.host != "" && !slices.Contains(open, r.host):
+		case len(open) == 0, r.Host != "" && !slices.Contains(open, r.Host):
 			return
-		case r.host != "" || r.mode == Bypass:
-			hosts = []string{r.host}
+		case r.Host != "" || r.Mode == Bypass:
+			hosts = []string{r.Host}
 		}
 		// Past the limit the flows are only counted, for the error.
-		if count += len(hosts); count <= MaxFlows {
+		count += len(hosts)
+		if count <= MaxFlows {
 			for _, host := range hosts {
 				d := p.draft(r, name, key, host)
-				if host != r.host {
+				if host != r.Host {
 					d.Name += "@" + host
 				}
-				if host != r.host && host != p.self {
+				if host != r.Host && host != p.self {
 					d.Key += "\x00" + host
 				}
 				drafts = append(drafts, d)
 			}
 		}
-		if r.takesAll() {
-			open = slices.DeleteFunc(open, func(host string) bool { return r.host == "" || host == r.host })
+		if r.TakesAll() {
+			open = slices.DeleteFunc(open, func(host string) bool { return r.Host == "" || host == r.Host })
 		}
 	}
-	for _, r := range p.rules {
-		add(r, r.name, r.key())
+	for _, r := range p.Rules {
+		add(r, r.Name, keyOf(r))
 	}
-	add(p.defaultRule(), "default", "default")
+	add(p.DefaultRule(), "default", "default")
 	if count > MaxFlows {
-		return nil, tooManyFlows(p.at(""), count)
+		return nil, config.TooManyFlows(p.At(""), count)
 	}
 	return drafts, nil
 }
 
-// key returns the start of Flow.Key for the rule's flows. Quoting keeps any name from imitating another key.
-func (r *rule) key() string { return "flow " + strconv.Quote(r.name) }
+// keyOf returns the start of Flow.Key for a rule's flows. Quoting keeps any name from imitating another key.
+func keyOf(r *config.Rule) string { return "flow " + strconv.Quote(r.Name) }

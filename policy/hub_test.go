@@ -10,6 +10,7 @@ import (
 	"pgregory.net/rapid"
 
 	"pfshaper/internal/vpn"
+	"pfshaper/policy/internal/config"
 )
 
 func addrs(list string) (out []netip.Addr) {
@@ -289,11 +290,11 @@ func TestNoPrivatePacketLeavesAHubUncovered(t *testing.T) {
 				text += fmt.Sprintf("|dummy_dst = '%s'", addr.Draw(t, "dummy_dst"))
 			}
 		}
-		config, err := Parse("", []byte(expand(text)))
+		parsed, err := Parse("", []byte(expand(text)))
 		if err != nil {
 			t.Fatal(err)
 		}
-		plan, err := config.Plan(facts)
+		plan, err := parsed.Plan(facts)
 		if err != nil && strings.Contains(err.Error(), "never match") {
 			return
 		} else if err != nil || sound(plan) != nil {
@@ -302,8 +303,8 @@ func TestNoPrivatePacketLeavesAHubUncovered(t *testing.T) {
 		for range 20 {
 			dst, port := addr.Draw(t, "to"), rapid.Uint32Range(1, 3).Draw(t, "port")
 			want := Private
-			if i := slices.IndexFunc(config.rules, func(r *rule) bool { return selects(r.match, dst, port) }); i >= 0 {
-				want = config.rules[i].mode
+			if i := slices.IndexFunc(parsed.file.Rules, func(r *config.Rule) bool { return selects(r.Match, dst, port) }); i >= 0 {
+				want = parsed.file.Rules[i].Mode
 			}
 			switch f := flowFor(plan, dst, port); {
 			case f.Mode == Blocked && want == Private:

@@ -12,7 +12,7 @@ func TestAFileCountsOverTheSettingsUnderIt(t *testing.T) {
 		if err != nil {
 			t.Fatalf("%q: %v", text, err)
 		}
-		if c.rateBPS != wantBPS || c.pairing.RateInBPS != 2e6 || !c.peers.shareOnline || c.Sets("rate") != (wantBPS == 4e6) || c.Sets("rate_in") {
+		if c.file.RateBPS != wantBPS || c.file.Pairing.RateInBPS != 2e6 || !c.file.Peers.ShareOnline || c.Sets("rate") != (wantBPS == 4e6) || c.Sets("rate_in") {
 			t.Errorf("%q gave %+v", text, c)
 		}
 	}

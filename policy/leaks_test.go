@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"pfshaper/internal/vpn"
+	"pfshaper/policy/internal/config"
 )
 
 func TestLeaksAreRefusedUnlessAccepted(t *testing.T) {
@@ -17,9 +18,9 @@ func TestLeaksAreRefusedUnlessAccepted(t *testing.T) {
 		facts Facts
 		leak  Leak
 	}{
-		{"", serving, LeakVPNServices},
-		{"", relaying, LeakVPNServices},
-		{"metrics = ':9477' | metrics_activity = true", ethernet, LeakRemoteMetrics},
+		{"", serving, config.LeakVPNServices},
+		{"", relaying, config.LeakVPNServices},
+		{"metrics = ':9477' | metrics_activity = true", ethernet, config.LeakRemoteMetrics},
 	} {
 		_, err := tryPlan("rate = '10mbit' |"+c.text, c.facts)
 		wantText(t, c.text, err, c.leak.Setting())
@@ -102,8 +103,8 @@ func TestDummiesFollowEveryTailscaleRoute(t *testing.T) {
 	if mode := flowFor(plan, beyond, 80).Mode; mode != Blocked {
 		t.Errorf("an IPv6 route, which no dummy can follow, is %s", mode)
 	}
-	wantText(t, "an IPv6 route", plan.Warnings, LeakMovingRoutes.Setting())
-	if mode := flowFor(mustPlan(t, LeakMovingRoutes.Setting()+"|"+file, facts), beyond, 80).Mode; mode != Private {
+	wantText(t, "an IPv6 route", plan.Warnings, config.LeakMovingRoutes.Setting())
+	if mode := flowFor(mustPlan(t, config.LeakMovingRoutes.Setting()+"|"+file, facts), beyond, 80).Mode; mode != Private {
 		t.Errorf("with the leak accepted, an IPv6 route is %s", mode)
 	}
 }

@@ -8,20 +8,20 @@ import (
 	"strings"
 
 	"pfshaper/internal/units"
+	"pfshaper/policy/internal/config"
 )
 
 // Sizes in bytes.
 const (
-	minMTU          = 68 // IPv4's least
-	minPackedFrame  = 128
-	ethernetHeader  = 14
-	trunkHeader     = 18
-	ethernetFraming = 24 // on the wire around each frame: the preamble, the checksum and the gap
-	ipv4Header      = 20
-	ipv6Header      = 40
-	udpHeader       = 8
-	wgHeader        = 32 // with the authentication tag
-	wgBlock         = 16
+	defaultFrameSize = 1514
+	minPackedFrame   = 128
+	ethernetHeader   = 14
+	ethernetFraming  = 24 // on the wire around each frame: the preamble, the checksum and the gap
+	ipv4Header       = 20
+	ipv6Header       = 40
+	udpHeader        = 8
+	wgHeader         = 32 // with the authentication tag
+	wgBlock          = 16
 
 	// Where the tunnel is unknown: enough for Tailscale or OpenVPN with an AEAD cipher, and for GRE, all over IPv6.
 	tunnelEstimate = wgHeader + udpHeader + ipv6Header
@@ -34,39 +34,46 @@ const (
 	reservePerPeer  = 4e6 // bytes a day: a WireGuard peer that does not answer is tried every 5 s
 )
 
+const defaultRateBPS = 20e6
+
 const secondsPerDay = 86400
 
 // setFrame settles the frame's size, and what a frame costs.
 func (p *planner) setFrame() error {
 	f, plan := p.facts, p.plan
-	device := place{what: f.Iface}
+	device := config.Place{What: f.Iface}
 	switch {
 	case f.Link == NoLink:
-		plan.FrameSize = cmp.Or(p.frameSize, defaultFrameSize)
-	case f.MTU > MaxMTU || f.MTU < minMTU:
-		return device.errorf("the MTU is %d, and frames hold from %d to %d bytes; set it with 'ip link set %s mtu 1500'", f.MTU, minMTU, MaxMTU, f.Iface)
-	case p.pairing.Enabled && !f.Link.Layer3():
-		return p.at("pair").errorf("pair works only inside a layer-3 tunnel such as WireGuard, and %s is not one; remove the setting, or shape the tunnel", f.Iface)
-	case p.pack && !f.Link.Layer3():
-		return p.at("pack").errorf("pack works only inside a layer-3 tunnel such as WireGuard, and %s is not one; remove the setting, or shape the tunnel", f.Iface)
-	case p.pack:
-		plan.FrameSize = cmp.Or(p.frameSize, f.MTU)
+		plan.FrameSize = cmp.Or(p.FrameSize, defaultFrameSize)
+	case f.MTU > MaxMTU || f.MTU < config.MinMTU:
+		return device.Errorf("the MTU is %d, and frames hold from %d to %d bytes; "+
+			"set it with 'ip link set %s mtu 1500'", f.MTU, config.MinMTU, MaxMTU, f.Iface)
+	case p.Pairing.Enabled && !f.Link.Layer3():
+		return p.At("pair").Errorf("pair works only inside a layer-3 tunnel such as WireGuard, and %s is not one; "+
+			"remove the setting, or shape the tunnel", f.Iface)
+	case p.Pack && !f.Link.Layer3():
+		return p.At("pack").Errorf("pack works only inside a layer-3 tunnel such as WireGuard, and %s is not one; "+
+			"remove the setting, or shape the tunnel", f.Iface)
+	case p.Pack:
+		plan.FrameSize = cmp.Or(p.FrameSize, f.MTU)
 	case f.Link.Layer3():
 		plan.FrameSize = f.MTU
-	case f.Trunk || p.trunk:
-		plan.FrameSize = f.MTU + trunkHeader
+	case f.Trunk || p.Trunk:
+		plan.FrameSize = f.MTU + config.TrunkHeader
 	default:
 		plan.FrameSize = f.MTU + ethernetHeader
 	}
-	if most := cmp.Or(f.MTU, MaxMTU); p.pack && (plan.FrameSize < minPackedFrame || plan.FrameSize > most) {
-		return p.at("frame_size").errorf("frame_size is %d; with pack it may be from %d up to the MTU, %d", plan.FrameSize, minPackedFrame, most)
+	if most := cmp.Or(f.MTU, MaxMTU); p.Pack && (plan.FrameSize < minPackedFrame || plan.FrameSize > most) {
+		return p.At("frame_size").Errorf("frame_size is %d; "+
+			"with pack it may be from %d up to the MTU, %d", plan.FrameSize, minPackedFrame, most)
 	}
-	if p.frameSize != 0 && p.frameSize != plan.FrameSize {
-		p.warn("frame_size = %d is ignored: the frames of %s have %d bytes; change its MTU, or on a tunnel set pack = true", p.frameSize, f.Iface, plan.FrameSize)
+	if p.FrameSize != 0 && p.FrameSize != plan.FrameSize {
+		p.warn("frame_size = %d is ignored: the frames of %s have %d bytes; "+
+			"change its MTU, or on a tunnel set pack = true", p.FrameSize, f.Iface, plan.FrameSize)
 	}
 	plan.SetDF = f.VPN.CopiesDF
 	plan.WireSize = p.wireSize(p.outerHeader())
-	plan.WireEstimated = !p.has("tunnel_overhead") && (f.Link == Tunnel || f.Link == Plain)
+	plan.WireEstimated = !p.Has("tunnel_overhead") && (f.Link == Tunnel || f.Link == Plain)
 	return nil
 }
 
@@ -87,8 +94,8 @@ func (p *planner) outerHeader() int {
 func (p *planner) wireSize(outerHeader int) int {
 	frame := p.plan.FrameSize
 	switch {
-	case p.has("tunnel_overhead"):
-		return frame + p.overhead
+	case p.Has("tunnel_overhead"):
+		return frame + p.Overhead
 	case p.facts.Link == WireGuard:
 		return min((frame+wgBlock-1)/wgBlock*wgBlock, p.facts.MTU) + wgHeader + udpHeader + outerHeader
 	case p.facts.Link == Tunnel:
@@ -109,7 +116,7 @@ func (p *planner) reserve(budget float64) float64 {
 	peers := 0
 	switch {
 	case !p.facts.Link.Layer3():
-	case slices.ContainsFunc(p.rules, func(r *rule) bool { return r.host != "" }):
+	case slices.ContainsFunc(p.Rules, func(r *config.Rule) bool { return r.Host != "" }):
 		peers = 1 // every host must come to the same rate
 	default:
 		peers = max(1, len(p.facts.Peers))
@@ -125,19 +132,19 @@ func (p *planner) budgetFor(rateBPS float64) float64 {
 }
 
 func (p *planner) setRate() error {
-	plan, at, origin := p.plan, p.at("rate"), "the rate"
+	plan, at, origin := p.plan, p.At("rate"), "the rate"
 	switch {
-	case p.rateFlag:
-		plan.RateBPS, at = p.rateBPS, place{}
-	case p.rateBPS > 0:
-		plan.RateBPS = p.rateBPS
-	case p.budget > 0:
-		at, origin = p.at("budget"), "the budget's rate"
-		plan.BudgetPerDay, plan.OpenOverhead = p.budget, p.wireSize(ipv6Header)-plan.FrameSize
-		plan.RateBPS = math.Floor((p.budget - p.reserve(p.budget)) / p.costPerDay(1, p.wireSize(ipv6Header)))
+	case p.RateFlag:
+		plan.RateBPS, at = p.RateBPS, config.Place{}
+	case p.RateBPS > 0:
+		plan.RateBPS = p.RateBPS
+	case p.Budget > 0:
+		at, origin = p.At("budget"), "the budget's rate"
+		plan.BudgetPerDay, plan.OpenOverhead = p.Budget, p.wireSize(ipv6Header)-plan.FrameSize
+		plan.RateBPS = math.Floor((p.Budget - p.reserve(p.Budget)) / p.costPerDay(1, p.wireSize(ipv6Header)))
 		if plan.RateBPS < 1 {
-			return at.errorf("a budget of %s leaves nothing after the %s a day kept for handshakes; raise it",
-				units.FormatCost(p.budget), units.FormatBytes(p.reserve(p.budget)))
+			return at.Errorf("a budget of %s leaves nothing after the %s a day kept for handshakes; raise it",
+				units.FormatCost(p.Budget), units.FormatBytes(p.reserve(p.Budget)))
 		}
 	case p.facts.Link.Layer3():
 		return p.noRate()
@@ -145,11 +152,12 @@ func (p *planner) setRate() error {
 		plan.RateBPS, origin = defaultRateBPS, "the default rate"
 	}
 	if speed := p.facts.SpeedBPS; speed > 0 && plan.RateBPS > speed {
-		return at.errorf("%s, %s, is above the speed of %s, %s; set a lower one, such as --rate %q",
+		return at.Errorf("%s, %s, is above the speed of %s, %s; set a lower one, such as --rate %q",
 			origin, units.FormatRate(plan.RateBPS), p.facts.Iface, units.FormatRate(speed), units.FormatRate(0.9*speed))
 	}
 	if most := p.facts.SpeedBPS * float64(plan.FrameSize) / float64(plan.FrameSize+ethernetFraming); most > 0 && plan.RateBPS > most {
-		return at.errorf("%s, %s, is more than %s can send: each frame takes %d bytes more on the wire, which leaves %s; set a lower one, such as --rate %q",
+		return at.Errorf("%s, %s, is more than %s can send: each frame takes %d bytes more on the wire, which leaves %s; "+
+			"set a lower one, such as --rate %q",
 			origin, units.FormatRate(plan.RateBPS), p.facts.Iface, ethernetFraming, units.FormatRate(most), units.FormatRate(0.9*most))
 	}
 	plan.SlotNS = plan.channel(1).slotNS()

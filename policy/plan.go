@@ -10,27 +10,8 @@ import (
 	"pfshaper/internal/vpn"
 )
 
-// The limits of a plan.
-const (
-	MaxFlows = 4096
-	MaxMTU   = 3400 // what one page holds on the way from the gate to the daemon
-
-	maxPeerEnds = 2 * MaxFlows // WireGuard's peers beyond these are no far ends
-)
-
 // NoEnd is the End of a flow that has no single far end.
 const NoEnd = vpn.NoEnd
-
-// A Mode says what becomes of a flow's packets.
-type Mode string
-
-// The modes.
-const (
-	Private Mode = "private" // a constant stream of real and dummy frames
-	Open    Mode = "open"    // a share counted in bytes, with no dummies, padding or deadline
-	Bypass  Mode = "bypass"  // untouched, outside the budget
-	Blocked Mode = "blocked" // dropped: for a far end that does not fit, or has no cover. No file can ask for it.
-)
 
 // A Plan is what a daemon runs. It is plain data, which goroutines may share as long as none changes it.
 type Plan struct {
@@ -126,18 +107,3 @@ type Flow struct {
 
 	DummySrc, DummyDst netip.Addr // of one family; set for private flows on layer-3 devices
 }
-
-// A Match holds a flow's selectors. A packet must match every one that is not empty.
-type Match struct {
-	Src, Dst         []netip.Prefix
-	Proto            []uint8
-	SrcPort, DstPort []Range
-	Mark, UID        []Range
-	Cgroup           []string // clean paths below the cgroup2 root, such as "/user.slice"; descendants match too
-	InIface          []string
-	// Peers are indices into Plan.Peers. A private flow on WireGuard has exactly one.
-	Peers []int
-}
-
-// A Range is the numbers from First to Last, both included.
-type Range struct{ First, Last uint32 }

@@ -11,6 +11,7 @@ import (
 
 	"pfshaper/internal/units"
 	"pfshaper/internal/vpn"
+	"pfshaper/policy/internal/config"
 )
 
 // The errors of Config.Plan that a caller can get round by itself.
@@ -19,19 +20,21 @@ var (
 	ErrUnknownHost = errors.New("unknown host")    // the file names hosts, and Facts.Host is not among them
 )
 
+const sshPort = 22
+
 // A planner holds the making of one plan. Its stages, in order: the hosts (hosts.go), the far ends (ends.go), the frame
 // and the rate (link.go), flows that can never match (shadow.go), a flow for each far end (split.go), the shares
 // (fit.go), the dummies' addresses (dummy.go) and the warnings (warnings.go).
 type planner struct {
-	*Config
+	*config.File
 	facts  Facts
 	device vpn.Device // the same facts, as the VPNs' adapters take them
 	plan   *Plan
 
-	uids    map[*rule][]Range // with the user names resolved
-	hosts   []string          // those that the file names, in its order
-	self    string            // this host among them; "" if there are none, or the plan is for all
-	ends    *vpn.List         // nil unless flows are split by far end
+	uids    map[*config.Rule][]Range // with the user names resolved
+	hosts   []string                 // those that the file names, in its order
+	self    string                   // this host among them; "" if there are none, or the plan is for all
+	ends    *vpn.List                // nil unless flows are split by far end
 	shadows *shadows
 	// mayStretch is set once it is known that the flows fit for one far end, and only the number of those can be too much.
 	mayStretch bool
@@ -40,7 +43,7 @@ type planner struct {
 // A draft is a flow in the making.
 type draft struct {
 	Flow
-	rule       *rule
+	rule       *config.Rule
 	end        int     // the one entry of planner.ends that it serves, or NoEnd
 	maxRateBPS float64 // the rule's, or a part of it
 	// staysHere marks a flow whose packets the VPN takes for itself, so that they never leave the host.
@@ -55,9 +58,8 @@ func (d *draft) block() {
 	d.Flow = Flow{Name: d.Name, Key: "blocked " + d.Key, Mode: Blocked, Match: d.Match, End: NoEnd, Host: d.Host, Tau: 1, Psi: 1}
 }
 
-// Plan checks the configuration against the facts and divides the rate between the flows.
-// Every error is the user's to mend, and says how. Plans of one Config share their selectors: do not change those.
-func (c *Config) Plan(facts Facts) (*Plan, error) {
+// makePlan runs the stages.
+func makePlan(c *config.File, facts Facts) (*Plan, error) {
 	p := newPlanner(c, facts)
 	stages := []func() error{p.findHost, p.listFarEnds, p.setFrame, p.setRate, p.setPairing, p.resolveUsers, p.checkShadows, p.checkRules}
 	for _, stage := range stages {
@@ -78,7 +80,7 @@ func (c *Config) Plan(facts Facts) (*Plan, error) {
 		return nil, err
 	}
 	if p.retimes() {
-		p.plan.RetimeLag = cmp.Or(c.retimeLag, p.affordableLag(drafts))
+		p.plan.RetimeLag = cmp.Or(c.RetimeLag, p.affordableLag(drafts))
 	}
 	if err := p.limitSlots(drafts); err != nil {
 		return nil, err
@@ -88,26 +90,26 @@ func (c *Config) Plan(facts Facts) (*Plan, error) {
 }
 
 // newPlanner starts a plan with the settings that need no planning.
-func newPlanner(c *Config, f Facts) *planner {
+func newPlanner(c *config.File, f Facts) *planner {
 	plan := &Plan{
 		Iface: f.Iface, Link: f.Link, Peers: slices.Clone(f.Peers),
-		RescuePorts: slices.Compact(slices.Sorted(slices.Values(c.rescuePorts))),
-		Lockdown:    c.lockdown, PowerSave: c.powerSave, Batched: c.batched, ClockCPU: c.clockCPU, Pack: c.pack, AckFilter: c.ackFilter,
-		Metrics: c.metrics, MetricsActivity: c.metricsActivity && c.metrics != "", AcceptedLeaks: c.leaks,
+		RescuePorts: slices.Compact(slices.Sorted(slices.Values(c.RescuePorts))),
+		Lockdown:    c.Lockdown, PowerSave: c.PowerSave, Batched: c.Batched, ClockCPU: c.ClockCPU, Pack: c.Pack, AckFilter: c.AckFilter,
+		Metrics: c.Metrics, MetricsActivity: c.MetricsActivity && c.Metrics != "", AcceptedLeaks: c.Leaks,
 	}
-	if !c.has("rescue_ports") && !c.lockdown {
+	if !c.Has("rescue_ports") && !c.Lockdown {
 		plan.RescuePorts = []uint16{sshPort}
 	}
 	device := vpn.Device{Name: f.Iface, Addrs: f.Addrs, Remote: f.Remote, Heard: f.Heard, Hub: f.Hub, Habits: f.VPN}
-	return &planner{Config: c, facts: f, device: device, plan: plan}
+	return &planner{File: c, facts: f, device: device, plan: plan}
 }
 
 // retimes reports whether the re-timer runs. In a plan for no device it does if the file looks meant for WireGuard.
 func (p *planner) retimes() bool {
 	if p.facts.Link == NoLink {
-		return p.retime && (p.has("retime") || p.has("retime_lag") || p.namesPeers())
+		return p.Retime && (p.Has("retime") || p.Has("retime_lag") || p.namesPeers())
 	}
-	return p.retime && p.facts.Link == WireGuard
+	return p.Retime && p.facts.Link == WireGuard
 }
 
 // affordableLag is the re-timer's default. Encryption that takes longer than the lag leaves a gap on the
@@ -130,24 +132,24 @@ func (p *planner) affordableLag(drafts []draft) time.Duration {
 }
 
 func (p *planner) warn(format string, args ...any) {
-	p.plan.Warnings = append(p.plan.Warnings, place{}.sprintf(format, args...))
+	p.plan.Warnings = append(p.plan.Warnings, config.Place{}.Sprintf(format, args...))
 }
 
 func (p *planner) resolveUsers() error {
-	p.uids = map[*rule][]Range{}
-	for _, r := range p.rules {
-		ids := slices.Clone(r.match.UID)
-		for _, name := range r.users {
+	p.uids = map[*config.Rule][]Range{}
+	for _, r := range p.Rules {
+		ids := slices.Clone(r.Match.UID)
+		for _, name := range r.Users {
 			id, ok := p.facts.Users[name]
 			switch {
 			case ok:
-				ids = append(ids, Range{id, id})
-			case p.runs(r.host) && (r.host == "" || p.self != ""):
-				return r.place.errorf("uid: there is no user %s on this host; correct the name, or give the number", quote(name))
+				ids = append(ids, Range{First: id, Last: id})
+			case p.runs(r.Host) && (r.Host == "" || p.self != ""):
+				return r.Place.Errorf("uid: there is no user %s on this host; correct the name, or give the number", config.Quote(name))
 			default:
 				// Another host's user. A number of its own keeps the selector from matching everyone.
 				id = 1<<31 | crc32.ChecksumIEEE([]byte(name))
-				ids = append(ids, Range{id, id})
+				ids = append(ids, Range{First: id, Last: id})
 			}
 		}
 		if len(ids) > 0 {
@@ -158,16 +160,16 @@ func (p *planner) resolveUsers() error {
 }
 
 // draft starts a flow from a rule.
-func (p *planner) draft(r *rule, name, key, host string) draft {
+func (p *planner) draft(r *config.Rule, name, key, host string) draft {
 	f := Flow{
-		Name: name, Key: key, Mode: r.mode, Match: r.match, End: NoEnd, Host: host, Elsewhere: !p.runs(host),
-		Tau: 1, Psi: 1, Cap: 1, Weight: r.weight, Burst: r.burst,
+		Name: name, Key: key, Mode: r.Mode, Match: r.Match, End: NoEnd, Host: host, Elsewhere: !p.runs(host),
+		Tau: 1, Psi: 1, Cap: 1, Weight: r.Weight, Burst: r.Burst,
 	}
 	f.Match.UID = p.uids[r]
-	if r.mode == Private {
-		f.MaxDelay = cmp.Or(r.maxDelay, p.maxDelay)
+	if r.Mode == Private {
+		f.MaxDelay = cmp.Or(r.MaxDelay, p.MaxDelay)
 	}
-	return draft{Flow: f, rule: r, end: NoEnd, maxRateBPS: r.maxRateBPS}
+	return draft{Flow: f, rule: r, end: NoEnd, maxRateBPS: r.MaxRateBPS}
 }
 
 // share makes the flows and gives them their shares.
@@ -196,13 +198,13 @@ func (p *planner) share() ([]draft, error) {
 // finish moves the flows into the plan. The names that the user chose stay; a made-up one that clashes gets a number.
 func (p *planner) finish(drafts []draft) {
 	taken := map[string]bool{}
-	for _, r := range p.rules {
-		taken[r.name] = true
+	for _, r := range p.Rules {
+		taken[r.Name] = true
 	}
 	p.plan.Flows = make([]Flow, len(drafts))
 	for i := range drafts {
 		d := &drafts[i]
-		if base := d.Name; base != d.rule.name {
+		if base := d.Name; base != d.rule.Name {
 			for n := 2; taken[d.Name]; n++ {
 				d.Name = fmt.Sprintf("%s#%d", base, n)
 			}

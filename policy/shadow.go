@@ -12,6 +12,7 @@ import (
 	"go4.org/netipx"
 
 	"pfshaper/internal/units"
+	"pfshaper/policy/internal/config"
 )
 
 // This file finds the flows that earlier ones leave no packet for. Every selector's values are laid on an axis,
@@ -43,14 +44,17 @@ type box [axes]set
 
 // intervals returns the rule's selectors as intervals of strings, whose order suits every kind of value.
 // hosts are the rule's hosts by their place in the file, so that all of them together are one interval.
-func (r *rule) intervals(uid, hosts []Range) (out [axes][]interval[string]) {
+func intervals(r *config.Rule, uid, hosts []Range) (out [axes][]interval[string]) {
 	number := func(n uint64) string { return string(binary.BigEndian.AppendUint64(nil, n)) }
-	m := r.match
+	m := r.Match
 	var protos []Range
-	for _, p := range r.protocols() {
-		protos = append(protos, Range{uint32(p), uint32(p)})
+	for _, p := range r.Protocols() {
+		protos = append(protos, Range{First: uint32(p), Last: uint32(p)})
 	}
-	for axis, ranges := range [...][]Range{axisDstPort: m.DstPort, axisSrcPort: m.SrcPort, axisProto: protos, axisMark: m.Mark, axisUID: uid, axisHost: hosts} {
+	numeric := [...][]Range{
+		axisDstPort: m.DstPort, axisSrcPort: m.SrcPort, axisProto: protos, axisMark: m.Mark, axisUID: uid, axisHost: hosts,
+	}
+	for axis, ranges := range numeric {
 		for _, x := range ranges {
 			out[axis] = append(out[axis], interval[string]{number(uint64(x.First)), number(uint64(x.Last) + 1)})
 		}
@@ -69,7 +73,7 @@ func (r *rule) intervals(uid, hosts []Range) (out [axes][]interval[string]) {
 		dir = strings.TrimSuffix(dir, "/")
 		out[axisCgroup] = append(out[axisCgroup], interval[string]{dir + "/", dir + "0"})
 	}
-	for axis, names := range [...][]string{axisInIface: m.InIface, axisPeer: r.keys} {
+	for axis, names := range [...][]string{axisInIface: m.InIface, axisPeer: r.Keys} {
 		for _, name := range names {
 			out[axis] = append(out[axis], interval[string]{name, name + "\x00"})
 		}
@@ -129,7 +133,8 @@ func (s set) cut(t set) (inside, outside set) {
 				outside = append(outside, interval[int32]{x.lo, t[0].lo})
 			}
 			inside = append(inside, interval[int32]{max(x.lo, t[0].lo), min(x.hi, t[0].hi)})
-			if x.lo = t[0].hi; x.lo >= x.hi {
+			x.lo = t[0].hi
+			if x.lo >= x.hi {
 				break
 			}
 		}
@@ -188,7 +193,8 @@ rules:
 func (sh *shadows) cover(b box, end int) (by []int) {
 	for left := []box{b}; len(left) > 0; {
 		b, left = left[len(left)-1], left[:len(left)-1]
-		if sh.steps -= end + axes; sh.steps < 0 {
+		sh.steps -= end + axes
+		if sh.steps < 0 {
 			return nil
 		}
 		i := sh.holder(b.corner(), end)
@@ -201,7 +207,8 @@ func (sh *shadows) cover(b box, end int) (by []int) {
 			inside, outside := b[axis].cut(sh.boxes[i][axis])
 			sh.steps -= stepsPerInterval * (len(inside) + len(outside))
 			if len(outside) > 0 {
-				if sh.work -= i + len(b[axis]) + axes; sh.work < 0 {
+				sh.work -= i + len(b[axis]) + axes
+				if sh.work < 0 {
 					return nil
 				}
 				b[axis] = outside
@@ -221,24 +228,26 @@ func (p *planner) checkShadows() error {
 	}
 	hosts := map[string][]Range{}
 	for i, host := range p.hosts {
-		hosts[host], hosts[""] = []Range{{uint32(i), uint32(i)}}, []Range{{0, uint32(i)}}
+		hosts[host] = []Range{{First: uint32(i), Last: uint32(i)}}
+		hosts[""] = []Range{{First: 0, Last: uint32(i)}}
 	}
-	all := make([][axes][]interval[string], len(p.rules))
-	for i, r := range p.rules {
-		all[i] = r.intervals(p.uids[r], hosts[r.host])
+	all := make([][axes][]interval[string], len(p.Rules))
+	for i, r := range p.Rules {
+		all[i] = intervals(r, p.uids[r], hosts[r.Host])
 	}
 	p.shadows = &shadows{work: 2_000_000, steps: 100_000_000}
 	p.shadows.rank(all)
-	for i, r := range p.rules {
+	for i, r := range p.Rules {
 		by := p.shadows.cover(p.shadows.boxes[i], i)
 		if by == nil {
 			continue
 		}
 		var names []string
 		for _, j := range by {
-			names = append(names, p.rules[j].cite())
+			names = append(names, p.Rules[j].Cite())
 		}
-		return r.place.errorf("can never match: the first matching flow wins, and all its packets go to %s; move it up, change the selectors, or remove it", units.Some(names))
+		return r.Place.Errorf("can never match: the first matching flow wins, and all its packets go to %s; "+
+			"move it up, change the selectors, or remove it", units.Some(names))
 	}
 	return nil
 }

@@ -115,7 +115,10 @@ func TestSharesHoldEveryLimitAndWasteNothing(t *testing.T) {
 
 func TestPairingSettings(t *testing.T) {
 	plan := mustPlan(t, `rate = "3mbit" | pair = true | rate_in = "25mbit" | cover = "On Demand" | data_cap = "300GB/month"`, gateway(1))
-	want := Pairing{true, true, 25e6, OnDemand, 64e3, 30 * time.Second, 300e9, "month", ExpectAll, 0, 0}
+	want := Pairing{
+		Enabled: true, Follow: true, RateInBPS: 25e6, Cover: OnDemand, StandbyBPS: 64e3, Hold: 30 * time.Second,
+		DataCapBytes: 300e9, DataCapPeriod: "month", Expect: ExpectAll,
+	}
 	if plan.Pairing != want || !plan.Pack {
 		t.Errorf("got %+v and pack %v, want %+v and packing", plan.Pairing, plan.Pack, want)
 	}

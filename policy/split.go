@@ -4,6 +4,8 @@ import (
 	"slices"
 
 	"go4.org/netipx"
+
+	"pfshaper/policy/internal/config"
 )
 
 // A tunnel's outer address shows which far end a frame is for. So a private flow serves exactly one far end, and a rule
@@ -57,8 +59,8 @@ func (p *planner) split(airtime float64) ([]draft, error) {
 	} else {
 		s.selector = newByDst(s)
 	}
-	for i, r := range s.rules {
-		if !s.runs(r.host) {
+	for i, r := range s.Rules {
+		if !s.runs(r.Host) {
 			continue
 		}
 		made := s.addRule(r, s.selector.take(i))
@@ -75,22 +77,22 @@ func (p *planner) split(airtime float64) ([]draft, error) {
 }
 
 // addRule makes the flows of a rule that selects some parts, and reports whether there are any.
-func (s *splitter) addRule(r *rule, parts []part) bool {
-	d := s.draft(r, r.name, r.key(), s.self)
+func (s *splitter) addRule(r *config.Rule, parts []part) bool {
+	d := s.draft(r, r.Name, keyOf(r), s.self)
 	switch {
-	case s.facts.Link == NoLink && len(r.keys) == 0: // it stands for the flows of peers that are not known
+	case s.facts.Link == NoLink && len(r.Keys) == 0: // it stands for the flows of peers that are not known
 		s.add(d, unsplit)
-	case r.mode != Private && s.onHub(): // it serves the far ends that are not listed too
+	case r.Mode != Private && s.onHub(): // it serves the far ends that are not listed too
 		s.add(d, unsplit)
 	case len(parts) == 0:
 		return false
-	case r.mode != Private:
+	case r.Mode != Private:
 		d.Match.Peers, _ = s.namedPeers(r)
 		s.add(d, unsplit)
 	default:
 		for _, part := range parts {
 			if len(parts) > 1 {
-				d.Name = r.name + "-" + s.ends.Ends[part.end].Label
+				d.Name = r.Name + "-" + s.ends.Ends[part.end].Label
 			}
 			s.add(d, part)
 		}
@@ -104,9 +106,9 @@ func (s *splitter) addRest(end int) {
 	switch entry := &s.ends.Ends[end]; {
 	case !needed:
 	case entry.Main:
-		s.add(s.draft(s.defaultRule(), "default", "peer", s.self), rest)
+		s.add(s.draft(s.DefaultRule(), "default", "peer", s.self), rest)
 	default:
-		s.add(s.draft(&s.peers, "peer-"+entry.Label, "peer", s.self), rest)
+		s.add(s.draft(&s.Peers, "peer-"+entry.Label, "peer", s.self), rest)
 	}
 }
 
@@ -138,13 +140,13 @@ func (s *splitter) add(d draft, to part) {
 }
 
 // namedPeers returns the far ends that a rule's peer selector names, sorted, and whether the device has them all.
-func (s *splitter) namedPeers(r *rule) (ends []int, all bool) {
-	for _, key := range r.keys {
+func (s *splitter) namedPeers(r *config.Rule) (ends []int, all bool) {
+	for _, key := range r.Keys {
 		if end, ok := s.byKey[key]; ok {
 			ends = append(ends, end)
 		}
 	}
-	all = len(ends) == len(r.keys)
+	all = len(ends) == len(r.Keys)
 	slices.Sort(ends)
 	return slices.Compact(ends), all
 }

@@ -6,6 +6,7 @@ import (
 
 	"pfshaper/internal/units"
 	"pfshaper/internal/wire"
+	"pfshaper/policy/internal/config"
 )
 
 // What the clock adds to a packet's delay.
@@ -56,13 +57,14 @@ func (p *planner) warnOfDeadlines(drafts []draft) {
 		return d.MaxDelay < needed
 	})
 	if len(names) > 0 {
-		p.warn("the deadline of %s may be missed: a packet waits for its flow's next slot, and up to %s more for %s; raise max_delay to %s, or give the flow a higher rate",
+		p.warn("the deadline of %s may be missed: a packet waits for its flow's next slot, and up to %s more for %s; "+
+			"raise max_delay to %s, or give the flow a higher rate",
 			units.Some(names), units.FormatTime(own), cause, formatLeastTime(float64(worst)))
 	}
 }
 
 func (p *planner) warnOfBudget(drafts []draft) {
-	if p.budget == 0 {
+	if p.Budget == 0 {
 		return
 	}
 	if names := namesOf(drafts, func(d *draft) bool { return d.Mode == Bypass && !d.staysHere }); len(names) > 0 {
@@ -71,10 +73,11 @@ func (p *planner) warnOfBudget(drafts []draft) {
 }
 
 func (p *planner) warnOfSettings() {
-	if p.powerSave {
-		p.warn("power_save lets the CPU sleep between slots: it then wakes sooner when the host is busy, which an observer can measure, and a virtual machine may miss many slots; 'pfshaper selftest' measures the leak")
+	if p.PowerSave {
+		p.warn("power_save lets the CPU sleep between slots: it then wakes sooner when the host is busy, " +
+			"which an observer can measure, and a virtual machine may miss many slots; 'pfshaper selftest' measures the leak")
 	}
-	if p.facts.Link == WireGuard && !p.retime {
+	if p.facts.Link == WireGuard && !p.Retime {
 		p.warn("retime = false: the time that encryption takes follows the host's load, and shows in the timing of the tunnel's packets")
 	}
 }
@@ -84,28 +87,28 @@ func (p *planner) warnOfUnusedKeys() {
 	link := p.facts.Link
 	unused := func(when bool, why string, keys ...string) {
 		for _, key := range keys {
-			if when && p.has(key) {
-				p.warn("%s (line %d) has no effect: %s", key, p.lines[key], why)
+			if when && p.Has(key) {
+				p.warn("%s (line %d) has no effect: %s", key, p.Lines[key], why)
 			}
 		}
 	}
 	other := !link.showsPeers()
 	unused(other && !p.onHub(), "it is for WireGuard devices, and other tunnels with several far ends", "peers")
 	unused(link != NoLink && link != Tunnel, "it is for tunnels that do not show their peers, such as OpenVPN's", "far_ends")
-	unused(other && p.retime, "the re-timer runs only on WireGuard devices", "retime", "retime_lag")
+	unused(other && p.Retime, "the re-timer runs only on WireGuard devices", "retime", "retime_lag")
 	unused(link != NoLink && !link.Layer3(), "dummies have IP addresses only in a layer-3 tunnel", "dummy_src", "dummy_dst")
-	unused(link.Layer3() && p.trunk, "a layer-3 device carries no VLAN tags", "vlan_trunk")
-	unused(p.metrics == "" && p.metricsActivity, `metrics is not set to an address such as "127.0.0.1:9477"`, "metrics_activity")
+	unused(link.Layer3() && p.Trunk, "a layer-3 device carries no VLAN tags", "vlan_trunk")
+	unused(p.Metrics == "" && p.MetricsActivity, `metrics is not set to an address such as "127.0.0.1:9477"`, "metrics_activity")
 
 	var moot []string
-	for _, r := range slices.Concat(p.rules, []*rule{&p.peers}) {
-		moot = append(moot, r.unused...)
+	for _, r := range slices.Concat(p.Rules, []*config.Rule{&p.Peers}) {
+		moot = append(moot, r.Unused...)
 	}
 	if len(moot) > 0 {
 		p.warn("no effect, since an open flow has no deadline or dummies and a bypass flow has no share: %s", units.Some(moot))
 	}
-	usesDefault := func(r *rule) bool { return r.mode == Private && r.maxDelay == 0 }
-	if p.maxDelayFlag && slices.ContainsFunc(p.rules, (*rule).takesAll) && !slices.ContainsFunc(p.rules, usesDefault) {
+	usesDefault := func(r *config.Rule) bool { return r.Mode == Private && r.MaxDelay == 0 }
+	if p.MaxDelayFlag && slices.ContainsFunc(p.Rules, (*config.Rule).TakesAll) && !slices.ContainsFunc(p.Rules, usesDefault) {
 		p.warn("--max-delay has no effect: it replaces the default, and every private flow has a max_delay of its own")
 	}
 }

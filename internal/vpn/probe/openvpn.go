@@ -136,7 +136,7 @@ func (r *optionReader) find(name string) (text string, found bool) {
 		dirs = []string{"/"}
 	}
 	for _, dir := range dirs {
-		if text, found = readRegular(r.root + filepath.Join("/", dir, name)); found {
+		if text, found := readRegular(r.root + filepath.Join("/", dir, name)); found {
 			return text, true
 		}
 	}

@@ -30,10 +30,17 @@ var (
 )
 
 func (v tunnelView) isTailscale() bool {
-	// A VPN server may offer its clients a route to MagicDNS, so that route counts only beside one of Tailscale's addresses.
-	return v.kind == "tuntap" && (strings.HasPrefix(v.name, "tailscale") || slices.ContainsFunc(v.addrs, func(own netip.Prefix) bool {
-		return tailscaleIPv6.Contains(own.Addr()) || own.IsSingleIP() && tailscalePools[0].Overlaps(own) && slices.Contains(v.routes, magicDNSRoute)
-	}))
+	givenByTailscale := func(own netip.Prefix) bool {
+		if tailscaleIPv6.Contains(own.Addr()) {
+			return true
+		}
+		// A VPN server may offer its clients a route to MagicDNS, so that route counts only beside one of Tailscale's addresses.
+		return own.IsSingleIP() && tailscalePools[0].Overlaps(own) && slices.Contains(v.routes, magicDNSRoute)
+	}
+	if v.kind != "tuntap" {
+		return false
+	}
+	return strings.HasPrefix(v.name, "tailscale") || slices.ContainsFunc(v.addrs, givenByTailscale)
 }
 
 const (

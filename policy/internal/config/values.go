@@ -1,4 +1,4 @@
-package policy
+package config
 
 import (
 	"errors"
@@ -27,7 +27,7 @@ func timeWithin(least, most time.Duration) func(string) (time.Duration, error) {
 	return func(s string) (time.Duration, error) {
 		d, err := units.ParseTime(s)
 		if err == nil && (d < least || d > most) {
-			err = fmt.Errorf("%s is out of range; use a time from %s to %s", quote(s), units.FormatTime(least), units.FormatTime(most))
+			err = fmt.Errorf("%s is out of range; use a time from %s to %s", Quote(s), units.FormatTime(least), units.FormatTime(most))
 		}
 		return d, err
 	}
@@ -47,7 +47,7 @@ func wholeNumber(least, most uint32) func(string) (int, error) {
 	return func(s string) (int, error) {
 		n, ok := parseNumber(strings.TrimSuffix(s, ".0"), most)
 		if !ok || n < least {
-			return 0, fmt.Errorf("%s is not a whole number from %d to %d", quote(s), least, most)
+			return 0, fmt.Errorf("%s is not a whole number from %d to %d", Quote(s), least, most)
 		}
 		return int(n), nil
 	}
@@ -57,11 +57,12 @@ func parseWeight(s string) (float64, error) {
 	if w, err := strconv.ParseFloat(s, 64); err == nil && w >= 1e-6 && w <= 1e6 {
 		return w, nil
 	}
-	return 0, fmt.Errorf("%s is not a number from 0.000001 to 1000000, like 2 or 0.5", quote(s))
+	return 0, fmt.Errorf("%s is not a number from 0.000001 to 1000000, like 2 or 0.5", Quote(s))
 }
 
 func parseBool(s string) (bool, error) {
-	if s = strings.ToLower(s); s != "true" && s != "false" {
+	s = strings.ToLower(s)
+	if s != "true" && s != "false" {
 		return false, errors.New("must be true or false")
 	}
 	return s == "true", nil
@@ -72,7 +73,7 @@ func parseMode(s string) (Mode, error) {
 	case Private, Open, Bypass:
 		return m, nil
 	}
-	return "", fmt.Errorf(`%s is not a mode; use "private", "open" or "bypass"`, quote(s))
+	return "", fmt.Errorf(`%s is not a mode; use "private", "open" or "bypass"`, Quote(s))
 }
 
 var wholeKey = regexp.MustCompile(`[A-Za-z0-9+/]{42,}=`)
@@ -94,8 +95,9 @@ func parseHost(s string) (string, error) {
 
 func parseUnicast(s string) (netip.Addr, error) {
 	a, err := netip.ParseAddr(s)
-	if a = a.Unmap(); err != nil || a.Zone() != "" || !vpn.Unicast(a) {
-		return a, fmt.Errorf(`%s is not the address of one host, like "10.0.0.1"`, quote(s))
+	a = a.Unmap()
+	if err != nil || a.Zone() != "" || !vpn.Unicast(a) {
+		return a, fmt.Errorf(`%s is not the address of one host, like "10.0.0.1"`, Quote(s))
 	}
 	return a, nil
 }
@@ -104,7 +106,7 @@ func parseFarEnds(s string) (vpn.Count, error) {
 	if count := vpn.Count(strings.ToLower(s)); count == vpn.One || count == vpn.Several {
 		return count, nil
 	}
-	return "", fmt.Errorf(`%s is not a kind of tunnel; use "one" or "several"`, quote(s))
+	return "", fmt.Errorf(`%s is not a kind of tunnel; use "one" or "several"`, Quote(s))
 }
 
 func parseListenAddress(s string) (string, error) {
@@ -113,22 +115,24 @@ func parseListenAddress(s string) (string, error) {
 	}
 	host, port, err := net.SplitHostPort(s)
 	n, ok := parseNumber(port, maxPort)
-	if _, bad := netip.ParseAddr(host); err != nil || !ok || n == 0 || bad != nil && host != "" && host != "localhost" {
-		return "", fmt.Errorf(`%s is not an IP address and a port, like "127.0.0.1:9477"`, quote(s))
+	_, bad := netip.ParseAddr(host)
+	goodHost := bad == nil || host == "" || host == "localhost"
+	if err != nil || !ok || n == 0 || !goodHost {
+		return "", fmt.Errorf(`%s is not an IP address and a port, like "127.0.0.1:9477"`, Quote(s))
 	}
 	return net.JoinHostPort(host, fmt.Sprint(n)), nil
 }
 
-func addRescuePorts(c *Config, s string) error {
+func addRescuePorts(c *File, s string) error {
 	var ports []Range
 	if err := addRange(&ports, s, maxPort); err != nil {
 		return err
 	}
 	for port := ports[0].First; port <= ports[0].Last; port++ {
-		if port == 0 || len(c.rescuePorts) == maxRescuePorts {
+		if port == 0 || len(c.RescuePorts) == maxRescuePorts {
 			return fmt.Errorf("takes at most %d ports, from 1 to %d; write [] for none", maxRescuePorts, maxPort)
 		}
-		c.rescuePorts = append(c.rescuePorts, uint16(port))
+		c.RescuePorts = append(c.RescuePorts, uint16(port))
 	}
 	return nil
 }

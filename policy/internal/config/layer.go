@@ -1,19 +1,9 @@
-package policy
+package config
 
 import "slices"
 
-// LoadOver is Load for a file that is laid over other settings, which are TOML too. A key that the file sets
-// replaces theirs, and its budget replaces their rate.
-func LoadOver(base, path string) (*Config, error) {
-	text, err := readFile(path)
-	if err != nil {
-		return nil, err
-	}
-	return ParseOver(base, path, text)
-}
-
 // Sets reports whether the file itself sets a top-level key.
-func (c *Config) Sets(key string) bool { return c.lines[key] > 0 }
+func (c *File) Sets(key string) bool { return c.Lines[key] > 0 }
 
 // underlay adds to a table the keys of another that it lacks. They stand on no line of its file.
 func (v *value) underlay(base *value) {

@@ -1,4 +1,4 @@
-package policy
+package config
 
 import (
 	"bytes"
@@ -98,7 +98,8 @@ func (d *document) descend(table *value, node *unstable.Node) (v *value, line in
 			v.kind = unstable.InlineTable
 		}
 		if !v.isTable() {
-			return nil, 0, place{file: d.file, line: line}.errorf("%s holds no tables; start each flow with [[flow]] and give it a name = line", quote(v.key))
+			return nil, 0, Place{file: d.file, line: line}.Errorf("%s holds no tables; "+
+				"start each flow with [[flow]] and give it a name = line", Quote(v.key))
 		}
 		m := member{v, string(parts.Node().Data)}
 		if d.index[m] == nil {
@@ -111,8 +112,9 @@ func (d *document) descend(table *value, node *unstable.Node) (v *value, line in
 }
 
 func (d *document) twice(v *value, line int) error {
-	return place{file: d.file, line: line}.errorf("%s is set twice, here and on line %d; remove one (several values go in one list, and each flow starts with [[flow]])",
-		quote(v.key), v.line)
+	return Place{file: d.file, line: line}.Errorf("%s is set twice, here and on line %d; "+
+		"remove one (several values go in one list, and each flow starts with [[flow]])",
+		Quote(v.key), v.line)
 }
 
 // header opens the table that a [table] or [[table]] line names.
@@ -145,7 +147,7 @@ func (d *document) assign(table *value, node *unstable.Node, depth int) error {
 
 func (d *document) fill(v *value, node *unstable.Node, depth int) error {
 	if depth > maxNesting {
-		return place{file: d.file, line: v.line}.errorf("the brackets nest too deeply; a list holds only plain values")
+		return Place{file: d.file, line: v.line}.Errorf("the brackets nest too deeply; a list holds only plain values")
 	}
 	v.kind = node.Kind
 	if node.Kind != unstable.Array && node.Kind != unstable.InlineTable {
@@ -170,10 +172,10 @@ func (d *document) fill(v *value, node *unstable.Node, depth int) error {
 
 // syntaxError explains the parser's complaint. It never shows the line, which may hold a key.
 func (d *document) syntaxError(text []byte, err error) error {
-	at := place{file: d.file}
+	at := Place{file: d.file}
 	e, ok := errors.AsType[*unstable.ParserError](err)
 	if !ok {
-		return at.errorf("not valid TOML: %v", err)
+		return at.Errorf("not valid TOML: %v", err)
 	}
 	// The highlight is a slice of text, so its capacity gives its position.
 	offset := cap(text) - cap(e.Highlight)
@@ -182,7 +184,7 @@ func (d *document) syntaxError(text []byte, err error) error {
 	}
 	at.line = d.lineAt(offset)
 	line, _, _ := strings.Cut(string(text[bytes.LastIndexByte(text[:offset], '\n')+1:]), "\n")
-	return at.errorf("not valid TOML (%s); %s", e.Message, syntaxHint(line))
+	return at.Errorf("not valid TOML (%s); %s", e.Message, syntaxHint(line))
 }
 
 func syntaxHint(line string) string {

@@ -1,4 +1,4 @@
-package policy
+package config
 
 import (
 	"errors"
@@ -9,20 +9,20 @@ import (
 	"pfshaper/internal/units"
 )
 
-// A place is where in a configuration something stands. Every part may be missing.
-type place struct {
+// A Place is where in a configuration something stands. Every part may be missing.
+type Place struct {
 	file string
 	line int
-	what string // such as `flow "web"`
+	What string // such as `flow "web"`
 }
 
-func (p place) at(line int) place {
+func (p Place) at(line int) Place {
 	p.line = line
 	return p
 }
 
-// sprintf returns a message about the place that is safe to log: one line of plain text with no key in it.
-func (p place) sprintf(format string, args ...any) string {
+// Sprintf returns a message about the place that is safe to log: one line of plain text with no key in it.
+func (p Place) Sprintf(format string, args ...any) string {
 	var parts []string
 	switch {
 	case p.file != "" && p.line > 0:
@@ -32,14 +32,15 @@ func (p place) sprintf(format string, args ...any) string {
 	case p.line > 0:
 		parts = append(parts, fmt.Sprint("line ", p.line))
 	}
-	if p.what != "" {
-		parts = append(parts, p.what)
+	if p.What != "" {
+		parts = append(parts, p.What)
 	}
 	return units.Text(strings.Join(append(parts, redact(fmt.Sprintf(format, args...))), ": "))
 }
 
-func (p place) errorf(format string, args ...any) error {
-	return errors.New(p.sprintf(format, args...))
+// Errorf is Sprintf for an error.
+func (p Place) Errorf(format string, args ...any) error {
+	return errors.New(p.Sprintf(format, args...))
 }
 
 var keyLike = regexp.MustCompile(`[A-Za-z0-9+/]{16,}=|[A-Za-z0-9+/]{32,}=?`)
@@ -47,7 +48,8 @@ var keyLike = regexp.MustCompile(`[A-Za-z0-9+/]{16,}=|[A-Za-z0-9+/]{32,}=?`)
 // redact hides whatever may be a WireGuard key or a good part of one, in base64 or hex, wherever it was pasted.
 func redact(s string) string { return keyLike.ReplaceAllString(s, "(key withheld)") }
 
-func quote(s string) string { return units.Quote(redact(s)) }
+// Quote returns a user's text in quotation marks, fit for a message.
+func Quote(s string) string { return units.Quote(redact(s)) }
 
 // nearest returns the word that s is a slip of the keyboard away from, or "".
 func nearest(s string, words []string) string {
