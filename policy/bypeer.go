@@ -14,6 +14,7 @@ import (
 // Where not all the peers fit, the last are blocked.
 type byPeer struct {
 	*splitter
+	all     []int  // every peer
 	parts   []part // the memory that take reuses
 	singled []bool // by peer: an earlier rule names it
 
@@ -26,19 +27,25 @@ func newByPeer(s *splitter) *byPeer {
 		s.warn("without --iface only the peers that the file names are known; " +
 			"on the device every peer gets flows of its own, so the shares may be smaller")
 	}
-	return &byPeer{splitter: s, singled: make([]bool, s.served)}
+	all := make([]int, s.served)
+	for peer := range all {
+		all[peer] = peer
+	}
+	return &byPeer{splitter: s, all: all, singled: make([]bool, s.served)}
 }
 
 func (s *byPeer) take(i int) []part {
 	r := s.Rules[i]
 	named, _ := s.namedPeers(r)
+	selected := named
+	if len(r.Keys) == 0 {
+		selected = s.all
+	}
 	dst := vpn.NewTable(r.Match.Dst)
 	routed := s.routed(r, dst)
 	s.parts = s.parts[:0]
-	for peer := range s.served {
-		_, isNamed := slices.BinarySearch(named, peer)
-		selected := isNamed || len(r.Keys) == 0
-		if !selected || !routed[peer] || s.complete[peer] {
+	for _, peer := range selected {
+		if peer >= s.served || s.complete[peer] || !routed(peer) {
 			continue
 		}
 		// A rule of this peer's own may have taken its part of a wider one.
@@ -56,16 +63,18 @@ func (s *byPeer) take(i int) []part {
 	return s.parts
 }
 
-// routed says for each served peer whether it has an address that a rule selects. dst is the rule's own.
-func (s *byPeer) routed(r *config.Rule, dst vpn.Table) []bool {
+// routed returns a test of whether a served peer has an address that a rule selects. dst is the rule's own.
+func (s *byPeer) routed(r *config.Rule, dst vpn.Table) func(peer int) bool {
 	if s.facts.Link == NoLink {
-		return slices.Repeat([]bool{true}, s.served)
+		return func(int) bool { return true }
 	}
+	from := config.FamiliesOf(r.Match.Src)
 	if len(dst) == 0 {
-		dst = vpn.NewTable(vpn.Everywhere)
+		return func(peer int) bool {
+			return slices.ContainsFunc(s.ends.Ends[peer].Addresses, func(run vpn.Run) bool { return from.Has(run.First) })
+		}
 	}
 	routed := make([]bool, s.served)
-	from := config.FamiliesOf(r.Match.Src)
 	for _, selected := range dst {
 		if !from.Has(selected.First) {
 			continue
@@ -76,7 +85,7 @@ func (s *byPeer) routed(r *config.Rule, dst vpn.Table) []bool {
 			}
 		}
 	}
-	return routed
+	return func(peer int) bool { return routed[peer] }
 }
 
 func (s *byPeer) after(i int, made bool) bool {
