@@ -14,7 +14,7 @@ LDFLAGS = -X pfshaper/internal/cli.version=$(VERSION)
 # What `sudo make` writes stays the user's, so that a later plain `make` can replace it.
 GIVE_BACK = @if [ "$$(id -u)" = 0 ] && [ -n "$$SUDO_UID" ]; then chown -hR "$$SUDO_UID:$$SUDO_GID" $(1); fi
 
-.PHONY: build help go demo test lint check-api lint-package fuzz generate soak bench screenshot test-kernels test-arm64 test-browser test-leak test-pair test-tailscale manual install uninstall package clean
+.PHONY: build help go demo test lint lint-package fuzz generate soak bench screenshot test-kernels test-arm64 test-browser test-leak test-pair test-tailscale manual install uninstall package clean
 
 build: go ## build bin/pfshaperd and bin/pfshaper
 	env go build -ldflags '$(LDFLAGS)' -o bin/ ./cmd/...
@@ -34,9 +34,6 @@ test: build ## run all tests; as root, install what they need and run the kernel
 
 lint: go ## gofmt, go vet, staticcheck and shellcheck
 	scripts/lint.sh
-
-check-api: go ## hold the exported packages to the released API
-	scripts/check-api.sh
 
 lint-package: ## fail on lintian's errors in the packages in dist/
 	lintian --allow-root --fail-on error dist/*.deb

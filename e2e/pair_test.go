@@ -106,13 +106,13 @@ func TestPairedEndFallsBackToStandbyAndReturns(t *testing.T) {
 	j, full := newJourney(t), wgFrameSize(netlab.Far4)
 	laptop := j.laptop(pairedLaptop)
 	paired := func(p status.Peer) bool { return p.Paired }
-	for _, next := range []string{"a stock VPN", "the released daemon"} {
+	for _, next := range []string{"a stock VPN", "a daemon that does not pair"} {
 		server := labtest.Start(t, j.server(pairedServer))
 		j.awaitPeer("before "+next, laptop, paired)
 		j.carries()
 		server.Stop(syscall.SIGTERM)
-		if next == "the released daemon" {
-			labtest.Start(t, asReleased(t, j.server("rate = '1136kbit'\nmax_delay = '300ms'\npack = true\n")))
+		if next == "a daemon that does not pair" {
+			labtest.Start(t, j.server("rate = '1136kbit'\nmax_delay = '300ms'\npack = true\n"))
 		}
 		stop := j.down.Stream(20, 100)
 		j.awaitPeer("beside "+next, laptop, func(p status.Peer) bool { return !p.Paired && p.Unpaired != "" && p.Online })

@@ -89,6 +89,20 @@ func TestAFileThatHasOneWholeCopyIsExact(t *testing.T) {
 	}
 }
 
+// The file was saved by a daemon that had counted 5 GB. Its device has carried another 1 GB since.
+func TestVersion1KeepsOpening(t *testing.T) {
+	path := place(t, must(os.ReadFile("testdata/version1.spend")))
+	if !StillCounts(path, noon) {
+		t.Error("the file's capped period was not read")
+	}
+	later := noon.Add(time.Hour)
+	a := Open(path, monthly, Meter{Device: "stored", Bytes: 6e9}, later)
+	defer a.Close()
+	if s := a.Summary(later); s.PeriodBytes != 6e9 || s.TodayBytes != 6e9 || len(s.Warnings) > 0 {
+		t.Errorf("the summary is %+v, want 6 GB today and no warning", s)
+	}
+}
+
 func TestAFileThatCannotBeReadSpendsTheCap(t *testing.T) {
 	newer := []byte(`{"version":2,"days":"other"}`)
 	for cause, contents := range map[string][][]byte{

@@ -3,6 +3,7 @@ package invitation
 import (
 	"bytes"
 	"net/netip"
+	"os"
 	"reflect"
 	"strings"
 	"testing"
@@ -27,28 +28,15 @@ func text(v Invitation) string {
 	return b.String()
 }
 
-// version1 must stay readable by every later release.
-const version1 = `# An invitation to a pfshaper server. Use it with: sudo pfshaper join FILE
-# It holds a private key: whoever has this file can join.
-version = 1
-name = "Zoë's laptop"
-server = 'vpn.example.org'
-port = 51820
-ssh_ports = [22]
-server_key = 'rI+2q3SK51r9//OA5vUJQr5h/vwqiWL1QxN7ibvQmEk='
-public_key = 'BO0ex/lEyyBMBk+8fTcwzu2EXyEzK8LoO2fJq8bgIlI='
-private_key = 'CAEAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAEA='
-addresses = ['10.137.72.2/22', 'fd01:203:405::2/64']
-max_up_bps = 40000000
-max_down_bps = 100000000
-checksum = 'f57c80174c76cf83'
-`
-
 func TestEverySpellingReadsTheSame(t *testing.T) {
+	version1, err := os.ReadFile("testdata/version1.txt") // which every later release must read
+	if err != nil {
+		t.Fatal(err)
+	}
 	clean := text(example())
 	crlf := strings.ReplaceAll(clean, "\n", "\r\n")
 	utf16, _ := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(crlf)
-	for _, spelling := range []string{version1, clean, crlf, "\ufeff" + clean, utf16, strings.TrimSpace(clean), "\n" + strings.ReplaceAll(clean, "\n", " \n\n  ")} {
+	for _, spelling := range []string{string(version1), clean, crlf, "\ufeff" + clean, utf16, strings.TrimSpace(clean), "\n" + strings.ReplaceAll(clean, "\n", " \n\n  ")} {
 		if v, err := Read(strings.NewReader(spelling)); err != nil || !reflect.DeepEqual(v, example()) {
 			t.Errorf("%q gave %+v, %v", spelling, v, err)
 		}
