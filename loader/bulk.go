@@ -1,8 +1,6 @@
 package loader
 
 import (
-	"errors"
-
 	"golang.org/x/sys/unix"
 
 	"pfshaper/internal/linux/bpfobj"
@@ -17,14 +15,8 @@ type bulk struct {
 }
 
 // CollectBulk makes the gates and re-timers that are loaded from now on hand over plain TCP and ciphertext unsegmented,
-// through the ring that it returns and not the socket given to Collect. It serves pfshaperd, as its result's type does.
+// through the ring that it returns and not the socket given to Collect.
 func (p *Path) CollectBulk() (_ *bpfring.Reader, err error) {
-	if err := p.checkOpen(); err != nil {
-		return nil, err
-	}
-	if p.bulk != nil {
-		return nil, errors.New("this path's packets are collected in bulk already")
-	}
 	b := &bulk{socket: -1, inner: p.helper.inner}
 	spec, err := bpfobj.LoadBulk()
 	if err == nil {

@@ -10,8 +10,6 @@ import (
 	"github.com/google/nftables/expr"
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
-
-	"pfshaper/internal/linux/rundir"
 )
 
 // A Fence lets a WireGuard device's data messages go only to the endpoints that it has been given.
@@ -47,9 +45,6 @@ const (
 // OpenFence fences in the WireGuard device that sends from a port, and admits some endpoints.
 // Another goroutine calls stray soon after a packet for any other, so that a peer which has moved is soon found.
 func OpenFence(iface string, port uint16, endpoints []netip.AddrPort, stray func()) (*Fence, error) {
-	if err := rundir.CheckName(iface); err != nil {
-		return nil, err
-	}
 	f := &Fence{
 		table: &nftables.Table{Family: nftables.TableFamilyINet, Name: fencePrefix + iface},
 		port:  port, sets: map[bool]*nftables.Set{}, admitted: map[netip.AddrPort]bool{}, log: listenToLog(port, stray),

@@ -40,11 +40,10 @@ type Binding struct {
 type Gate struct {
 	program *ebpf.Program
 	id      ebpf.ProgramID
-	path    *Path // the one that loaded it
 
 	flowMap, bucketMap *ebpf.Map
 	newestMap          *ebpf.Map
-	flows              *[]bpfobj.GatePfsFlow // what flowMap holds; a pointer, since a Gate must stay comparable
+	flows              []bpfobj.GatePfsFlow // what flowMap holds
 }
 
 // Close lets go of a gate that was not attached.
@@ -61,9 +60,6 @@ var gateSpec = sync.OnceValues(bpfobj.LoadGate)
 
 // Load builds a gate with maps of its own, so that attaching it changes the whole policy at once.
 func (p *Path) Load(plan *policy.Plan, b Binding) (*Gate, error) {
-	if err := errors.Join(p.checkOpen(), checkPlan(plan, b)); err != nil {
-		return nil, fmt.Errorf("load the gate: %w", err)
-	}
 	template, err := gateSpec()
 	if err != nil {
 		return nil, err
@@ -107,7 +103,7 @@ func (p *Path) Load(plan *policy.Plan, b Binding) (*Gate, error) {
 	if err != nil {
 		return nil, err
 	}
-	g := &Gate{program: objects.PfsGate, id: id, path: p, flowMap: objects.PfsFlows, bucketMap: objects.PfsBuckets, flows: &flows}
+	g := &Gate{program: objects.PfsGate, id: id, flowMap: objects.PfsFlows, bucketMap: objects.PfsBuckets, flows: flows}
 	g.newestMap = objects.PfsNewest
 	objects.PfsGate, objects.PfsFlows, objects.PfsBuckets, objects.PfsNewest = nil, nil, nil, nil // the gate closes these
 	return g, nil

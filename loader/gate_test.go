@@ -305,7 +305,6 @@ func TestFlowsThatShareALongListCompileItOnce(t *testing.T) {
 	plan := planOf(slices.Repeat([]policy.Flow{{Mode: policy.Private, Match: policy.Match{Mark: marks}}}, policy.MaxFlows)...)
 	var before, after runtime.MemStats
 	runtime.ReadMemStats(&before)
-	labtest.Check(t, checkPlan(plan, Binding{IDs: make([]uint16, policy.MaxFlows)}))
 	tables := compile(plan, Binding{})
 	runtime.ReadMemStats(&after)
 	if used := (after.TotalAlloc - before.TotalAlloc) >> 20; used > 50 || len(tables.values) != len(marks) {

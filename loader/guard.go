@@ -13,8 +13,6 @@ import (
 	"github.com/google/nftables/userdata"
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
-
-	"pfshaper/internal/linux/rundir"
 )
 
 // A device that is created anew has no gate yet. The guard keeps it silent: firewall rules that read
@@ -62,9 +60,6 @@ func GuardWithRescue(iface string, ifindex int, rescuePorts []uint16) error {
 }
 
 func (g guard) set() error {
-	if err := rundir.CheckName(g.iface); err != nil {
-		return err
-	}
 	conn, err := nftables.New(nftables.AsLasting(), nftables.WithSockOptions(makeRoom))
 	if err == nil {
 		defer conn.CloseLasting()

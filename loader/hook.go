@@ -14,6 +14,8 @@ import (
 // gateName names the gate's program and its clsact filter, in every version.
 const gateName = bpfobj.GateProgPfsGate
 
+var errNoGate = errors.New("no gate is attached")
+
 // Hook names the way in which programs are attached on this kernel: "tcx" or "clsact".
 func Hook() string {
 	if useTCX() {
@@ -61,15 +63,6 @@ func egressPrograms(ifindex int, known []ebpf.ProgramID) ([]egressProgram, error
 // gate, ours or a dead daemon's, goes only once the new one is in place, so no packet slips between.
 // After an error the gate is not attached.
 func (p *Path) Attach(g *Gate) error {
-	if err := p.checkOpen(); err != nil {
-		return err
-	}
-	if g == nil || g.path != p || g.program.FD() < 0 {
-		return errors.New("attach the gate: it must come from this path's Load, and not be closed")
-	}
-	if g == p.gate {
-		return errors.New("attach the gate: it is attached already; load a new one to take its place")
-	}
 	d := p.device
 	r, _ := readRecord(d.Name) // Open has refused a newer version
 	before, err := egressPrograms(d.Index, r.Gates)
@@ -118,7 +111,7 @@ func removeGates(ifindex int, known []ebpf.ProgramID, keep ebpf.ProgramID) error
 // CheckGate returns an error unless our gate is the first thing that a packet meets, and the only gate.
 // A program ahead of it could let packets out unshaped. Attaching a gate anew cures that.
 func (p *Path) CheckGate() error {
-	if p == nil || p.gate == nil {
+	if p.gate == nil {
 		return errNoGate
 	}
 	all, err := egressPrograms(p.device.Index, []ebpf.ProgramID{p.gate.id})

@@ -19,7 +19,7 @@ func (n Newest) Max(other Newest) Newest {
 
 // NewestSeen returns the newest cgroup and device beyond Binding.Checked whose packets the attached gate has met.
 func (p *Path) NewestSeen() (seen Newest) {
-	if p.checkOpen() == nil && p.gate != nil {
+	if p.gate != nil {
 		_ = p.gate.newestMap.Lookup(newestSeen, &seen) // after a failure their packets stay private for longer
 	}
 	return seen
@@ -28,7 +28,7 @@ func (p *Path) NewestSeen() (seen Newest) {
 // SetChecked replaces Binding.Checked in the attached gate. The caller has looked up all names since these were
 // created, and found them as the gate has them.
 func (p *Path) SetChecked(checked Newest) error {
-	if p.checkOpen() != nil || p.gate == nil {
+	if p.gate == nil {
 		return errNoGate
 	}
 	if err := p.gate.newestMap.Put(newestChecked, checked); err != nil {

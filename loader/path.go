@@ -54,9 +54,6 @@ type Path struct {
 
 // Open makes the helper devices, in place of any that an earlier daemon left. It does not touch the device itself.
 func Open(d Device) (_ *Path, err error) {
-	if err := checkDevice(d); err != nil {
-		return nil, err
-	}
 	earlier, err := readRecord(d.Name)
 	if err != nil {
 		return nil, err
@@ -93,25 +90,16 @@ func Open(d Device) (_ *Path, err error) {
 
 // Helper returns the index of the device on which the daemon receives and injects, and the largest frame there.
 func (p *Path) Helper() (ifindex, maxFrame int) {
-	if p.checkOpen() != nil {
-		return 0, 0
-	}
 	return p.helper.inner, helperMTU(p.device) + 18
 }
 
 // Cookie returns the number that marks the tags of this path's programs.
 func (p *Path) Cookie() uint32 {
-	if p == nil {
-		return 0
-	}
 	return p.cookie
 }
 
 // Collect sends the diverted packets to an AF_XDP socket that is bound to the helper.
 func (p *Path) Collect(socket int) error {
-	if err := p.checkOpen(); err != nil {
-		return err
-	}
 	if err := p.helper.sockets.Put(uint32(0), uint32(socket)); err != nil {
 		return fmt.Errorf("register the AF_XDP socket: %w", err)
 	}
@@ -120,32 +108,21 @@ func (p *Path) Collect(socket int) error {
 
 // Beat tells the programs that the daemon is alive until a time on CLOCK_MONOTONIC. It makes no system call.
 func (p *Path) Beat(untilNS int64) {
-	if p.checkOpen() == nil {
-		atomic.StoreUint64(&p.shared.AliveUntilNs, uint64(untilNS))
-	}
+	atomic.StoreUint64(&p.shared.AliveUntilNs, uint64(untilNS))
 }
 
 // AliveUntil returns the time that Beat last gave.
 func (p *Path) AliveUntil() int64 {
-	if p.checkOpen() != nil {
-		return 0
-	}
 	return int64(atomic.LoadUint64(&p.shared.AliveUntilNs))
 }
 
 // FlowDrops counts the packets that the gate has dropped under a flow id.
 func (p *Path) FlowDrops(id uint16) uint64 {
-	if p.checkOpen() != nil || int(id) >= FlowIDs {
-		return 0
-	}
 	return atomic.LoadUint64(&p.shared.FlowDrops[id])
 }
 
 // Drops counts, by reason, the packets that were lost on the way to the daemon.
 func (p *Path) Drops() map[string]uint64 {
-	if p.checkOpen() != nil {
-		return nil
-	}
 	drops := map[string]uint64{"helper": p.helper.drops(), "bulk": p.bulk.drops()}
 	for name, reason := range map[string]bpfobj.GatePfsReason{
 		"flood":     bpfobj.GatePfsReasonPFS_REASON_FLOOD,
@@ -160,17 +137,11 @@ func (p *Path) Drops() map[string]uint64 {
 
 // CheckHelper returns an error if someone has removed or changed the helper devices.
 func (p *Path) CheckHelper() error {
-	if err := p.checkOpen(); err != nil {
-		return err
-	}
 	return p.helper.check()
 }
 
 // Close removes the re-timer and lets go of the kernel's objects. The gate and the helper devices stay.
 func (p *Path) Close() {
-	if p == nil {
-		return
-	}
 	p.retimer.close()
 	p.bulk.close()
 	p.setGate(nil)

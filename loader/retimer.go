@@ -42,12 +42,6 @@ func retimerName(iface string) string { return bpfobj.RetimeProgPfsRetime + " " 
 // cookie of the socket that releases them. It does what it can, and returns the devices where it failed.
 func (p *Path) Retime(outlets []Outlet, socket uint64) (failed map[int]error) {
 	failed = map[int]error{}
-	if err := p.checkOpen(); err != nil {
-		for _, o := range outlets {
-			failed[o.Ifindex] = err
-		}
-		return failed
-	}
 	if p.retimer == nil {
 		p.retimer = &retimer{name: retimerName(p.device.Name), entries: map[bpfobj.RetimePfsPath]uint16{}, attached: map[int]*retimerProgram{}}
 	}

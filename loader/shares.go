@@ -18,9 +18,6 @@ type FlowRate struct {
 // SetShares gives the attached gate's flows new shares, in the plan's order, without loading a new gate.
 // It may be called from any goroutine.
 func (p *Path) SetShares(rates []FlowRate) error {
-	if p == nil {
-		return errNoGate
-	}
 	for i, r := range rates {
 		if r.G > r.Tau || r.G > 0 && !(r.AdmitBPS > 0) {
 			return fmt.Errorf("set the shares: flow %d has %d slots in %d and admits %g bit/s", i, r.G, r.Tau, r.AdmitBPS)
@@ -32,17 +29,17 @@ func (p *Path) SetShares(rates []FlowRate) error {
 	if g == nil {
 		return errNoGate
 	}
-	if len(rates) != len(*g.flows) {
-		return fmt.Errorf("set the shares: got %d for the gate's %d flows", len(rates), len(*g.flows))
+	if len(rates) != len(g.flows) {
+		return fmt.Errorf("set the shares: got %d for the gate's %d flows", len(rates), len(g.flows))
 	}
-	flows := slices.Clone(*g.flows)
+	flows := slices.Clone(g.flows)
 	var stale []uint32
 	for i, r := range rates {
 		f := &flows[i]
 		f.G, f.Tau, f.ByteNsQ10 = r.G, r.Tau, byteTime(r.AdmitBPS)
 		// A bucket holds a time. What was charged at a lower rate would shut the flow for long at the new one.
 		// After a small rise that does no harm, and on a gateway emptying them all would take milliseconds at each change.
-		if 2*f.ByteNsQ10 < (*g.flows)[i].ByteNsQ10 {
+		if 2*f.ByteNsQ10 < g.flows[i].ByteNsQ10 {
 			for b := range f.ConnMask + 2 {
 				stale = append(stale, f.FirstBucket+b)
 			}
@@ -51,7 +48,7 @@ func (p *Path) SetShares(rates []FlowRate) error {
 	if err := putAll(g.flowMap, indices(len(flows)), flows); err != nil {
 		return fmt.Errorf("set the shares: %w", err)
 	}
-	*g.flows = flows
+	g.flows = flows
 	if err := putAll(g.bucketMap, stale, make([]uint64, len(stale))); err != nil {
 		return fmt.Errorf("reset the flood limits: %w", err)
 	}

@@ -2,11 +2,9 @@ package loader
 
 import (
 	"math"
-	"net/netip"
 	"testing"
 
 	"pfshaper/internal/check/netlab/labtest"
-	"pfshaper/policy"
 )
 
 func TestSharesChangeInPlace(t *testing.T) {
@@ -65,54 +63,4 @@ func TestSharesMayBeSetWhileTheGateIsReplaced(t *testing.T) {
 			t.Errorf("SetShares ended with %v, want %v", err, errNoGate)
 		}
 	})
-}
-
-func TestBadArgumentsAreErrors(t *testing.T) {
-	r := newRig(t)
-	for name, spoil := range map[string]func(*policy.Plan, *Binding){
-		"no ids":       func(_ *policy.Plan, b *Binding) { b.IDs = nil },
-		"a large id":   func(_ *policy.Plan, b *Binding) { b.IDs[0] = uint16(FlowIDs) },
-		"no frame":     func(p *policy.Plan, _ *Binding) { p.FrameSize = 0 },
-		"no slot":      func(p *policy.Plan, _ *Binding) { p.SlotNS = math.NaN() },
-		"no mode":      func(p *policy.Plan, _ *Binding) { p.Flows[0].Mode = "" },
-		"no tau":       func(p *policy.Plan, _ *Binding) { p.Flows[0].Tau = 0 },
-		"no such peer": func(p *policy.Plan, _ *Binding) { p.Flows[0].Match.Peers = []int{3} },
-		"no prefix":    func(p *policy.Plan, _ *Binding) { p.Flows[0].Match.Dst = []netip.Prefix{{}} },
-		"bad range":    func(p *policy.Plan, _ *Binding) { p.Flows[0].Match.UID = ports(2, 1) },
-		"many flows": func(p *policy.Plan, b *Binding) {
-			p.Flows, b.IDs = make([]policy.Flow, policy.MaxFlows+1), make([]uint16, policy.MaxFlows+1)
-		},
-	} {
-		plan, b := planOf(policy.Flow{Mode: policy.Private}), Binding{IDs: []uint16{0}}
-		spoil(plan, &b)
-		if _, err := r.Load(plan, b); err == nil {
-			t.Errorf("Load accepted %s", name)
-		}
-	}
-	closed := newRig(t).Path
-	foreign := rig{Path: closed}.load(t, threeModes())
-	closed.Close()
-	_, noPlan := r.Load(nil, Binding{})
-	_, noDevice := Open(Device{})
-	errs := []error{noPlan, noDevice, r.CheckGate(), r.Attach(nil), r.Attach(&Gate{}), r.Attach(foreign), r.SetShares(nil),
-		r.Retime([]Outlet{{Ifindex: 1}}, 0)[1], Guard("", 0)}
-	for _, p := range []*Path{nil, {}, closed} {
-		_, load := p.Load(planOf(), Binding{})
-		_, tap := p.Tap()
-		_, bulk := p.CollectBulk()
-		errs = append(errs, load, tap, bulk, p.Attach(foreign), p.CheckGate(), p.CheckHelper(), p.Collect(0), p.SetShares(nil))
-		p.Beat(1)
-		if p.AliveUntil() != 0 || p.FlowDrops(0) != 0 || p.Drops() != nil {
-			t.Error("a path that is not open has counters")
-		}
-		p.Close()
-	}
-	for i, err := range errs {
-		if err == nil {
-			t.Errorf("call %d gave no error", i)
-		}
-	}
-	if n := r.FlowDrops(math.MaxUint16); n != 0 {
-		t.Errorf("an id out of range has %d drops", n)
-	}
 }

@@ -18,9 +18,6 @@ import (
 // Tap returns a socket that receives the cover frames which arrive on the tunnel and carry packets.
 // It only listens, and leaves nothing behind when it is closed.
 func (p *Path) Tap() (*os.File, error) {
-	if err := p.checkOpen(); err != nil {
-		return nil, err
-	}
 	objects, err := loadTap()
 	if err != nil {
 		return nil, err
@@ -39,9 +36,9 @@ func (p *Path) Tap() (*os.File, error) {
 }
 
 // Arrivals returns the ring in which the last Tap records the frames that arrive, real and dummy alike, and a file
-// that is readable while the ring is not empty. It serves pfshaperd, as its result's type does.
+// that is readable while the ring is not empty.
 func (p *Path) Arrivals() (*bpfring.Reader, *os.File, error) {
-	if p == nil || p.arrivals == nil {
+	if p.arrivals == nil {
 		return nil, nil, errors.New("the path has no tap whose ring is still to be taken")
 	}
 	records := p.arrivals
@@ -63,9 +60,6 @@ func (p *Path) Arrivals() (*bpfring.Reader, *os.File, error) {
 // DiscardBatches keeps the frames that arrive on the tunnel as UDP from this host's stack, once the tap has seen them.
 // That ends when the result is closed, or with the process. It needs tcx.
 func (p *Path) DiscardBatches() (io.Closer, error) {
-	if err := p.checkOpen(); err != nil {
-		return nil, err
-	}
 	if !useTCX() {
 		return nil, fmt.Errorf("attach to the ingress of %s by tcx: %w", p.device.Name, ebpf.ErrNotSupported)
 	}

@@ -108,9 +108,6 @@ func (r *Report) hasFlows(modes ...policy.Mode) bool {
 
 // CoveredIn reports whether cover arrives from every far end that is online, and there is one.
 func (r *Report) CoveredIn() bool {
-	if len(r.Peers) == 0 { // A daemon of the first release lists no peers.
-		return r.Live != nil && r.Inbound == "shaped"
-	}
 	census := r.Census()
 	return census.Online > 0 && census.Uncovered == 0
 }

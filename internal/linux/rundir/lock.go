@@ -24,7 +24,7 @@ func (e *BusyError) Error() string {
 // A Lock puts one process in charge of an interface, until it is released or the process ends.
 //
 // It has two halves, and either may be missing. An abstract socket needs no room in /run, but any user could take its
-// name first. A locked file is root's alone, and is all that the first release knows.
+// name first. A locked file is root's alone, but needs room there.
 type Lock struct {
 	socket net.Listener
 	file   *os.File

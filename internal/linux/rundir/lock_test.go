@@ -43,7 +43,7 @@ func TestTheLockHoldsWithoutItsFile(t *testing.T) {
 	})
 }
 
-// The first release holds only the file.
+// A daemon holds only the file if another user has taken the socket's name.
 func TestALockedFileAloneIsHonoured(t *testing.T) {
 	inNamespace(t, func() {
 		labtest.Check(t, os.MkdirAll(rundir.Dir, 0o700))
