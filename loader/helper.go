@@ -17,6 +17,7 @@ import (
 	"pfshaper/internal/linux/bpfobj"
 	"pfshaper/internal/linux/nlx"
 	"pfshaper/internal/linux/rundir"
+	"pfshaper/internal/wire"
 )
 
 // A helper is a veth pair. The gate sends packets into the outer end, which has no offloads, so the
@@ -32,11 +33,11 @@ type helper struct {
 
 // helperMTU leaves room for the tag, VLAN tags and, for the re-timer, WireGuard's outer headers.
 func helperMTU(d Device) int {
-	const tag, vlans, wireGuard = 32, 8, 80
+	const tag = 32
 	if d.Layer3 {
-		return d.MTU + tag + wireGuard
+		return d.MTU + tag + wire.WireGuardOverIPv6
 	}
-	return d.MTU + tag + vlans
+	return d.MTU + tag + 2*wire.VLANTag
 }
 
 // helperNames avoids the prefixes that network managers claim.

@@ -18,6 +18,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"pfshaper/internal/linux/bpfobj"
+	"pfshaper/internal/wire"
 )
 
 // A Device is the interface to shape.
@@ -90,7 +91,7 @@ func Open(d Device) (_ *Path, err error) {
 
 // Helper returns the index of the device on which the daemon receives and injects, and the largest frame there.
 func (p *Path) Helper() (ifindex, maxFrame int) {
-	return p.helper.inner, helperMTU(p.device) + 18
+	return p.helper.inner, helperMTU(p.device) + wire.EthernetHeader + wire.VLANTag
 }
 
 // Cookie returns the number that marks the tags of this path's programs.

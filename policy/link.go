@@ -8,24 +8,17 @@ import (
 	"strings"
 
 	"pfshaper/internal/units"
+	"pfshaper/internal/wire"
 	"pfshaper/policy/internal/config"
 )
 
 // Sizes in bytes.
 const (
 	defaultFrameSize = 1514
-	minPackedFrame   = 128
-	ethernetHeader   = 14
-	ethernetFraming  = 24 // on the wire around each frame: the preamble, the checksum and the gap
-	ipv4Header       = 20
-	ipv6Header       = 40
-	udpHeader        = 8
-	wgHeader         = 32 // with the authentication tag
-	wgBlock          = 16
 
 	// Where the tunnel is unknown: enough for Tailscale or OpenVPN with an AEAD cipher, and for GRE, all over IPv6.
-	tunnelEstimate = wgHeader + udpHeader + ipv6Header
-	plainEstimate  = 8 + ipv6Header
+	tunnelEstimate = wire.WireGuardOverIPv6
+	plainEstimate  = 8 + wire.IPv6Header
 )
 
 // What a budget keeps back for handshakes and the link's own messages.
@@ -35,8 +28,6 @@ const (
 )
 
 const defaultRateBPS = 20e6
-
-const secondsPerDay = 86400
 
 // setFrame settles the frame's size, and what a frame costs.
 func (p *planner) setFrame() error {
@@ -61,11 +52,11 @@ func (p *planner) setFrame() error {
 	case f.Trunk || p.Trunk:
 		plan.FrameSize = f.MTU + config.TrunkHeader
 	default:
-		plan.FrameSize = f.MTU + ethernetHeader
+		plan.FrameSize = f.MTU + wire.EthernetHeader
 	}
-	if most := cmp.Or(f.MTU, MaxMTU); p.Pack && (plan.FrameSize < minPackedFrame || plan.FrameSize > most) {
+	if most := cmp.Or(f.MTU, MaxMTU); p.Pack && (plan.FrameSize < wire.MinFrame || plan.FrameSize > most) {
 		return p.At("frame_size").Errorf("frame_size is %d; "+
-			"with pack it may be from %d up to the MTU, %d", plan.FrameSize, minPackedFrame, most)
+			"with pack it may be from %d up to the MTU, %d", plan.FrameSize, wire.MinFrame, most)
 	}
 	if p.FrameSize != 0 && p.FrameSize != plan.FrameSize {
 		p.warn("frame_size = %d is ignored: the frames of %s have %d bytes; "+
@@ -79,13 +70,13 @@ func (p *planner) setFrame() error {
 
 // outerHeader returns the size of the IP header around WireGuard: IPv6's, unless every known endpoint is IPv4.
 func (p *planner) outerHeader() int {
-	size := ipv6Header
+	size := wire.IPv6Header
 	for _, peer := range p.facts.Peers {
 		switch a := peer.Endpoint.Addr().Unmap(); {
 		case a.Is6():
-			return ipv6Header
+			return wire.IPv6Header
 		case a.Is4():
-			size = ipv4Header
+			size = wire.IPv4Header
 		}
 	}
 	return size
@@ -97,7 +88,7 @@ func (p *planner) wireSize(outerHeader int) int {
 	case p.Has("tunnel_overhead"):
 		return frame + p.Overhead
 	case p.facts.Link == WireGuard:
-		return min((frame+wgBlock-1)/wgBlock*wgBlock, p.facts.MTU) + wgHeader + udpHeader + outerHeader
+		return min(wire.Padded(frame), p.facts.MTU) + wire.WireGuardHeader + wire.UDPHeader + outerHeader
 	case p.facts.Link == Tunnel:
 		return frame + tunnelEstimate
 	case p.facts.Link == Plain:
@@ -108,7 +99,7 @@ func (p *planner) wireSize(outerHeader int) int {
 
 // costPerDay returns the bytes that a day of frames at a rate comes to.
 func (p *planner) costPerDay(rateBPS float64, wireSize int) float64 {
-	return rateBPS / 8 * secondsPerDay * float64(wireSize) / float64(p.plan.FrameSize)
+	return wire.BytesPerDay(rateBPS, p.plan.FrameSize, wireSize-p.plan.FrameSize)
 }
 
 // reserve returns the bytes a day that a budget keeps back.
@@ -127,7 +118,7 @@ func (p *planner) reserve(budget float64) float64 {
 // budgetFor returns the bytes a day that buy a rate. Like setRate it counts IPv6 outside,
 // so that a peer that roams changes neither the rate nor the budget's safety.
 func (p *planner) budgetFor(rateBPS float64) float64 {
-	cost := p.costPerDay(rateBPS, p.wireSize(ipv6Header))
+	cost := p.costPerDay(rateBPS, p.wireSize(wire.IPv6Header))
 	return cost + p.reserve(cost/(1-reserveFraction))
 }
 
@@ -140,8 +131,8 @@ func (p *planner) setRate() error {
 		plan.RateBPS = p.RateBPS
 	case p.Budget > 0:
 		at, origin = p.At("budget"), "the budget's rate"
-		plan.BudgetPerDay, plan.OpenOverhead = p.Budget, p.wireSize(ipv6Header)-plan.FrameSize
-		plan.RateBPS = math.Floor((p.Budget - p.reserve(p.Budget)) / p.costPerDay(1, p.wireSize(ipv6Header)))
+		plan.BudgetPerDay, plan.OpenOverhead = p.Budget, p.wireSize(wire.IPv6Header)-plan.FrameSize
+		plan.RateBPS = math.Floor((p.Budget - p.reserve(p.Budget)) / p.costPerDay(1, p.wireSize(wire.IPv6Header)))
 		if plan.RateBPS < 1 {
 			return at.Errorf("a budget of %s leaves nothing after the %s a day kept for handshakes; raise it",
 				units.FormatCost(p.Budget), units.FormatBytes(p.reserve(p.Budget)))
@@ -155,10 +146,10 @@ func (p *planner) setRate() error {
 		return at.Errorf("%s, %s, is above the speed of %s, %s; set a lower one, such as --rate %q",
 			origin, units.FormatRate(plan.RateBPS), p.facts.Iface, units.FormatRate(speed), units.FormatRate(0.9*speed))
 	}
-	if most := p.facts.SpeedBPS * float64(plan.FrameSize) / float64(plan.FrameSize+ethernetFraming); most > 0 && plan.RateBPS > most {
+	if most := p.facts.SpeedBPS * float64(plan.FrameSize) / float64(plan.FrameSize+wire.EthernetFraming); most > 0 && plan.RateBPS > most {
 		return at.Errorf("%s, %s, is more than %s can send: each frame takes %d bytes more on the wire, which leaves %s; "+
 			"set a lower one, such as --rate %q",
-			origin, units.FormatRate(plan.RateBPS), p.facts.Iface, ethernetFraming, units.FormatRate(most), units.FormatRate(0.9*most))
+			origin, units.FormatRate(plan.RateBPS), p.facts.Iface, wire.EthernetFraming, units.FormatRate(most), units.FormatRate(0.9*most))
 	}
 	plan.SlotNS = plan.channel(1).slotNS()
 	return nil

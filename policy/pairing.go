@@ -60,7 +60,7 @@ const standbyPart = 2.0 / 3
 func (p *planner) fitStandby(s *Pairing) error {
 	period := p.DataCap.Period
 	daily := p.DataCap.Bytes / period.Days()
-	overhead := p.wireSize(ipv6Header) - p.plan.FrameSize
+	overhead := p.wireSize(wire.IPv6Header) - p.plan.FrameSize
 	if !p.Has("standby") {
 		s.StandbyBPS = max(wire.StandbyWithin(standbyPart*daily, overhead), wire.MinStandbyBPS)
 	}

@@ -9,6 +9,7 @@ import (
 	"pfshaper/internal/rate"
 	"pfshaper/internal/rate/capacity"
 	"pfshaper/internal/units"
+	"pfshaper/internal/wire"
 )
 
 const (
@@ -125,8 +126,8 @@ func samplePeer(sh *shaper, p *peer, wireGuard bool) (t sample) {
 	if t.offered = float64(now.frames - then.frames); !wireGuard {
 		return t
 	}
-	const wireGuardOverhead, heldInTunnel = 32, 8
-	size := float64(now.frameBytes-then.frameBytes)/t.offered + wireGuardOverhead
+	const heldInTunnel = 8
+	size := float64(now.frameBytes-then.frameBytes)/t.offered + wire.WireGuardHeader
 	t.sent = min(float64(now.txBytes-then.txBytes)/size, t.offered+heldInTunnel)
 	// A tunnel that sends nothing is cut off, not overloaded, and real packets leave it no more than dummies do.
 	switch released := now.released - then.released; {

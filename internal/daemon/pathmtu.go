@@ -11,11 +11,9 @@ import (
 
 	"pfshaper/internal/linux/host"
 	"pfshaper/internal/rate/pairing"
+	"pfshaper/internal/wire"
 	"pfshaper/loader"
 )
-
-// What WireGuard, UDP and IP add to a padded frame.
-const overheadIPv4, overheadIPv6 = 60, 80
 
 // A pathMTU is the narrowest that the path to one peer has been. It only falls while the path stays the same, since
 // the kernel forgets what ICMP has told it after ten minutes, and would learn it again only from more fragments.
@@ -101,13 +99,10 @@ func (m *pathMTU) noteFragment(f loader.Fragment, arrived int) {
 
 // roomIn returns what an MTU leaves for a frame. In both, 0 means unknown.
 func (m *pathMTU) roomIn(mtu int) int {
-	switch {
-	case mtu == 0:
+	if mtu == 0 {
 		return 0
-	case m.path.to.Is4():
-		return max(mtu-overheadIPv4, pairing.LeastRoom)
 	}
-	return max(mtu-overheadIPv6, pairing.LeastRoom)
+	return max(mtu-wire.WireGuardOverhead(m.path.to), pairing.LeastRoom)
 }
 
 // leastRoom returns the lesser of two, of which 0 means unknown.

@@ -10,6 +10,7 @@ import (
 	"pfshaper/internal/rate"
 	"pfshaper/internal/rate/pairing"
 	"pfshaper/internal/status"
+	"pfshaper/internal/wire"
 	"pfshaper/policy"
 )
 
@@ -63,26 +64,35 @@ func setShares(r *status.Report, rateBPS float64, shares []policy.Share) {
 
 // addRates puts in the shares that run, the peers, and the cost of what is really sent.
 func (sh *shaper) addRates(r *status.Report, v *view, now int64) {
-	const secondsPerDay = 86400
-	plan := sh.running.plan
 	setShares(r, v.RateBPS, v.Shares)
-	var perDay float64
-	for i, share := range v.Shares {
-		size, end := float64(plan.FrameSize), sh.peers.endOf[i]
-		if end != policy.NoEnd {
-			size = float64(v.status[end].FrameSize)
-		}
-		if f := &plan.Flows[i]; f.Mode == policy.Private && !f.Elsewhere && (end == policy.NoEnd || !sh.peers.list[end].Dormant(now)) {
-			perDay += float64(share.G) / float64(share.Tau) * v.RateBPS / 8 * secondsPerDay * (size + float64(plan.WireSize-plan.FrameSize)) / size
-		}
-	}
-	r.BytesPerDay = int64(math.Round(perDay))
+	r.BytesPerDay = int64(math.Round(sh.bytesPerDay(v, now)))
 	for i, p := range sh.peers.list {
 		s := &v.status[i]
 		r.Peers = append(r.Peers, p.report(s, now))
-		r.BytesInPerDay += int64(math.Round(s.InboundBytesPerSecond(plan) * secondsPerDay))
-		r.FrameBytesIn, r.RealBytesIn = r.FrameBytesIn+p.FrameBytesIn.Load(), r.RealBytesIn+p.RealBytesIn.Load()
+		r.BytesInPerDay += int64(math.Round(s.InboundBytesPerSecond(sh.running.plan) * wire.SecondsPerDay))
+		r.FrameBytesIn += p.FrameBytesIn.Load()
+		r.RealBytesIn += p.RealBytesIn.Load()
 	}
+}
+
+// bytesPerDay returns what the private flows that send now cost in a day.
+func (sh *shaper) bytesPerDay(v *view, now int64) (bytes float64) {
+	plan := sh.running.plan
+	for i, share := range v.Shares {
+		if f := &plan.Flows[i]; f.Mode != policy.Private || f.Elsewhere {
+			continue
+		}
+		frameSize := plan.FrameSize
+		if end := sh.peers.endOf[i]; end != policy.NoEnd {
+			if sh.peers.list[end].Dormant(now) {
+				continue
+			}
+			frameSize = v.status[end].FrameSize
+		}
+		bps := float64(share.G) / float64(share.Tau) * v.RateBPS
+		bytes += wire.BytesPerDay(bps, frameSize, plan.WireSize-plan.FrameSize)
+	}
+	return bytes
 }
 
 func (p *peer) report(s *rate.Status, now int64) status.Peer {

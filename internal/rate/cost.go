@@ -30,7 +30,7 @@ func (g *Group) paidFor(s *Status) bool { return s.Online || len(g.Status) == 1 
 
 // bytesPerSecond returns what a rate costs in frames of a size.
 func bytesPerSecond(plan *policy.Plan, bps float64, frameSize int) float64 {
-	return bps / 8 * float64(frameSize+plan.WireSize-plan.FrameSize) / float64(frameSize)
+	return wire.BytesPerSecond(bps, frameSize, plan.WireSize-plan.FrameSize)
 }
 
 // InboundBytesPerSecond returns what the stream from a paired end costs now, and 0 for any other.

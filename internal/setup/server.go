@@ -15,6 +15,7 @@ import (
 	"pfshaper/internal/network/invitation"
 	"pfshaper/internal/network/record"
 	"pfshaper/internal/units"
+	"pfshaper/internal/wire"
 )
 
 const wireGuardPort = 51820
@@ -165,7 +166,7 @@ func chooseSubnet(around network.Surroundings, wanted netip.Prefix) (netip.Prefi
 func (m *Machine) describeServer(r, last *record.Record, around network.Surroundings) {
 	s := r.Server
 	m.sayf("This server shapes %s, and takes clients at %s, UDP port %d.", r.Iface, s.Address, s.Port)
-	m.sayf("Clients that are online share %s: at most %s.", units.FormatRate(s.RateBPS), units.FormatCost(bytesPerDay(s.RateBPS, r.TunnelMTU())))
+	m.sayf("Clients that are online share %s: at most %s.", units.FormatRate(s.RateBPS), units.FormatCost(wire.BytesPerDay(s.RateBPS, r.TunnelMTU(), wire.WireGuardOverIPv4)))
 	m.sayOwnSettings(r)
 	if len(s.Reach) > 0 {
 		m.sayf("Clients reach the public Internet, this server's resolver and SSH, and %s.", list(s.Reach))

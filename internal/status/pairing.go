@@ -41,7 +41,7 @@ func newPairing(plan *policy.Plan) *Pairing {
 		return nil
 	}
 	perDay := func(bps float64, frame int) float64 {
-		return bps / 8 * day.Seconds() * float64(frame+plan.WireSize-plan.FrameSize) / float64(frame)
+		return wire.BytesPerDay(bps, frame, plan.WireSize-plan.FrameSize)
 	}
 	in := perDay(s.RateInBPS, plan.FrameSize)
 	p := &Pairing{Follow: s.Follow, MaxRateInBPS: s.RateInBPS, Cover: s.Cover, BytesInPerDay: int64(math.Round(in))}

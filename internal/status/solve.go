@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"pfshaper/internal/units"
+	"pfshaper/internal/wire"
 	"pfshaper/policy"
 	"pfshaper/solver"
 )
@@ -94,5 +95,5 @@ func (r *Report) reshare(plan *policy.Plan, flows []*Flow, rates []solver.Rate) 
 
 // wholeRatePerDay returns the bytes that a day of frames in every slot comes to.
 func wholeRatePerDay(plan *policy.Plan) float64 {
-	return float64(plan.WireSize) * float64(day) / plan.SlotNS
+	return wire.BytesPerDay(plan.RateBPS, plan.FrameSize, plan.WireSize-plan.FrameSize)
 }

@@ -12,6 +12,7 @@ import (
 	"pfshaper/internal/check/doctor/probe"
 	"pfshaper/internal/linux/host"
 	"pfshaper/internal/status"
+	"pfshaper/internal/wire"
 	"pfshaper/policy"
 )
 
@@ -131,12 +132,12 @@ func (e *pathExam) overhead() int {
 	switch plan := e.shaped.plan; {
 	case e.shaped == e.via:
 		return 0
-	case e.shaped.Facts.Link == policy.WireGuard && e.Path.Is4():
-		return 60
-	case e.shaped.Facts.Link != policy.WireGuard && plan != nil:
+	case e.shaped.Facts.Link == policy.WireGuard:
+		return wire.WireGuardOverhead(e.Path)
+	case plan != nil:
 		return plan.WireSize - plan.FrameSize
 	}
-	return 80
+	return wire.WireGuardOverIPv6
 }
 
 // reach finds whether small probes are answered. Behind a gate, it turns to probes that go past it.

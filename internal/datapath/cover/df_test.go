@@ -4,10 +4,12 @@ import (
 	"bytes"
 	"net/netip"
 	"testing"
+
+	"pfshaper/internal/wire"
 )
 
 func TestSetDFMakesAPacketLikeADummy(t *testing.T) {
-	dummy := make([]byte, IPv6Header)
+	dummy := make([]byte, wire.FrameIPv6Headers)
 	PutIPHeader(dummy, netip.MustParseAddr("10.0.0.1"), netip.MustParseAddr("10.0.0.2"), len(dummy))
 	for _, flags := range []uint16{0, 0x4000, 0x2000, 0x00b9} {
 		packet := bytes.Clone(dummy)

@@ -6,17 +6,12 @@ import (
 	"encoding/binary"
 	"net/netip"
 	"sync/atomic"
+
+	"pfshaper/internal/wire"
 )
 
 // EtherType marks an Ethernet dummy. It is IEEE 802's first local experimental type.
 const EtherType = 0x88B5
-
-// The lengths of the dummies' headers.
-const (
-	EthernetHeader = 14
-	IPv4Header     = 28 // with the ICMP header
-	IPv6Header     = 48 // with the hop-by-hop header
-)
 
 const (
 	protoICMP     = 1
@@ -42,7 +37,7 @@ func (h *Hop) Set(dst, src [6]byte) {
 }
 
 // Header returns the header of an Ethernet dummy. h may be nil.
-func (h *Hop) Header() (header [EthernetHeader]byte) {
+func (h *Hop) Header() (header [wire.EthernetHeader]byte) {
 	addrs := &unsetHop
 	if h != nil {
 		if set := h.addrs.Load(); set != nil {
@@ -54,27 +49,27 @@ func (h *Hop) Header() (header [EthernetHeader]byte) {
 	return header
 }
 
-// PutIPHeader writes the header of a layer-3 dummy of size bytes to b, which must hold IPv6Header bytes, and returns
+// PutIPHeader writes the header of a layer-3 dummy of size bytes to b, which must hold wire.FrameIPv6Headers bytes, and returns
 // its length. A stock peer drops the packet in silence: on IPv4 it is an echo reply with a wrong header checksum,
 // and on IPv6 it has an option that must not be skipped. The family is that of dst.
 func PutIPHeader(b []byte, src, dst netip.Addr, size int) int {
 	from, to := src.As16(), dst.As16()
 	if dst.Is6() && !dst.Is4In6() {
-		clear(b[:IPv6Header])
+		clear(b[:wire.FrameIPv6Headers])
 		b[0], b[7] = 0x60, 1
 		be.PutUint16(b[4:], uint16(size-40))
 		copy(b[8:], from[:])
 		copy(b[24:], to[:])
 		b[40], b[42], b[43] = noNextHeader, discardOption, 4
-		return IPv6Header
+		return wire.FrameIPv6Headers
 	}
-	clear(b[:IPv4Header])
+	clear(b[:wire.FrameIPv4Headers])
 	b[0], b[6], b[8], b[9] = 0x45, 0x40, 1, protoICMP
 	be.PutUint16(b[2:], uint16(size))
 	copy(b[12:], from[12:])
 	copy(b[16:], to[12:])
 	be.PutUint16(b[10:], checksum(b[:20])^spoil)
-	return IPv4Header
+	return wire.FrameIPv4Headers
 }
 
 // Body returns what follows the header of a layer-3 dummy, as far as packet holds it. Any other packet gives false:
@@ -82,12 +77,12 @@ func PutIPHeader(b []byte, src, dst netip.Addr, size int) int {
 func Body(packet []byte) (body []byte, ok bool) {
 	var start, end int
 	switch p := packet; {
-	case len(p) >= IPv4Header && p[0] == 0x45 && p[9] == protoICMP && p[20] == 0 && be.Uint16(p[10:]) == checksum(p[:20])^spoil:
-		start, end = IPv4Header, int(be.Uint16(p[2:]))
+	case len(p) >= wire.FrameIPv4Headers && p[0] == 0x45 && p[9] == protoICMP && p[20] == 0 && be.Uint16(p[10:]) == checksum(p[:20])^spoil:
+		start, end = wire.FrameIPv4Headers, int(be.Uint16(p[2:]))
 	case IsBatch(p):
-		start, end = IPv4Header, int(be.Uint16(p[2:]))
-	case len(p) >= IPv6Header && p[0]>>4 == 6 && p[6] == 0 && p[40] == noNextHeader && p[41] == 0 && p[42] == discardOption:
-		start, end = IPv6Header, 40+int(be.Uint16(p[4:]))
+		start, end = wire.FrameIPv4Headers, int(be.Uint16(p[2:]))
+	case len(p) >= wire.FrameIPv6Headers && p[0]>>4 == 6 && p[6] == 0 && p[40] == noNextHeader && p[41] == 0 && p[42] == discardOption:
+		start, end = wire.FrameIPv6Headers, 40+int(be.Uint16(p[4:]))
 	}
 	if start == 0 || end < start {
 		return nil, false

@@ -10,6 +10,7 @@ import (
 	"github.com/gopacket/gopacket/layers"
 
 	"pfshaper/internal/datapath/frametest"
+	"pfshaper/internal/wire"
 )
 
 // verifies checks an IPv4 header as a receiver does.
@@ -95,7 +96,7 @@ func FuzzFrame(f *testing.F) {
 	f.Add(dummy(frametest.Src4, frametest.Dst4, 64), false)
 	f.Add(dummy(frametest.Src6, frametest.Dst6, 64), false)
 	f.Fuzz(func(t *testing.T, packet []byte, dscp bool) {
-		if body, ok := Body(packet); ok && (len(body) > len(packet)-IPv4Header || packet[0]>>4 == 4 && verifies(packet)) {
+		if body, ok := Body(packet); ok && (len(body) > len(packet)-wire.FrameIPv4Headers || packet[0]>>4 == 4 && verifies(packet)) {
 			t.Fatal("taken for a dummy")
 		}
 		got := slices.Clone(packet)

@@ -20,9 +20,6 @@ const (
 	flagBatches = 1 << 4 // likewise
 
 	validityUnitNS = 100e6
-
-	// CoverHeader is the length of the part that every version and every dummy has.
-	CoverHeader = 8
 )
 
 // The header of packed data, which follows the cover header and all that version 2 adds to that.
@@ -32,16 +29,6 @@ const (
 	atBack     = 10 // 1 byte: how many frames ago the continued packet began, or 0 if none is continued
 	atLength   = 11 // 2 bytes: that packet's length
 	atOffset   = 13 // 2 bytes: how much of it came before this frame
-	dataHeader = 15
-
-	// LengthPrefix is what each packet costs in a packed frame beside its own bytes.
-	LengthPrefix = 2
-)
-
-// The limits of the format. Between them, a packet spans fewer frames than a receiver's window.
-const (
-	MinFrame  = 128
-	MaxPacket = 3400
 )
 
 // PutCover writes a cover header: the sender shapes, can unpack or not, and will say so again within validNS.

@@ -9,6 +9,7 @@ import (
 	"pgregory.net/rapid"
 
 	"pfshaper/internal/datapath/frametest"
+	"pfshaper/internal/wire"
 )
 
 func cover(v6 bool, size int, unpacks bool) (whole, body []byte) {
@@ -27,7 +28,7 @@ func lay(w Writer, v6 bool, size int, packets ...[]byte) (frames [][]byte, spans
 	first := -1
 	for len(packets) > 0 {
 		whole, body := cover(v6, size, true)
-		w.Begin(body, CoverHeader)
+		w.Begin(body, wire.CoverHeader)
 		for w.Room() && len(packets) > 0 {
 			if first < 0 {
 				first = len(frames)
@@ -82,7 +83,7 @@ func TestWireFormat(t *testing.T) {
 }
 
 func drawPackets(t *rapid.T, from int) (packets [][]byte) {
-	for i, size := range rapid.SliceOfN(rapid.OneOf(rapid.IntRange(24, 200), rapid.IntRange(24, MaxPacket), rapid.Just(MaxPacket)), 1, 30).Draw(t, "sizes") {
+	for i, size := range rapid.SliceOfN(rapid.OneOf(rapid.IntRange(24, 200), rapid.IntRange(24, wire.MaxPacket), rapid.Just(wire.MaxPacket)), 1, 30).Draw(t, "sizes") {
 		packets = append(packets, frametest.Numbered(from+i, size))
 	}
 	return packets
@@ -91,7 +92,7 @@ func drawPackets(t *rapid.T, from int) (packets [][]byte) {
 func TestRoundTrip(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		packets := drawPackets(t, 0)
-		frames, _ := lay(NewWriter(1), rapid.Bool().Draw(t, "v6"), rapid.IntRange(MinFrame, 1500).Draw(t, "frame"), packets...)
+		frames, _ := lay(NewWriter(1), rapid.Bool().Draw(t, "v6"), rapid.IntRange(wire.MinFrame, 1500).Draw(t, "frame"), packets...)
 		s := newSink(true)
 		if s.take(0, frames...); !slices.EqualFunc(s.got, packets, bytes.Equal) || s.Stats().Refused != 0 {
 			t.Fatalf("%d of %d packets, %+v", len(s.got), len(packets), s.Stats())
@@ -103,7 +104,7 @@ func TestRoundTrip(t *testing.T) {
 // mix with those of its successor, which happens to count from the same number.
 func TestLossDuplicatesReorderingAndRestart(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		size := rapid.IntRange(MinFrame, 1500).Draw(t, "frame")
+		size := rapid.IntRange(wire.MinFrame, 1500).Draw(t, "frame")
 		type arrival struct {
 			at    int
 			frame []byte
@@ -148,7 +149,7 @@ func TestRefusals(t *testing.T) {
 	}
 	with := func(at int, b ...byte) []byte {
 		f := one(good)
-		copy(f[IPv4Header+at:], b)
+		copy(f[wire.FrameIPv4Headers+at:], b)
 		return f
 	}
 	for name, c := range map[string]struct {
@@ -159,8 +160,8 @@ func TestRefusals(t *testing.T) {
 		"a cut inner packet":       {one(good[:50]), Stats{Frames: 1, Malformed: 1}},
 		"no IP packet":             {one(make([]byte, 60)), Stats{Frames: 1, Malformed: 1}},
 		"a frame in a frame":       {one(nested), Stats{Frames: 1, Malformed: 1}},
-		"too long a packet":        {with(CoverHeader+dataHeader, 0xFF, 0xFF), Stats{Frames: 1, Malformed: 1}},
-		"an offset past the end":   {with(CoverHeader+atBack, 1, 0, 50, 0, 50), Stats{Frames: 1, Malformed: 1}},
+		"too long a packet":        {with(wire.CoverHeader+wire.DataHeader, 0xFF, 0xFF), Stats{Frames: 1, Malformed: 1}},
+		"an offset past the end":   {with(wire.CoverHeader+atBack, 1, 0, 50, 0, 50), Stats{Frames: 1, Malformed: 1}},
 		"a cut frame":              {one(good)[:200], Stats{Malformed: 1}},
 		"a later version":          {with(4, pairedVersion+1), Stats{Unexpected: 1}},
 		"inside a true echo reply": {frametest.IP(frametest.Src4, 0, 1, one(good)[20:]), Stats{Malformed: 1}},
@@ -199,7 +200,7 @@ func TestFarFollowsTheLatestStatement(t *testing.T) {
 }
 
 func TestOnePeerCannotEvictAnother(t *testing.T) {
-	packet := frametest.Numbered(1, MaxPacket)
+	packet := frametest.Numbered(1, wire.MaxPacket)
 	frames, _ := lay(NewWriter(1), false, 2000, packet)
 	s := newSink(true)
 	s.take(0, frames[0])
@@ -217,15 +218,15 @@ func TestOnePeerCannotEvictAnother(t *testing.T) {
 }
 
 func FuzzReceiver(f *testing.F) {
-	frames, _ := lay(NewWriter(1), true, MinFrame, frametest.Numbered(1, 30), frametest.Numbered(2, 100))
+	frames, _ := lay(NewWriter(1), true, wire.MinFrame, frametest.Numbered(1, 30), frametest.Numbered(2, 100))
 	f.Add(frames[0], frames[1], frames[2])
-	frames, _ = lay(NewWriter(1), false, MinFrame, frametest.IP(frametest.Src6, 0, 17, make([]byte, 150)))
+	frames, _ = lay(NewWriter(1), false, wire.MinFrame, frametest.IP(frametest.Src6, 0, 17, make([]byte, 150)))
 	f.Add(frames[2], frames[0], frames[1])
 	f.Fuzz(func(t *testing.T, a, b, c []byte) {
 		s := newSink(true)
 		s.take(0, a, b, c)
 		for _, p := range s.got {
-			if src, _ := Source(p); src != frametest.Src4 && src != frametest.Src6 || len(p) != Length(p) || len(p) > MaxPacket {
+			if src, _ := Source(p); src != frametest.Src4 && src != frametest.Src6 || len(p) != Length(p) || len(p) > wire.MaxPacket {
 				t.Fatalf("delivered % x", p)
 			}
 		}

@@ -3,6 +3,8 @@ package cover
 import (
 	"net/netip"
 	"sync/atomic"
+
+	"pfshaper/internal/wire"
 )
 
 // Stats counts what a Receiver has taken.
@@ -62,7 +64,7 @@ func (r *Receiver) Take(peer int, packet []byte, now int64) {
 	case !CarriesData(body):
 	case !h.known() || !r.unpack:
 		r.unexpected.Add(1)
-	case len(data) < dataHeader || Length(packet) > len(packet):
+	case len(data) < wire.DataHeader || Length(packet) > len(packet):
 		r.malformed.Add(1)
 	default:
 		p := r.peer(peer)
@@ -82,7 +84,7 @@ func (r *Receiver) SetUnpack(unpack bool) { r.unpack = unpack }
 
 // read unpacks a frame, from the header of its data on, and reports whether all of it was well formed.
 func (r *Receiver) read(peer int, p *peerState, s *streamState, body []byte) bool {
-	sequence, data := be.Uint32(body[atSequence:]), body[dataHeader:]
+	sequence, data := be.Uint32(body[atSequence:]), body[wire.DataHeader:]
 	// A frame that comes late fills a gap, and one far ahead follows an outage.
 	gap := int64(max(int32(sequence-s.top), 0)) - 1
 	if s.seen == 0 || gap >= window {
@@ -97,20 +99,20 @@ func (r *Receiver) read(peer int, p *peerState, s *streamState, body []byte) boo
 	r.expire(s)
 	if back := body[atBack]; back != 0 {
 		length, offset := int(be.Uint16(body[atLength:])), int(be.Uint16(body[atOffset:]))
-		if back >= window || length > MaxPacket || offset == 0 || offset >= length {
+		if back >= window || length > wire.MaxPacket || offset == 0 || offset >= length {
 			return false
 		}
 		n := min(length-offset, len(data))
 		r.hand(peer, r.assemble(p, s, sequence-uint32(back), length, offset, data[:n]))
 		data = data[n:]
 	}
-	for len(data) > LengthPrefix {
+	for len(data) > wire.LengthPrefix {
 		length := int(be.Uint16(data))
-		data = data[LengthPrefix:]
+		data = data[wire.LengthPrefix:]
 		switch {
 		case length == 0:
 			return true
-		case length > MaxPacket:
+		case length > wire.MaxPacket:
 			return false
 		case length > len(data):
 			r.hand(peer, r.assemble(p, s, sequence, length, 0, data))

@@ -8,16 +8,12 @@ import (
 
 // What version 2 puts between the cover header and the packed data, by offset from the start of the cover header.
 const (
-	atCount       = 8  // 4 bytes: counts all the frames to one peer
-	atSent        = 12 // 4 bytes: the sender's clock, in microseconds
-	stampedHeader = 16 // then, with flagMessage, a length byte and a message
+	atCount = 8  // 4 bytes: counts all the frames to one peer
+	atSent  = 12 // 4 bytes: the sender's clock, in microseconds
 
-	// MaxMessage is the longest message that a frame carries.
-	MaxMessage = 8*messageWords - 1
-	// MinPairedFrame holds the longest header of version 2, and enough data that a packet spans fewer frames than a receiver's window.
-	MinPairedFrame = wire.MinPairedFrame
+	stampedHeader = wire.CoverHeader + wire.Stamp // then, with flagMessage, a length byte and a message
 
-	messageWords   = 8
+	messageWords   = (1 + wire.MaxMessage) / 8 // with its length
 	messageEveryNS = 20e6
 )
 
@@ -40,10 +36,10 @@ func (h Header) known() bool { return h.Version == version || h.Version == paire
 
 // ParseHeader reads the start of what Body returned. It reports false for anything that no daemon sends.
 func ParseHeader(body []byte) (h Header, ok bool) {
-	if len(body) < CoverHeader || string(body[:len(magic)]) != magic {
+	if len(body) < wire.CoverHeader || string(body[:len(magic)]) != magic {
 		return h, false
 	}
-	h = Header{Version: int(body[4]), Offers: body[5]&flagOffers != 0, data: CoverHeader}
+	h = Header{Version: int(body[4]), Offers: body[5]&flagOffers != 0, data: wire.CoverHeader}
 	h.Unpacks = h.known() && body[5]&flagUnpacks != 0
 	h.ValidNS = int64(be.Uint16(body[6:])) * validityUnitNS
 	if h.Version != pairedVersion {
@@ -56,7 +52,7 @@ func ParseHeader(body []byte) (h Header, ok bool) {
 	h.Batches = body[5]&flagBatches != 0
 	if body[5]&flagMessage != 0 {
 		rest := body[stampedHeader:]
-		if len(rest) == 0 || rest[0] > MaxMessage || int(rest[0]) >= len(rest) {
+		if len(rest) == 0 || rest[0] > wire.MaxMessage || int(rest[0]) >= len(rest) {
 			return h, false
 		}
 		h.Message = rest[1 : 1+rest[0]]
@@ -81,7 +77,7 @@ type Stamper struct {
 // NewStamper returns a stamper whose first frame follows the given count.
 func NewStamper(count uint32) *Stamper { return &Stamper{count: count} }
 
-// Post replaces the message, which has at most MaxMessage bytes.
+// Post replaces the message, which has at most wire.MaxMessage bytes.
 func (s *Stamper) Post(message []byte) {
 	var b [8 * messageWords]byte
 	b[0] = byte(copy(b[1:], message))

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"pfshaper/internal/datapath/frametest"
+	"pfshaper/internal/wire"
 )
 
 // stamped returns a frame of version 2 that carries the packets, which must fit.
@@ -27,7 +28,7 @@ func TestWireFormatOfVersion2(t *testing.T) {
 	s := NewStamper(0x01020303)
 	s.Post([]byte("hi"))
 	want := []byte{'p', 'f', 's', 'h', 2, 0x0E, 0, 0, 1, 2, 3, 4, 0, 0x0F, 0x42, 0x40, 2, 'h', 'i', 0}
-	got := stamped(s, 1e9)[IPv4Header:][:len(want)]
+	got := stamped(s, 1e9)[wire.FrameIPv4Headers:][:len(want)]
 	got[6], got[7] = 0, 0 // the validity is as in version 1
 	if !bytes.Equal(got, want) {
 		t.Errorf("got % x, want % x", got, want)
@@ -41,8 +42,8 @@ func TestMessagesRideByTimeAlone(t *testing.T) {
 	for n := range 100 {
 		at, packet := int64(1e9+n*3e6), frametest.Numbered(n, 300)
 		frame := stamped(busy, at, packet)
-		a, okA := ParseHeader(stamped(idle, at)[IPv4Header:])
-		b, okB := ParseHeader(frame[IPv4Header:])
+		a, okA := ParseHeader(stamped(idle, at)[wire.FrameIPv4Headers:])
+		b, okB := ParseHeader(frame[wire.FrameIPv4Headers:])
 		if !okA || !okB || a.Count != uint32(8+n) || a.Count != b.Count || a.SentUS != b.SentUS || !bytes.Equal(a.Message, b.Message) {
 			t.Fatalf("frame %d: a dummy says %+v and a real one %+v", n, a, b)
 		}
@@ -61,12 +62,12 @@ func TestAMessageIsNeverTorn(t *testing.T) {
 	var poster sync.WaitGroup
 	poster.Go(func() {
 		for n := range 20000 {
-			s.Post(bytes.Repeat([]byte{byte(n % MaxMessage)}, n%MaxMessage))
+			s.Post(bytes.Repeat([]byte{byte(n % wire.MaxMessage)}, n%wire.MaxMessage))
 		}
 	})
 	defer poster.Wait()
 	for n := range int64(20000) {
-		h, _ := ParseHeader(stamped(s, (n+1)*messageEveryNS)[IPv4Header:])
+		h, _ := ParseHeader(stamped(s, (n+1)*messageEveryNS)[wire.FrameIPv4Headers:])
 		if !bytes.Equal(h.Message, bytes.Repeat([]byte{byte(len(h.Message))}, len(h.Message))) {
 			t.Fatalf("got % x", h.Message)
 		}
@@ -76,13 +77,13 @@ func TestAMessageIsNeverTorn(t *testing.T) {
 func FuzzVersion2(f *testing.F) {
 	s := NewStamper(0)
 	s.Post([]byte("a message"))
-	f.Add(stamped(s, 1e9, frametest.Numbered(1, 100))[IPv4Header+5:])
+	f.Add(stamped(s, 1e9, frametest.Numbered(1, 100))[wire.FrameIPv4Headers+5:])
 	f.Fuzz(func(t *testing.T, rest []byte) {
-		body := append([]byte{'p', 'f', 's', 'h', pairedVersion}, rest[:min(len(rest), MaxPacket)]...)
-		if h, ok := ParseHeader(body); ok && (len(h.Message) > MaxMessage || h.data > len(body)) {
+		body := append([]byte{'p', 'f', 's', 'h', pairedVersion}, rest[:min(len(rest), wire.MaxPacket)]...)
+		if h, ok := ParseHeader(body); ok && (len(h.Message) > wire.MaxMessage || h.data > len(body)) {
 			t.Fatalf("%+v from %d bytes", h, len(body))
 		}
-		frame := append(make([]byte, IPv6Header), body...)
+		frame := append(make([]byte, wire.FrameIPv6Headers), body...)
 		PutIPHeader(frame, frametest.Src6, frametest.Dst6, len(frame))
 		sink := newSink(true)
 		sink.take(0, frame)

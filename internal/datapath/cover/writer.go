@@ -1,6 +1,10 @@
 package cover
 
-import "math/rand/v2"
+import (
+	"math/rand/v2"
+
+	"pfshaper/internal/wire"
+)
 
 // A Writer lays one flow's packets into frames. After Begin, call Add while there is Room and a packet, then pad
 // from End on. A packet that did not fit must be the first that is added to the next frame, unless Abandon is called.
@@ -22,20 +26,20 @@ func NewWriter(id uint16) Writer {
 	return w
 }
 
-// Begin starts a frame. body follows the IP header of a frame of at least MinFrame bytes, and starts with a
+// Begin starts a frame. body follows the IP header of a frame of at least wire.MinFrame bytes, and starts with a
 // cover header of the given length.
 func (w *Writer) Begin(body []byte, header int) {
 	w.sequence++
 	body[5] |= flagData
 	body = body[header:]
-	w.body, w.end = body, dataHeader
+	w.body, w.end = body, wire.DataHeader
 	copy(body[atStream:], w.stream[:])
 	be.PutUint32(body[atSequence:], w.sequence)
-	clear(body[atBack:dataHeader])
+	clear(body[atBack:wire.DataHeader])
 }
 
 // Room reports whether another packet can begin in the frame.
-func (w *Writer) Room() bool { return len(w.body)-w.end > LengthPrefix }
+func (w *Writer) Room() bool { return len(w.body)-w.end > wire.LengthPrefix }
 
 // Add writes as much of packet as fits, and reports whether that was the last of it.
 func (w *Writer) Add(packet []byte) (done bool) {
@@ -46,7 +50,7 @@ func (w *Writer) Add(packet []byte) (done bool) {
 	} else {
 		w.began = w.sequence
 		be.PutUint16(w.body[w.end:], uint16(len(packet)))
-		w.end += LengthPrefix
+		w.end += wire.LengthPrefix
 	}
 	n := copy(w.body[w.end:], packet[w.sent:])
 	w.end += n

@@ -7,6 +7,7 @@ import (
 	"pfshaper/internal/datapath/stream"
 	"pfshaper/internal/linux/afpacket"
 	"pfshaper/internal/linux/bpfobj"
+	"pfshaper/internal/wire"
 )
 
 const (
@@ -38,7 +39,7 @@ type Batcher struct {
 type batch struct {
 	Route
 	count  int
-	memory [Headroom + maxIP + cover.MaxPacket]byte
+	memory [Headroom + maxIP + wire.MaxPacket]byte
 }
 
 // NewBatcher returns a batcher that sends by the helper.
@@ -47,7 +48,7 @@ func NewBatcher(helper Offloader) *Batcher { return &Batcher{out: helper} }
 // Works reports whether this kernel takes batches, by sending one that the helper drops.
 func (b *Batcher) Works() bool {
 	nowhere := netip.IPv4Unspecified()
-	b.batches[0].Route, b.batches[0].count = Route{nowhere, nowhere, cover.MinPairedFrame}, 2
+	b.batches[0].Route, b.batches[0].count = Route{nowhere, nowhere, wire.MinPairedFrame}, 2
 	return b.send(&b.batches[0], bpfobj.HelperPfsActionPFS_ACTION_DISCARD)
 }
 
@@ -55,11 +56,11 @@ func (b *Batcher) Works() bool {
 func (b *Batcher) StageFrom(s *stream.Stream, r Route, departNS int64) {
 	t := b.batchFor(r)
 	// The frame's own header lands on the end of the frame before, which is put back.
-	frame := t.memory[Headroom+t.count*(r.FrameSize-cover.IPv4Header):]
-	before := [cover.IPv4Header]byte(frame)
+	frame := t.memory[Headroom+t.count*(r.FrameSize-wire.FrameIPv4Headers):]
+	before := [wire.FrameIPv4Headers]byte(frame)
 	s.FillWithoutProbe(frame, departNS)
 	copy(frame, before[:])
-	if t.count++; t.count == cover.MaxBatch || (t.count+1)*(r.FrameSize-cover.IPv4Header)+cover.IPv4Header > maxIP {
+	if t.count++; t.count == cover.MaxBatch || (t.count+1)*(r.FrameSize-wire.FrameIPv4Headers)+wire.FrameIPv4Headers > maxIP {
 		b.send(t, bpfobj.HelperPfsActionPFS_ACTION_SEND)
 	}
 }
@@ -96,9 +97,9 @@ func (b *Batcher) Flush() {
 }
 
 func (b *Batcher) send(t *batch, action bpfobj.HelperPfsAction) bool {
-	const transport, body = ethernetHeader + 20, ethernetHeader + cover.IPv4Header
-	segment := t.FrameSize - cover.IPv4Header
-	packet := t.memory[:Headroom+cover.IPv4Header+t.count*segment]
+	const transport, body = ethernetHeader + 20, ethernetHeader + wire.FrameIPv4Headers
+	segment := t.FrameSize - wire.FrameIPv4Headers
+	packet := t.memory[:Headroom+wire.FrameIPv4Headers+t.count*segment]
 	cover.PutBatchHeader(packet[Headroom:], t.Src, t.Dst, t.FrameSize, t.count)
 	putHelperHeader(packet[afpacket.OffloadHeader:], action)
 	t.count = 0

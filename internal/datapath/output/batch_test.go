@@ -13,6 +13,7 @@ import (
 	"pfshaper/internal/datapath/queue"
 	"pfshaper/internal/datapath/stream"
 	"pfshaper/internal/linux/afpacket"
+	"pfshaper/internal/wire"
 )
 
 type offloaded [][]byte
@@ -33,7 +34,7 @@ func TestBatchesCarryEveryPeersPacketsInOrder(t *testing.T) {
 		var streams []*stream.Stream
 		var configs []queue.Config
 		for i := range rapid.IntRange(1, openBatches+2).Draw(t, "peers") {
-			r := Route{frametest.Src4, netip.AddrFrom4([4]byte{10, 0, 0, byte(i)}), rapid.IntRange(cover.MinPairedFrame, 1420).Draw(t, "size")}
+			r := Route{frametest.Src4, netip.AddrFrom4([4]byte{10, 0, 0, byte(i)}), rapid.IntRange(wire.MinPairedFrame, 1420).Draw(t, "size")}
 			c := stream.Config{
 				Private: true, Layer3: true, Pack: true, Paired: true, FrameSize: r.FrameSize, IntervalNS: 1e5,
 				DummySrc: r.Src, DummyDst: r.Dst, Stamper: cover.NewStamper(0),
@@ -65,7 +66,7 @@ func TestBatchesCarryEveryPeersPacketsInOrder(t *testing.T) {
 			peer = int(batch[19])
 			cover.EachFrame(batch, func(frame []byte) {
 				frames[peer]++
-				if body, _ := cover.Body(frame); len(body) != routes[peer].FrameSize-cover.IPv4Header {
+				if body, _ := cover.Body(frame); len(body) != routes[peer].FrameSize-wire.FrameIPv4Headers {
 					t.Fatalf("a frame of %d bytes on %+v", len(frame), routes[peer])
 				}
 				r.Take(peer, frame, 0)

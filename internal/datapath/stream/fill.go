@@ -3,6 +3,7 @@ package stream
 import (
 	"pfshaper/internal/datapath/cover"
 	"pfshaper/internal/datapath/queue"
+	"pfshaper/internal/wire"
 )
 
 // How often a flow with no free slot still sends a dummy, so that the far end keeps hearing of this one: after the
@@ -51,7 +52,7 @@ func (s *Stream) Fill(dst []byte, departNS int64) int {
 	if !c.Private {
 		return s.fillOpen(dst, departNS)
 	}
-	if size := c.Stamper.TakeProbe(); size >= cover.MinPairedFrame && size <= len(dst) {
+	if size := c.Stamper.TakeProbe(); size >= wire.MinPairedFrame && size <= len(dst) {
 		return s.fillProbe(dst[:size], departNS)
 	}
 	return s.FillWithoutProbe(dst, departNS)
@@ -64,7 +65,7 @@ func (s *Stream) FillWithoutProbe(dst []byte, departNS int64) int {
 	s.frameBytes.Add(uint64(len(dst)))
 	due := c.Layer3 && c.Far != nil && departNS-s.announced >= s.announceNS
 	switch packing := s.packing(departNS); {
-	case !c.Withheld && packing && s.next(cover.MaxPacket, departNS):
+	case !c.Withheld && packing && s.next(wire.MaxPacket, departNS):
 		s.fillPacked(dst, departNS)
 		s.real.Add(1)
 	case !c.Withheld && !packing && !due && s.next(len(dst), departNS):
@@ -114,7 +115,7 @@ func (s *Stream) fillOpen(dst []byte, departNS int64) (n int) {
 
 func (s *Stream) fillPacked(dst []byte, departNS int64) {
 	s.writer.Begin(dst[s.ipHeader:], s.putCover(dst, departNS)-s.ipHeader)
-	for s.writer.Room() && s.next(cover.MaxPacket, departNS) && s.writer.Add(s.current.Data) {
+	for s.writer.Room() && s.next(wire.MaxPacket, departNS) && s.writer.Add(s.current.Data) {
 		s.sent(departNS)
 	}
 	cover.Pad(s.writer.End())
@@ -123,7 +124,7 @@ func (s *Stream) fillPacked(dst []byte, departNS int64) {
 // putCover writes the headers that dummies and packed frames share, and returns their length.
 func (s *Stream) putCover(dst []byte, departNS int64) int {
 	s.announced = departNS
-	n := copy(dst, s.cover[:s.ipHeader+cover.CoverHeader])
+	n := copy(dst, s.cover[:s.ipHeader+wire.CoverHeader])
 	if s.config.Paired {
 		n = s.ipHeader + s.config.Stamper.Stamp(dst[s.ipHeader:], departNS)
 	}

@@ -11,6 +11,7 @@ import (
 
 	"pfshaper/internal/datapath/cover"
 	"pfshaper/internal/datapath/queue"
+	"pfshaper/internal/wire"
 )
 
 // A Config describes a flow.
@@ -50,7 +51,7 @@ func (c Config) Queue() queue.Config {
 }
 
 func (c *Config) mayPack() bool {
-	return c.Pack && c.Private && c.Layer3 && c.FrameSize >= cover.MinFrame
+	return c.Pack && c.Private && c.Layer3 && c.FrameSize >= wire.MinFrame
 }
 
 // Stats are a stream's counts since it was made. They wrap around.
@@ -71,7 +72,7 @@ type Stream struct {
 	queue  *queue.Queue
 	credit int // bytes that an open flow may still send
 
-	cover      [cover.IPv6Header + cover.CoverHeader]byte // how a layer-3 dummy begins
+	cover      [wire.FrameIPv6Headers + wire.CoverHeader]byte // how a layer-3 dummy begins
 	ipHeader   int
 	announceNS int64 // the longest time between two cover headers
 	announced  int64
@@ -111,7 +112,7 @@ func (s *Stream) Push(packet []byte, conn uint32, arrivedNS int64) {
 	case !c.Private:
 		cost, limit = s.openCost(packet), s.queue.MaxPacket()
 	case s.packing(arrivedNS):
-		cost, limit = len(packet)+cover.LengthPrefix, cover.MaxPacket
+		cost, limit = len(packet)+wire.LengthPrefix, wire.MaxPacket
 	}
 	if len(packet) > min(limit, s.queue.MaxPacket()) {
 		s.tooLarge.Add(1)
@@ -167,8 +168,8 @@ func (s *Stream) packing(now int64) bool {
 func (s *Stream) openCost(packet []byte) int {
 	frameSize, cost := s.config.FrameSize, len(packet)
 	if overhead := s.config.OpenOverhead; overhead > 0 {
-		const block = 16 // a tunnel may pad to this
-		cost = max(cost, ((cost+block-1)/block*block+overhead)*frameSize/(frameSize+overhead)+1)
+		onWire := wire.Padded(cost) + overhead
+		cost = max(cost, onWire*frameSize/(frameSize+overhead)+1)
 	}
 	return max(cost, (frameSize+queue.MaxPerSlot-1)/queue.MaxPerSlot)
 }

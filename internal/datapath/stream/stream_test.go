@@ -11,6 +11,7 @@ import (
 	"pfshaper/internal/datapath/cover"
 	"pfshaper/internal/datapath/frametest"
 	"pfshaper/internal/datapath/queue"
+	"pfshaper/internal/wire"
 )
 
 func ethernet() Config {
@@ -39,7 +40,7 @@ type link struct {
 }
 
 func newLink(t testing.TB, c Config) *link {
-	pool, err := queue.NewPool(cover.MaxPacket)
+	pool, err := queue.NewPool(wire.MaxPacket)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -54,7 +55,7 @@ func newLink(t testing.TB, c Config) *link {
 
 // fill returns the next frame, written over bytes that must not survive.
 func (l *link) fill() []byte {
-	dst := bytes.Repeat([]byte{0xEE}, cover.MaxPacket)
+	dst := bytes.Repeat([]byte{0xEE}, wire.MaxPacket)
 	return dst[:l.Fill(dst, l.now)]
 }
 
@@ -154,9 +155,9 @@ func TestElevenSmallPacketsASlot(t *testing.T) {
 }
 
 func TestLargePacketsCrossSmallFrames(t *testing.T) {
-	c := tunnel(cover.MinFrame, true)
+	c := tunnel(wire.MinFrame, true)
 	c.DummySrc, c.DummyDst = frametest.Src6, frametest.Dst6
-	l, packet := newLink(t, c), frametest.Numbered(1, cover.MaxPacket)
+	l, packet := newLink(t, c), frametest.Numbered(1, wire.MaxPacket)
 	l.Push(packet, 1, 0)
 	if l.slots(t, 60); len(l.got) != 1 || !bytes.Equal(l.got[0], packet) || l.Stats().DelayNS != 60e6 {
 		t.Errorf("%d arrive, %+v", len(l.got), l.Stats())

@@ -8,10 +8,10 @@ import (
 	"slices"
 	"time"
 
-	"pfshaper/internal/datapath/cover"
 	"pfshaper/internal/study/replay"
 	"pfshaper/internal/study/trace"
 	"pfshaper/internal/units"
+	"pfshaper/internal/wire"
 	"pfshaper/policy"
 )
 
@@ -74,7 +74,7 @@ func Run(ctx context.Context, traces []*trace.Trace, goal Goal, progress func(st
 	all, some := newTraffic(traces, goal.MTU), newTraffic(sample(traces, samplePackets), goal.MTU)
 	var options []*Option
 	for _, packs := range []bool{false, true} {
-		if packs && (goal.NoPack || goal.MTU < cover.MinFrame) {
+		if packs && (goal.NoPack || goal.MTU < wire.MinFrame) {
 			continue
 		}
 		progress("searching " + packing(packs))

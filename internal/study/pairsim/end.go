@@ -13,6 +13,7 @@ import (
 	"pfshaper/internal/datapath/stream"
 	"pfshaper/internal/rate/pairing"
 	"pfshaper/internal/study/path"
+	"pfshaper/internal/wire"
 )
 
 // The daemon's own rhythm.
@@ -76,7 +77,7 @@ type end struct {
 
 func newEnd(s *Sim, side Side, c EndConfig) (*end, error) {
 	c.FrameSize, c.Overhead, c.Deadline = cmp.Or(c.FrameSize, 1420), cmp.Or(c.Overhead, 60), cmp.Or(c.Deadline, 20*time.Millisecond)
-	if !(c.RateBPS >= 1e3 && c.RateBPS <= 1e10) || c.FrameSize < pairing.MinFrame || c.FrameSize > cover.MaxPacket {
+	if !(c.RateBPS >= 1e3 && c.RateBPS <= 1e10) || c.FrameSize < pairing.MinFrame || c.FrameSize > wire.MaxPacket {
 		return nil, errors.New("a simulated pair needs rates from 1 kbit/s to 10 Gbit/s, and frames from 256 to 3400 bytes")
 	}
 	pool, err := queue.NewPool(c.FrameSize)

@@ -11,7 +11,7 @@ import (
 	"slices"
 	"time"
 
-	"pfshaper/internal/datapath/cover"
+	"pfshaper/internal/wire"
 	"pfshaper/policy"
 )
 
@@ -98,8 +98,8 @@ func (s Shaper) check() error {
 		return errors.New("a slot must last a nanosecond at least")
 	case s.FrameSize < minFrame || s.MTU < ipHeader || max(s.FrameSize, s.MTU+s.Header) > math.MaxUint16:
 		return fmt.Errorf("frames of %d bytes at an MTU of %d: use from %d to %d bytes", s.FrameSize, s.MTU, minFrame, math.MaxUint16)
-	case s.Pack && (s.FrameSize < cover.MinFrame || s.MTU > cover.MaxPacket):
-		return fmt.Errorf("packing needs frames of %d bytes or more, and an MTU of at most %d", cover.MinFrame, cover.MaxPacket)
+	case s.Pack && (s.FrameSize < wire.MinFrame || s.MTU > wire.MaxPacket):
+		return fmt.Errorf("packing needs frames of %d bytes or more, and an MTU of at most %d", wire.MinFrame, wire.MaxPacket)
 	case !(s.Silence >= 0 && s.Silence <= 1):
 		return errors.New("the cover probability must be from 0 to 1")
 	case len(s.Flows) == 0 || s.Block && len(s.Flows) != 1:

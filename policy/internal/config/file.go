@@ -13,6 +13,7 @@ import (
 
 	"pfshaper/internal/units"
 	"pfshaper/internal/vpn"
+	"pfshaper/internal/wire"
 )
 
 // The limits of a plan.
@@ -21,7 +22,7 @@ const (
 	MinMTU   = 68   // IPv4's least
 	MaxMTU   = 3400 // what one page holds on the way from the gate to the daemon
 
-	TrunkHeader = 18 // what a frame may have beyond the MTU: Ethernet's header with a VLAN tag
+	TrunkHeader = wire.EthernetHeader + wire.VLANTag // what a frame may have beyond the MTU: Ethernet's header with a VLAN tag
 )
 
 const (

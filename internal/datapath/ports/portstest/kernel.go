@@ -15,6 +15,7 @@ import (
 	"pfshaper/internal/datapath/ports"
 	"pfshaper/internal/linux/afpacket"
 	"pfshaper/internal/linux/bpfobj"
+	"pfshaper/internal/wire"
 )
 
 const (
@@ -101,7 +102,7 @@ func (k *Kernel) Arrive(packet []byte) {
 			k.overruns.Add(1)
 		}
 		body, _ := cover.Body(frame)
-		carriesData = carriesData || len(body) >= cover.CoverHeader && cover.CarriesData(body)
+		carriesData = carriesData || len(body) >= wire.CoverHeader && cover.CarriesData(body)
 	})
 	if carriesData {
 		k.tap.put(packet)
@@ -109,14 +110,14 @@ func (k *Kernel) Arrive(packet []byte) {
 }
 
 func (k *Kernel) fromRouter(frame []byte, route afpacket.Route) {
-	if wire := k.hooks.Load().Wire; wire != nil && route.Ifindex != helperIndex { // which is the warm-up
-		wire(frame)
+	if onWire := k.hooks.Load().Wire; onWire != nil && route.Ifindex != helperIndex { // which is the warm-up
+		onWire(frame)
 	}
 }
 
 func (k *Kernel) fromHelper(frame []byte, _ afpacket.Route) {
 	hooks := k.hooks.Load()
-	switch action, packet := bpfobj.HelperPfsAction(frame[11]), frame[cover.EthernetHeader:]; {
+	switch action, packet := bpfobj.HelperPfsAction(frame[11]), frame[wire.EthernetHeader:]; {
 	case action == bpfobj.HelperPfsActionPFS_ACTION_DELIVER && hooks.Deliver != nil:
 		hooks.Deliver(packet)
 	case action != bpfobj.HelperPfsActionPFS_ACTION_SEND:

@@ -1,6 +1,6 @@
-// Package wire holds the slot clock's limits that a plan's warnings speak of. Times are in nanoseconds.
 package wire
 
+// The slot clock's limits, which a plan's warnings speak of. Times are in nanoseconds.
 const (
 	// LongestTick and ShortestTick bound the time in which the clock serves slots together.
 	LongestTick, ShortestTick = 1e6, 100e3

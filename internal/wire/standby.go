@@ -1,14 +1,11 @@
 package wire
 
-// What the configuration, the pair and the data path must agree on. Rates are in bit/s.
+// The standby rate of cover on demand.
 const (
 	// DefaultStandbyBPS stands for a file that names no standby rate.
 	DefaultStandbyBPS = 64e3
 	// MinStandbyBPS and MaxStandbyBPS bound that rate. The least is four frames a second, so that a hold is heard of in time.
 	MinStandbyBPS, MaxStandbyBPS = 8e3, 2e6
-
-	// MinPairedFrame is the smallest frame that a pair sends, in bytes.
-	MinPairedFrame = 256
 )
 
 // Each frame at standby wakes both hosts, so more of them cost power, while fewer make small packets wait.
@@ -20,14 +17,13 @@ const (
 
 // StandbyFrame returns the size of a frame at a standby rate, in bytes. It is a multiple of 16, to which WireGuard pads.
 func StandbyFrame(bps float64) int {
-	return min(max(int(bps/8/standbyFramesPerSecond)&^15, MinPairedFrame), MaxStandbyFrame)
+	size := int(bps/8/standbyFramesPerSecond) / wireGuardBlock * wireGuardBlock
+	return min(max(size, MinPairedFrame), MaxStandbyFrame)
 }
 
 // StandbyBytesPerDay returns what a day of standby costs in both directions, if a tunnel adds overhead bytes to each frame.
 func StandbyBytesPerDay(bps float64, overhead int) float64 {
-	const secondsPerDay = 86400
-	frame := float64(StandbyFrame(bps))
-	return 2 * bps / 8 * secondsPerDay * (frame + float64(overhead)) / frame
+	return 2 * BytesPerDay(bps, StandbyFrame(bps), overhead)
 }
 
 // StandbyWithin returns the highest standby rate in whole kbit/s, up to the default, that costs no more than so many
