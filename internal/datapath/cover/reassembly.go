@@ -1,5 +1,7 @@
 package cover
 
+import "pfshaper/internal/wire"
+
 // The bounds on what a receiver keeps. Each peer has its own, so that none can evict another's packets.
 const (
 	window       = 64 // frames within which order does not matter
@@ -16,8 +18,7 @@ type peerState struct {
 }
 
 type streamState struct {
-	top      uint32 // the highest sequence number so far
-	seen     uint64 // bit i is frame top - i
+	frames   wire.ReplayWindow
 	heard    int64
 	bytes    int
 	partials [maxPartials]partial
@@ -39,10 +40,13 @@ func (r *Receiver) peer(id int) *peerState {
 	return p
 }
 
-func (r *Receiver) stream(p *peerState, name [6]byte, now int64) *streamState {
+// stream returns the stream that a header of packed data names. A new one begins with that frame.
+func (r *Receiver) stream(p *peerState, header []byte, now int64) *streamState {
+	name := [6]byte(header[atStream:])
 	s := p.streams[name]
 	if s == nil {
 		s = &streamState{bytes: streamBytes}
+		s.frames.Restart(be.Uint32(header[atSequence:]))
 		p.streams[name] = s
 		p.bytes += s.bytes
 	}
@@ -50,24 +54,13 @@ func (r *Receiver) stream(p *peerState, name [6]byte, now int64) *streamState {
 	return s
 }
 
-// admit reports whether a frame is new, and remembers it.
-func (s *streamState) admit(sequence uint32) bool {
-	if ahead := sequence - s.top; s.seen == 0 || int32(ahead) > 0 {
-		s.top, s.seen = sequence, s.seen<<ahead|1
-		return true
-	}
-	behind := s.top - sequence
-	if behind >= window || s.seen>>behind&1 != 0 {
-		return false
-	}
-	s.seen |= 1 << behind
-	return true
-}
+// age returns how many frames ago a packet began.
+func (s *streamState) age(part *partial) uint32 { return s.frames.Newest() - part.began }
 
 // expire gives up the packets whose missing parts would no longer be admitted.
 func (r *Receiver) expire(s *streamState) {
 	for i := range s.partials {
-		if part := &s.partials[i]; part.missing > 0 && s.top-part.began >= 2*window {
+		if part := &s.partials[i]; part.missing > 0 && s.age(part) >= 2*window {
 			r.abandon(part)
 		}
 	}
@@ -107,7 +100,7 @@ func (s *streamState) entry(began uint32) *partial {
 		switch part := &s.partials[i]; {
 		case part.missing > 0 && part.began == began:
 			return part
-		case best.missing > 0 && (part.missing == 0 || s.top-part.began > s.top-best.began):
+		case best.missing > 0 && (part.missing == 0 || s.age(part) > s.age(best)):
 			best = part
 		}
 	}

@@ -68,7 +68,7 @@ func (r *Receiver) Take(peer int, packet []byte, now int64) {
 		r.malformed.Add(1)
 	default:
 		p := r.peer(peer)
-		s := r.stream(p, [6]byte(data[atStream:]), now)
+		s := r.stream(p, data, now)
 		if !r.read(peer, p, s, data) {
 			r.malformed.Add(1)
 		}
@@ -86,11 +86,11 @@ func (r *Receiver) SetUnpack(unpack bool) { r.unpack = unpack }
 func (r *Receiver) read(peer int, p *peerState, s *streamState, body []byte) bool {
 	sequence, data := be.Uint32(body[atSequence:]), body[wire.DataHeader:]
 	// A frame that comes late fills a gap, and one far ahead follows an outage.
-	gap := int64(max(int32(sequence-s.top), 0)) - 1
-	if s.seen == 0 || gap >= window {
+	gap := int64(max(s.frames.Ahead(sequence), 0)) - 1
+	if gap >= window {
 		gap = 0
 	}
-	if !s.admit(sequence) {
+	if !s.frames.Admit(sequence, window) {
 		r.duplicates.Add(1)
 		return true
 	}

@@ -1,10 +1,14 @@
 package pairing
 
-import "math"
+import (
+	"math"
+
+	"pfshaper/internal/wire"
+)
 
 const (
 	// window is how many frames late one may come and still be counted, once.
-	window = 1024
+	window = wire.MaxReplaySpan
 
 	// maxJump is how far a frame without a message may move the numbering. One that is further ahead may belong to a
 	// session that has not introduced itself yet.
@@ -16,9 +20,8 @@ const (
 
 // A meter counts the frames that arrive, for the reports that go back to their sender.
 type meter struct {
-	newest uint32              // the highest sequence number so far
-	seen   [window / 64]uint64 // which of the last numbers have arrived
-	total  report              // up to and including the newest frame
+	frames wire.ReplayWindow
+	total  report // up to and including the newest frame
 
 	// The highest number lately, whether or not its session was known.
 	heard    uint32
@@ -42,7 +45,8 @@ type meter struct {
 
 // restart makes f the next frame in order. The totals run on, so that they never go backwards.
 func (m *meter) restart(now int64, f Frame) {
-	m.newest, m.seen, m.total.sentUS = f.Seq-1, [window / 64]uint64{}, f.SentUS
+	m.frames.Restart(f.Seq)
+	m.total.sentUS = f.SentUS
 	m.largest, m.spanBegan, m.hasBest = [2]uint16{}, f.SentUS, false
 	m.summedAt, m.summedUpTo = now, m.total
 }
@@ -63,19 +67,11 @@ func (m *meter) forgive(first Frame) {
 
 // count records a frame. It is vouched for if it carried the newest message of the current session.
 func (m *meter) count(now int64, f Frame, vouched bool) {
-	ahead := int32(f.Seq - m.newest)
-	word, bit := &m.seen[f.Seq%window/64], uint64(1)<<(f.Seq%64)
-	switch {
-	case ahead <= -window || ahead > maxJump && !vouched || ahead <= 0 && *word&bit != 0:
+	ahead := m.frames.Ahead(f.Seq)
+	foreign := ahead > maxJump && !vouched
+	if foreign || !m.frames.Admit(f.Seq, window) {
 		return
-	case ahead >= window:
-		clear(m.seen[:])
-	case ahead > 0:
-		for seq := m.newest + 1; seq != f.Seq; seq++ {
-			m.seen[seq%window/64] &^= 1 << (seq % 64)
-		}
 	}
-	*word |= bit
 	size := uint16(min(max(f.Size, 0), math.MaxUint16))
 	m.total.received++
 	m.total.bytes += uint32(size)
@@ -94,7 +90,6 @@ func (m *meter) advance(now int64, f Frame, ahead uint32) {
 	if gap := between(m.total.sentUS, f.SentUS); ahead == 1 && gap > 0 {
 		m.interval += (min(gap, 2*second) - m.interval) / 4
 	}
-	m.newest = f.Seq
 	m.total.expected += ahead
 	m.total.sentUS, m.total.arrivedUS = f.SentUS, microseconds(now)
 	if !m.hasBest || between(m.best.delayUS(), m.total.delayUS()) <= 0 {
