@@ -12,6 +12,7 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netlink"
 
+	"pfshaper/internal/linux/atomicfile"
 	"pfshaper/internal/linux/rundir"
 )
 
@@ -62,18 +63,15 @@ func readRecord(iface string) (record, error) {
 // writeRecord stores what copies it can. A full or read-only /run must not keep a gate from being attached.
 func (p *Path) writeRecord(ifindex int, gates []ebpf.ProgramID) {
 	iface, r := p.device.Name, record{layoutVersion, ifindex, gates}
-	path, draft := rundir.Path(iface, "json"), rundir.Path(iface, "new")
+	path := rundir.Path(iface, "json")
 	ownRecords.Store(path, r)
 	text, _ := json.Marshal(r) // numbers always can be
 	_ = netlink.LinkSetAlias(byIndex(p.helper.inner), helperAlias(iface, string(text)+" "))
-	if os.MkdirAll(rundir.Dir, 0o700) != nil || os.WriteFile(draft, text, 0o600) != nil || os.Rename(draft, path) != nil {
-		os.Remove(draft)
-	}
+	_ = atomicfile.Write(path, text)
 }
 
 // removeRecord leaves the file if /run is read-only, where it names only gates that are gone.
 func removeRecord(iface string) {
 	ownRecords.Delete(rundir.Path(iface, "json"))
-	os.Remove(rundir.Path(iface, "new"))
 	os.Remove(rundir.Path(iface, "json"))
 }

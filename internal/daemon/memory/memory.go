@@ -12,12 +12,11 @@ import (
 	"io/fs"
 	"net/netip"
 	"os"
-	"path/filepath"
 	"time"
 
-	"github.com/google/renameio/v2"
 	"golang.org/x/sys/unix"
 
+	"pfshaper/internal/linux/atomicfile"
 	"pfshaper/internal/units"
 )
 
@@ -79,9 +78,5 @@ func Write(path string, r Record) error {
 	if err != nil {
 		return err
 	}
-	dir := filepath.Dir(path)
-	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return err
-	}
-	return renameio.WriteFile(path, append(text, '\n'), 0o600, renameio.WithTempDir(dir))
+	return atomicfile.Write(path, append(text, '\n'))
 }

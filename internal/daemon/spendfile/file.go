@@ -8,11 +8,11 @@ import (
 	"hash/crc32"
 	"io"
 	"os"
-	"path/filepath"
 	"time"
 
 	"golang.org/x/sys/unix"
 
+	"pfshaper/internal/linux/atomicfile"
 	"pfshaper/internal/rate/spend"
 	"pfshaper/internal/units"
 )
@@ -82,28 +82,13 @@ func write(path string, r record) error {
 	}
 	line := fmt.Appendf(nil, "%s %-*s\n", checksum(text), copySize-len("01234567 \n"), text)
 	if info, err := os.Stat(path); err == nil && info.Size() == copies*copySize {
-		return writeCopies(path, 0, line)
+		return overwriteCopies(path, line)
 	}
-	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
-		return err
-	}
-	fresh := path + ".new"
-	defer os.Remove(fresh)
-	if err := writeCopies(fresh, os.O_CREATE|os.O_TRUNC, line); err != nil {
-		return err
-	}
-	if err := os.Rename(fresh, path); err != nil {
-		return err
-	}
-	dir, err := os.Open(filepath.Dir(path))
-	if err != nil {
-		return err
-	}
-	return errors.Join(dir.Sync(), dir.Close())
+	return atomicfile.Write(path, bytes.Repeat(line, copies))
 }
 
-func writeCopies(path string, flags int, line []byte) error {
-	file, err := os.OpenFile(path, os.O_WRONLY|unix.O_DSYNC|flags, 0o600)
+func overwriteCopies(path string, line []byte) error {
+	file, err := os.OpenFile(path, os.O_WRONLY|unix.O_DSYNC, 0)
 	if err != nil {
 		return err
 	}
