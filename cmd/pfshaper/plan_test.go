@@ -102,7 +102,7 @@ func TestPlanForAGateway(t *testing.T) {
 		if err := json.Unmarshal([]byte(out), &r); err != nil || code != 0 {
 			t.Fatalf("%+v: exit %d, %v, %s", c, code, err, errOut)
 		}
-		warnings := strings.Join(r.Warnings, "\n")
+		warnings := strings.Join(r.WarningLines(), "\n")
 		if g := r.Gateway; g.Peers != 250 || math.Abs(g.LeastRateBPS/c.least-1) > 0.005 || math.Abs(g.MostRateBPS/c.most-1) > 0.005 ||
 			strings.Contains(warnings, "too small to browse on") != (c.warning != "") || !strings.Contains(warnings, c.warning) {
 			t.Errorf("%+v: got %+v and %s", c, g, warnings)

@@ -112,7 +112,7 @@ func writeBar(w io.Writer, reports []*status.Report, asJSON bool) error {
 		verdict := r.Verdict()
 		texts, tone = append(texts, r.Bar()), tone.Worse(verdict.Tone)
 		tooltip = append(tooltip, verdict.Title+". "+verdict.Detail)
-		for _, warning := range r.Warnings {
+		for _, warning := range r.WarningLines() {
 			tooltip = append(tooltip, "warning: "+units.Text(warning))
 		}
 	}
@@ -131,7 +131,7 @@ func gatherStatus(iface string) (reports []*status.Report, err error) {
 	if iface != "" {
 		r, err := admin.Look(iface)
 		if _, exists := host.Ifindex(iface); err == nil && r.State == status.Off && !exists {
-			r.Warnings = append(r.Warnings, fmt.Sprintf("there is no interface %s; %s", iface, host.Choices()))
+			r.Warn(status.Warnf("there is no interface %s", iface).Remedyf("%s", host.Choices()))
 		}
 		return []*status.Report{r}, err
 	}

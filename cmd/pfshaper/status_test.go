@@ -10,7 +10,7 @@ import (
 )
 
 func TestBarIsOneLineWithTheWorstTone(t *testing.T) {
-	reports := []*status.Report{{Iface: "a<b", State: status.Blocked, Warnings: []string{"x & y\nz"}}, {Iface: "wg1", State: status.Waiting}}
+	reports := []*status.Report{{Iface: "a<b", State: status.Blocked, Warnings: []status.Warning{{Problem: "x & y\nz"}}}, {Iface: "wg1", State: status.Waiting}}
 	var plain, object strings.Builder
 	if err := writeBar(&plain, reports, false); err != nil || plain.String() != "a<b: BLOCKED | wg1: waiting\n" {
 		t.Errorf("got %q, %v", plain.String(), err)

@@ -3,8 +3,8 @@ package daemon
 import (
 	"cmp"
 	"errors"
-	"fmt"
 
+	"pfshaper/internal/status"
 	"pfshaper/policy"
 )
 
@@ -43,6 +43,6 @@ func (s *supervisor) lacksGateway() error {
 	if !encrypted || s.nextHop.resolved || plan.Accepts(policy.LeakNoGateway) {
 		return nil
 	}
-	return fmt.Errorf("no gateway answers on it, so the dummies would go to another address than the real frames; "+
-		"add a default route by the far end, or set %s", policy.LeakNoGateway.Setting())
+	return status.Warnf("no gateway answers on it, so the dummies would go to another address than the real frames").
+		Remedyf("add a default route by the far end, or set %s", policy.LeakNoGateway.Setting())
 }

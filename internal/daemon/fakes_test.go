@@ -187,7 +187,7 @@ func (w *world) want(state string, words ...string) *status.Report {
 	r := w.status()
 	for _, word := range words {
 		word, absent := strings.CutPrefix(word, "!")
-		if strings.Contains(strings.Join(r.Warnings, "\n"), word) == absent {
+		if strings.Contains(strings.Join(r.WarningLines(), "\n"), word) == absent {
 			w.t.Fatalf("a warning with %q is wanted: %v; they are %q", word, !absent, r.Warnings)
 		}
 	}

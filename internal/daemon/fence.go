@@ -1,10 +1,10 @@
 package daemon
 
 import (
-	"fmt"
 	"net/netip"
 	"time"
 
+	"pfshaper/internal/status"
 	"pfshaper/loader"
 	"pfshaper/policy"
 )
@@ -52,7 +52,8 @@ func (s *supervisor) followFence(blocking bool) error {
 	if err == nil || sh.running.plan.Accepts(policy.LeakNoFirewall) {
 		return nil
 	}
-	return fmt.Errorf("%w; without it a new peer's first packets may have no cover, which %s allows", err, policy.LeakNoFirewall.Setting())
+	return status.WarningOf(err).
+		Remedyf("without it a new peer's first packets may have no cover, which %s allows", policy.LeakNoFirewall.Setting())
 }
 
 func (f *fence) admit(s *supervisor, endpoints []netip.AddrPort) error {

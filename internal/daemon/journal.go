@@ -57,10 +57,10 @@ func (j *journal) note(warnings []warning, log func(string)) {
 			j.seen[w.kind] = s
 		}
 		s.last = now
-		patient := w.kind == "inbound" || w.kind == "packing" || w.kind == "alone" || w.kind == "unpaired" || w.kind == "always"
-		if !s.logged && (!patient || now.Sub(s.first) >= hearingTime) {
+		tooEarly := w.ofFarEnd && now.Sub(s.first) < hearingTime
+		if !s.logged && !tooEarly {
 			s.logged = true
-			log(w.text)
+			log(w.Error())
 		}
 	}
 	maps.DeleteFunc(j.seen, func(_ string, s *sighting) bool {

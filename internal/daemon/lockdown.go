@@ -1,8 +1,7 @@
 package daemon
 
 import (
-	"fmt"
-
+	"pfshaper/internal/status"
 	"pfshaper/policy"
 )
 
@@ -31,7 +30,8 @@ func (s *supervisor) keepGuard() error {
 	case plan.Accepts(policy.LeakNoFirewall):
 		err = s.sys.unguard(s.Iface) // an older rule would cut off the device that is shaped now
 	default:
-		err = fmt.Errorf("%w; without it a new device's first packets leave unshaped, which %s allows", err, policy.LeakNoFirewall.Setting())
+		err = status.WarningOf(err).
+			Remedyf("without it a new device's first packets leave unshaped, which %s allows", policy.LeakNoFirewall.Setting())
 	}
 	if err == nil {
 		l.inForce, l.ended = false, l.ended || l.inForce
@@ -39,13 +39,11 @@ func (s *supervisor) keepGuard() error {
 	return err
 }
 
-func (l *lockdown) warnings(iface string) (all []warning) {
-	if l.fault != nil {
-		all = plain(l.fault.Error())
-	}
+func (l *lockdown) warn(list *warningList, iface string) {
+	list.addError(l.fault)
 	if l.ended {
-		all = append(all, plain(fmt.Sprintf("lockdown has ended, since the settings no longer ask for it: stopping the daemon now lets the traffic of %s out unshaped. "+
-			"If that is a mistake, set lockdown = true and reload", iface))...)
+		list.add(status.Warnf("lockdown has ended, since the settings no longer ask for it: "+
+			"stopping the daemon now lets the traffic of %s out unshaped", iface).
+			Remedyf("if that is a mistake, set lockdown = true and reload"))
 	}
-	return all
 }

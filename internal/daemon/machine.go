@@ -111,7 +111,7 @@ func (m *machine) overrule(gate state) state {
 	case r.Client != nil && m.view.Unguarded != nil:
 		return state{exposed, fmt.Errorf("the kill switch is not in force: %w", m.view.Unguarded)}
 	case network.Paused(m.view.PausedUntil, time.Now()):
-		return state{paused, errors.New(status.PauseWarning(m.view.PausedUntil))}
+		return state{paused, status.PauseWarning(m.view.PausedUntil)}
 	}
 	return gate
 }
@@ -151,13 +151,13 @@ func (m *machine) report() *status.Network {
 	return n
 }
 
-func (m *machine) warnings() (all []warning) {
+func (m *machine) warn(list *warningList) {
 	if n := m.report(); n != nil && n.Fault != "" {
-		all = plain("the network is not as it was set up, since the daemon could not " + units.Text(n.Fault))
+		list.add(status.Warnf("the network is not as it was set up, since the daemon could not %s", units.Text(n.Fault)))
 	}
 	if r := m.view.Record; r != nil && r.Client != nil && len(r.Client.LAN) > 0 {
 		lan := slices.SortedFunc(slices.Values(r.Client.LAN), netip.Prefix.Compare)
-		all = append(all, plain(fmt.Sprintf("traffic to the local network %v leaves outside the tunnel, and shows; 'pfshaper join --allow-lan=false' ends that", lan))...)
+		list.add(status.Warnf("traffic to the local network %v leaves outside the tunnel, and shows", lan).
+			Remedyf("'pfshaper join --allow-lan=false' ends that"))
 	}
-	return all
 }

@@ -84,7 +84,7 @@ func TestAJoinedMachineMakesItsDeviceAndNamesItsServer(t *testing.T) {
 
 func TestAnOpenKillSwitchIsNeverCalledShaping(t *testing.T) {
 	inJoinedWorld(t, func(t *testing.T, w *world) {
-		if r := w.ask(admin.Request{Op: admin.Pause, Pause: time.Minute}).Report; r.State != status.Paused || !r.Paused || !strings.Contains(r.Warnings[0], "paused until") {
+		if r := w.ask(admin.Request{Op: admin.Pause, Pause: time.Minute}).Report; r.State != status.Paused || !r.Paused || !strings.Contains(r.Warnings[0].Problem, "paused until") {
 			t.Errorf("in a pause: %s, %q", r.State, r.Warnings)
 		}
 		time.Sleep(time.Minute)

@@ -1,13 +1,12 @@
 package daemon
 
 import (
-	"errors"
-	"fmt"
 	"time"
 
 	"pfshaper/internal/linux/host"
 	"pfshaper/internal/rate"
 	"pfshaper/internal/rate/capacity"
+	"pfshaper/internal/status"
 	"pfshaper/internal/units"
 	"pfshaper/internal/wire"
 )
@@ -147,37 +146,44 @@ func (m *monitor) vanished() error {
 	if m.unsent.frames < deadFrames || m.unsent.samples < deadSamples {
 		return nil
 	}
-	return errors.New("dummies are vanishing: the tunnel sends next to none, so real packets would stand out; check that the VPN runs, and dummy_dst")
+	return status.Warnf("dummies are vanishing: the tunnel sends next to none, so real packets would stand out").
+		Remedyf("check that the VPN runs, and dummy_dst")
 }
 
-func (m *monitor) warnings(rateBPS float64) (all []warning) {
+func (m *monitor) warn(list *warningList, rateBPS float64) {
 	var t sample
 	for _, each := range m.recent {
 		t.add(each)
 	}
 	if missed := t.missed + t.late; missed > missedLimit*t.slots && missed > 2 {
-		share, cure := min(missed/t.slots, 1), "take load off this host, or give the clock a CPU of its own with clock_cpu"
-		if share > 5*missedLimit && share < 0.99 {
-			cure = fmt.Sprintf("this machine does not hold %s now: lower rate to under %s, or %s",
-				units.FormatRate(rateBPS), units.FormatRate(rateBPS*(1-share)), cure)
-		}
-		all = append(all, warning{"missed", fmt.Sprintf("THE PROMISE IS AT RISK: %.1f%% of the last seconds' slots were missed, "+
-			"and such gaps can follow the traffic; %s", 100*share, cure)})
+		list.addAs("missed", missedSlots(min(missed/t.slots, 1), rateBPS))
 	}
 	if capacity.Vanished(t.sent, t.offered) {
-		all = append(all, warning{"vanishing", fmt.Sprintf("dummies are vanishing: the tunnel sent fewer packets than there were slots (%.0f for %.0f), "+
-			"so real traffic may stand out; check that the VPN runs, that no firewall drops its packets, and dummy_dst", t.sent, t.offered)})
+		w := status.Warnf("dummies are vanishing: the tunnel sent fewer packets than there were slots (%.0f for %.0f), "+
+			"so real traffic may stand out", t.sent, t.offered)
+		list.addAs("vanishing", w.Remedyf("check that the VPN runs, that no firewall drops its packets, and dummy_dst"))
 	}
 	if capacity.Vanished(2*t.released, t.due) {
-		all = append(all, warning{"blind", "the re-timer does not see the tunnel's packets, so the time that encryption takes may show this host's load: " +
-			"another program on the outer device takes them first, or a firewall rule reroutes or rewrites them"})
+		w := status.Warnf("the re-timer does not see the tunnel's packets, so the time that encryption takes may show this host's load")
+		list.add(w.Remedyf("another program on the outer device takes them first, or a firewall rule reroutes or rewrites them"))
 	}
 	if loss := t.lostIn / (t.lostIn + t.packedIn); loss > inboundLossLimit && t.lostIn > inboundLossFrames {
-		all = append(all, warning{"inbound loss", fmt.Sprintf("%.0f%% of the far end's frames are lost on the way here, so it may send more than the path carries; "+
-			"lower its rate, or set pair = true at both ends to have the rate follow the path", 100*loss)})
+		w := status.Warnf("%.0f%% of the far end's frames are lost on the way here, so it may send more than the path carries", 100*loss)
+		list.addAs("inbound loss", w.Remedyf("lower its rate, or set pair = true at both ends to have the rate follow the path"))
 	}
 	if m.displaced != nil {
-		all = append(all, warning{"displaced", fmt.Sprintf("the gate had to be put back (%v); packets may have left unshaped for up to %v", m.displaced, checkPeriod)})
+		w := status.Warnf("the gate had to be put back (%v); packets may have left unshaped for up to %v", m.displaced, checkPeriod)
+		list.addAs("displaced", w)
 	}
-	return all
+}
+
+// missedSlots is the warning for a fraction of slots that were missed.
+func missedSlots(fraction, rateBPS float64) status.Warning {
+	const unload = "take load off this host, or give the clock a CPU of its own with clock_cpu"
+	w := status.Warnf("THE PROMISE IS AT RISK: %.1f%% of the last seconds' slots were missed, and such gaps can follow the traffic", 100*fraction)
+	if fraction > 5*missedLimit && fraction < 0.99 {
+		return w.Remedyf("this machine does not hold %s now: lower rate to under %s, or %s",
+			units.FormatRate(rateBPS), units.FormatRate(rateBPS*(1-fraction)), unload)
+	}
+	return w.Remedyf(unload)
 }

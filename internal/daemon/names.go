@@ -1,9 +1,9 @@
 package daemon
 
 import (
-	"fmt"
 	"maps"
 
+	"pfshaper/internal/status"
 	"pfshaper/internal/units"
 	"pfshaper/loader"
 	"pfshaper/policy"
@@ -38,7 +38,7 @@ type names struct {
 // A binding is the numbers of a plan's names. It is replaced, never changed.
 type binding struct {
 	loader.Binding
-	missing []string // warnings
+	missing []status.Warning
 }
 
 // bind returns the same binding as before unless something has changed.
@@ -142,15 +142,15 @@ func (n *names) snapshot() *binding {
 		case exists:
 			b.Ifaces[name.text] = int(number)
 		case len(b.missing) < mostWarnings:
-			b.missing = append(b.missing, fmt.Sprintf("flow %s: %s %s does not exist, so it matches nothing until it does",
+			b.missing = append(b.missing, status.Warnf("flow %s: %s %s does not exist, so it matches nothing until it does",
 				units.Quote(n.flowOf[name]), name.kind, units.Quote(name.text)))
 		}
 	}
 	if more := len(n.list) - len(n.numbers) - len(b.missing); more > 0 {
-		b.missing = append(b.missing, fmt.Sprintf("%d more cgroups and devices that selectors name do not exist", more))
+		b.missing = append(b.missing, status.Warnf("%d more cgroups and devices that selectors name do not exist", more))
 	}
 	if len(n.list) > 2*namesPerRound {
-		b.missing = append(b.missing, fmt.Sprintf("the selectors name %d cgroups and devices, so one that is created anew is matched again only after up to %d s",
+		b.missing = append(b.missing, status.Warnf("the selectors name %d cgroups and devices, so one that is created anew is matched again only after up to %d s",
 			len(n.list), len(n.list)/(2*namesPerRound)+1))
 	}
 	return b

@@ -2,10 +2,11 @@ package daemon
 
 import (
 	"bytes"
-	"fmt"
 	"io"
 	"sync/atomic"
 	"time"
+
+	"pfshaper/internal/status"
 )
 
 // flushTime is how long the daemon waits, as it exits, for what it has not yet delivered.
@@ -71,9 +72,8 @@ func (l *LogWriter) Write(line []byte) (int, error) {
 // Close waits a moment for the last lines.
 func (l *LogWriter) Close() { l.lines.close() }
 
-func (l *LogWriter) warnings() []warning {
-	if l == nil || l.dropped.Load() == 0 {
-		return nil
+func (l *LogWriter) warn(list *warningList) {
+	if l != nil && l.dropped.Load() > 0 {
+		list.addAs("log", status.Warnf("%d lines of the log were dropped, since nothing read them", l.dropped.Load()))
 	}
-	return []warning{{"log", fmt.Sprintf("%d lines of the log were dropped, since nothing read them", l.dropped.Load())}}
 }

@@ -2,22 +2,31 @@ package daemon
 
 import (
 	"cmp"
-	"errors"
-	"fmt"
 	"time"
 
 	"pfshaper/internal/rate"
+	"pfshaper/internal/status"
 	"pfshaper/internal/units"
 )
 
 // The causes of a state in which the rates let no private packet out.
 var (
-	errOnTrial = errors.New("its stream had gaps, which would show the traffic, so private packets wait until a lower rate has held; that takes a few seconds")
-	errStalled = errors.New("this host does not hold even the slowest stream, so gaps would show the traffic; " +
-		"give pfshaperd and the VPN more CPU time, and it goes on by itself")
-	errDemoted = errors.New("the clock has lost its real-time priority, so this host's load would show in its timing; " +
-		"it needs a rate that leaves its CPU some rest, or power_save = true to accept that")
-	errCapUsedUp = errors.New("the data cap is used up, so nothing is sent until its period ends; to go on, raise data_cap and reload")
+	errOnTrial = status.Warning{
+		Problem: "its stream had gaps, which would show the traffic, so private packets wait until a lower rate has held",
+		Remedy:  "that takes a few seconds",
+	}
+	errStalled = status.Warning{
+		Problem: "this host does not hold even the slowest stream, so gaps would show the traffic",
+		Remedy:  "give pfshaperd and the VPN more CPU time, and it goes on by itself",
+	}
+	errDemoted = status.Warning{
+		Problem: "the clock has lost its real-time priority, so this host's load would show in its timing",
+		Remedy:  "it needs a rate that leaves its CPU some rest, or power_save = true to accept that",
+	}
+	errCapUsedUp = status.Warning{
+		Problem: "the data cap is used up, so nothing is sent until its period ends",
+		Remedy:  "to go on, raise data_cap and reload",
+	}
 )
 
 // startRates begins what the rates need beside the data path, and returns the function that ends it.
@@ -74,23 +83,23 @@ func (s *supervisor) timeOfDay(at int64) string {
 	return time.Now().Add(time.Duration(at - s.sys.now())).Format(time.TimeOnly)
 }
 
-// overloadWarnings say what overloads have taken away, and until when.
-func (s *supervisor) overloadWarnings(v *view) (all []warning) {
-	add := func(kind, format string, args ...any) { all = append(all, warning{kind, fmt.Sprintf(format, args...)}) }
+// warnOfOverloads says what overloads have taken away, and until when.
+func (s *supervisor) warnOfOverloads(list *warningList, v *view) {
 	if clock := v.overload.Clock; clock.BPS > 0 {
-		add("host", "the rate has stepped down from %s to %s, since this host or its VPN could not hold more and the gaps would show the traffic. "+
-			"It goes back up at %s, or with 'pfshaper reload'; to avoid the steps, set rate no higher than this",
+		w := status.Warnf("the rate has stepped down from %s to %s, since this host or its VPN could not hold more "+
+			"and the gaps would show the traffic. It goes back up at %s, or with 'pfshaper reload'",
 			units.FormatRate(s.configuredBPS()), units.FormatRate(v.RateBPS), s.timeOfDay(clock.Until()))
+		list.addAs("host", w.Remedyf("to avoid the steps, set rate no higher than this"))
 	}
 	if receiver := v.overload.Receiver; receiver.BPS > 0 {
-		add("receiver", "what this end asks for has stepped down to %s, since this host could not take in more. "+
-			"It goes back up at %s, or with 'pfshaper reload'; to avoid the steps, set rate_in no higher than this",
-			units.FormatRate(receiver.BPS), s.timeOfDay(receiver.Until()))
+		w := status.Warnf("what this end asks for has stepped down to %s, since this host could not take in more. "+
+			"It goes back up at %s, or with 'pfshaper reload'", units.FormatRate(receiver.BPS), s.timeOfDay(receiver.Until()))
+		list.addAs("receiver", w.Remedyf("to avoid the steps, set rate_in no higher than this"))
 	}
 	if v.ExtraLag > 0 {
-		add("lag", "packets wait %s longer, beyond their deadlines, since the VPN was often late and the gaps would show the host's load. "+
-			"That ends at %s, or with 'pfshaper reload'; to avoid it, give the VPN a higher priority or raise retime_lag",
-			units.FormatTime(v.ExtraLag), s.timeOfDay(v.overload.ExtraLagUntil))
+		w := status.Warnf("packets wait %s longer, beyond their deadlines, since the VPN was often late and the gaps would show "+
+			"the host's load. That ends at %s, or with 'pfshaper reload'", units.FormatTime(v.ExtraLag), s.timeOfDay(v.overload.ExtraLagUntil))
+		list.addAs("lag", w.Remedyf("to avoid it, give the VPN a higher priority or raise retime_lag"))
 	}
 	var limited int
 	var until int64
@@ -101,9 +110,8 @@ func (s *supervisor) overloadWarnings(v *view) (all []warning) {
 		}
 	}
 	if limited > 0 {
-		add("tunnel", "the rate has stepped down for %s, since the VPN did not send the frames on time and the gaps would show the traffic. "+
-			"It goes back up by %s, or with 'pfshaper reload'; check that the VPN has CPU time, and that no two machines use one key",
-			countPeers(limited), s.timeOfDay(until))
+		w := status.Warnf("the rate has stepped down for %s, since the VPN did not send the frames on time and the gaps would show "+
+			"the traffic. It goes back up by %s, or with 'pfshaper reload'", countPeers(limited), s.timeOfDay(until))
+		list.addAs("tunnel", w.Remedyf("check that the VPN has CPU time, and that no two machines use one key"))
 	}
-	return all
 }

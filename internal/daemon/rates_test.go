@@ -179,7 +179,7 @@ func TestOnlyFramesThatThisHostDropsLowerWhatItAsksFor(t *testing.T) {
 		w.want(status.Shaping, "!stepped down")
 		receive(1)
 		var mbit float64
-		warning := w.want(status.Shaping).Warnings[0]
+		warning := w.want(status.Shaping).WarningLines()[0]
 		if _, err := fmt.Sscanf(warning, "what this end asks for has stepped down to %f Mbit/s", &mbit); err != nil || mbit < 5.9 || mbit > 6.1 {
 			t.Errorf("%q, want three quarters of the 8 Mbit/s that arrived", warning)
 		}

@@ -1,7 +1,6 @@
 package daemon
 
 import (
-	"fmt"
 	"maps"
 	"net/netip"
 	"path/filepath"
@@ -9,6 +8,7 @@ import (
 	"time"
 
 	"pfshaper/internal/daemon/memory"
+	"pfshaper/internal/status"
 	"pfshaper/policy"
 )
 
@@ -91,12 +91,12 @@ func (m *remembered) close() {
 	m.saves.close()
 }
 
-func (m *remembered) warnings() (all []warning) {
+func (m *remembered) warn(list *warningList) {
 	if m.unread != nil {
-		all = plain(fmt.Sprintf("any hold is forgotten, and so is which peers have paired, since %v", m.unread))
+		list.add(status.Warnf("any hold is forgotten, and so is which peers have paired, since %v", m.unread))
 	}
 	if fault := m.fault.Load(); fault != nil {
-		all = append(all, warning{"memory", fmt.Sprintf("a restart would forget any hold, and which peers have paired; make room for the file, or allow it to be written: %v", *fault)})
+		list.addAs("memory", status.Warnf("a restart would forget any hold, and which peers have paired").
+			Remedyf("make room for the file, or allow it to be written: %v", *fault))
 	}
-	return all
 }

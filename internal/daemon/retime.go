@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"pfshaper/internal/linux/host"
+	"pfshaper/internal/status"
 	"pfshaper/loader"
 	"pfshaper/policy"
 )
@@ -29,8 +30,8 @@ const (
 
 // retiming is where the re-timer runs, and why it does not run elsewhere.
 type retiming struct {
-	outers   []string // the devices on which it runs
-	problems []string // warnings of the peers in untimed
+	outers   []string         // the devices on which it runs
+	problems []status.Warning // of the peers in untimed
 	// untimed are the peers that need the re-timer and lack it. The fence drops their packets.
 	untimed map[*peer]bool
 	fault   error // set in place of problems if no peer is left
@@ -132,18 +133,23 @@ func (r *retiming) look(sh *shaper, p *peer) sight {
 
 // withhold notes the peers that lack the re-timer, and why. Without it the time of encryption would show.
 func (r *retiming) withhold(reasons map[*peer]string, wanted int) {
+	const remedy = "with retime = false it passes, and the time that encryption takes may show this host's load"
 	counts := map[string]int{}
 	r.untimed, r.problems, r.fault = map[*peer]bool{}, nil, nil
 	for p, why := range reasons {
 		r.untimed[p] = true
 		counts[why]++
 	}
+	var problems []string
 	for _, why := range slices.Sorted(maps.Keys(counts)) {
-		r.problems = append(r.problems, fmt.Sprintf("the re-timer cannot run for %s, whose traffic is blocked: %s. "+
-			"With retime = false it passes, and the time that encryption takes may show this host's load", countPeers(counts[why]), why))
+		problems = append(problems, fmt.Sprintf("the re-timer cannot run for %s, whose traffic is blocked: %s", countPeers(counts[why]), why))
 	}
 	if wanted > 0 && len(reasons) == wanted {
-		r.problems, r.fault = nil, errors.New(strings.Join(r.problems, "; "))
+		r.fault = status.Warning{Problem: strings.Join(problems, "; "), Remedy: remedy}
+		return
+	}
+	for _, problem := range problems {
+		r.problems = append(r.problems, status.Warning{Problem: problem, Remedy: remedy})
 	}
 }
 

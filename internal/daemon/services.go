@@ -1,7 +1,6 @@
 package daemon
 
 import (
-	"fmt"
 	"io"
 	"runtime/debug"
 	"sync/atomic"
@@ -35,7 +34,8 @@ type metricsSettings struct {
 func (x *services) follow(sys system, plan *policy.Plan, working bool) {
 	if want := (metricsSettings{plan.Metrics, plan.MetricsActivity}); want != x.served || x.metricsErr != nil {
 		release(&x.metrics)
-		if x.served, x.metricsErr = want, nil; want.address != "" {
+		x.served, x.metricsErr = want, nil
+		if want.address != "" {
 			x.metrics, x.metricsErr = orNil(sys.serveMetrics(want.address, want.activity, x.latest.Load))
 		}
 	}
@@ -79,18 +79,12 @@ func (x *services) close() {
 	release(&x.awake)
 }
 
-func (x *services) warnings() (all []warning) {
-	if x.metricsErr != nil {
-		all = plain(x.metricsErr.Error())
-	}
-	return all
-}
-
 // awakeFault returns an error while the CPUs may fall into a sleep that shows in the clock's timing.
 func (x *services) awakeFault() error {
 	if x.awakeErr == nil {
 		return nil
 	}
-	return fmt.Errorf("the CPUs cannot be kept awake (%w), and an idle one wakes later than a busy one, which shows the host's load; "+
-		"let pfshaperd write to /dev/cpu_dma_latency (in a container, pass that device in), or set power_save = true", x.awakeErr)
+	return status.Warnf("the CPUs cannot be kept awake (%v), and an idle one wakes later than a busy one, "+
+		"which shows the host's load", x.awakeErr).
+		Remedyf("let pfshaperd write to /dev/cpu_dma_latency (in a container, pass that device in), or set power_save = true")
 }

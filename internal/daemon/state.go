@@ -1,7 +1,6 @@
 package daemon
 
 import (
-	"errors"
 	"fmt"
 
 	"pfshaper/internal/status"
@@ -82,8 +81,8 @@ func (s *supervisor) judgeGate() state {
 	case sh.outcome.withheld != nil:
 		return state{blocked, sh.outcome.withheld}
 	case !sh.beating():
-		return state{blocked, errors.New("the device takes no frames, or the clock has stalled; " +
-			fmt.Sprintf("'pfshaper doctor --iface %s --path ADDRESS' checks that full ones fit", s.Iface))}
+		return state{blocked, status.Warnf("the device takes no frames, or the clock has stalled").
+			Remedyf("'pfshaper doctor --iface %s --path ADDRESS' checks that full ones fit", s.Iface)}
 	}
 	return state{shaping, cause}
 }
@@ -99,17 +98,15 @@ func (s *supervisor) enter() {
 	}
 }
 
-// warning returns what the user must be told of the state, or "".
-func (st state) warning(iface string) string {
+// problem returns what the user must be told of the state, or nil.
+func (st state) problem(iface string) error {
 	switch {
-	case st.cause == nil:
-		return ""
+	case st.cause == nil, st.phase == paused:
+		return st.cause
 	case st.phase == shaping:
-		return fmt.Sprint("the last plan that worked stays in force: ", st.cause)
-	case st.phase == paused:
-		return st.cause.Error()
+		return fmt.Errorf("the last plan that worked stays in force: %w", st.cause)
 	case st.phase == exposed:
-		return fmt.Sprint("PRIVATE TRAFFIC MAY BE LEAVING UNSHAPED: ", st.cause)
+		return fmt.Errorf("PRIVATE TRAFFIC MAY BE LEAVING UNSHAPED: %w", st.cause)
 	}
-	return fmt.Sprint(iface, " cannot be shaped: ", st.cause)
+	return fmt.Errorf("%s cannot be shaped: %w", iface, st.cause)
 }

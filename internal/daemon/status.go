@@ -1,7 +1,6 @@
 package daemon
 
 import (
-	"fmt"
 	"maps"
 	"math"
 	"os"
@@ -32,7 +31,7 @@ func (s *supervisor) report() *status.Report {
 	r.Iface, r.State, r.Warnings = s.Iface, string(s.state.phase), nil
 	r.Paused = s.state.phase == paused
 	for _, w := range s.warnings(v) {
-		r.Warnings = append(r.Warnings, w.text)
+		r.Warn(w.Warning)
 	}
 	r.Live = &status.Live{
 		PID: os.Getpid(), Hook: s.sys.hook(), UptimeS: time.Since(s.started).Seconds(),
@@ -148,11 +147,14 @@ func (sh *shaper) addCounts(r *status.Report, v *view) {
 			Real: stats.Real, Dummy: stats.Dummy, Dropped: stats.Dropped + sh.path.FlowDrops(id) - sh.dropped[id],
 			SentBytes: stats.Bytes, MeanDelayNS: int64(stats.DelayNS / max(stats.Packets, 1)), Queued: int(stats.Queued),
 		}
-		if tooLarge += stats.TooLarge; plan.Flows[i].Mode == policy.Private {
+		tooLarge += stats.TooLarge
+		if plan.Flows[i].Mode == policy.Private {
 			r.RealBytesOut, r.FrameBytesOut = r.RealBytesOut+stats.Bytes, r.FrameBytesOut+stats.FrameBytes
 		}
 	}
-	if r.Drops["too_large"] = tooLarge; tooLarge > 0 && !r.Link.Layer3() {
-		r.Warnings = append(r.Warnings, fmt.Sprintf("%d packets were larger than the frame and were dropped; if they carry VLAN tags, set vlan_trunk = true", tooLarge))
+	r.Drops["too_large"] = tooLarge
+	if tooLarge > 0 && !r.Link.Layer3() {
+		r.Warn(status.Warnf("%d packets were larger than the frame and were dropped", tooLarge).
+			Remedyf("if they carry VLAN tags, set vlan_trunk = true"))
 	}
 }

@@ -221,7 +221,10 @@ func TestALogThatNobodyReadsNeverBlocks(t *testing.T) {
 		for range 5000 {
 			fmt.Fprintln(log, "a line")
 		}
-		if log.Close(); len(log.warnings()) != 1 {
+		log.Close()
+		var warnings warningList
+		log.warn(&warnings)
+		if len(warnings) != 1 {
 			t.Error("status does not say that lines were dropped")
 		}
 	})

@@ -38,7 +38,7 @@ type entry struct {
 }
 
 type balance struct {
-	spend.Summary
+	spendfile.Summary
 	spent bool
 }
 
@@ -134,18 +134,18 @@ func (u *usage) report() (r status.DataUse) {
 	return r
 }
 
-func (u *usage) warnings() (all []warning) {
+func (u *usage) warn(list *warningList) {
 	b := u.balance.Load()
 	switch {
 	case u.last.cap.Bytes == 0:
 	case u.stuck:
-		all = plain("the disk with the spend file does not answer, so the data cap counts as spent and cover stays at standby")
+		list.add(status.Warnf("the disk with the spend file does not answer, so the data cap counts as spent and cover stays at standby"))
 	case b != nil && b.spent && b.LeftPerSecond > 0:
-		all = plain(fmt.Sprintf("the data cap of %s leaves no room for a hold, so cover stays at standby, or lower if that is needed to keep the cap, until %s: "+
-			"slow, but never uncovered. To go on, raise data_cap and reload", b.Cap, b.PeriodEnds.Format(time.DateOnly)))
+		list.add(status.Warnf("the data cap of %s leaves no room for a hold, so cover stays at standby, "+
+			"or lower if that is needed to keep the cap, until %s: slow, but never uncovered", b.Cap, b.PeriodEnds.Format(time.DateOnly)).
+			Remedyf("to go on, raise data_cap and reload"))
 	}
 	if b != nil {
-		all = append(all, plain(b.Warnings...)...)
+		list.add(b.Warnings...)
 	}
-	return all
 }

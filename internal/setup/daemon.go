@@ -152,7 +152,7 @@ func (m *Machine) checkShaping(r *record.Record) error {
 	case seen.Live != nil && seen.Network != nil && seen.Network.Fault != "":
 		return fmt.Errorf("%w %s", errNetwork, seen.Network.Fault)
 	case seen.Live == nil || seen.State != status.Shaping && seen.State != status.Paused:
-		return fmt.Errorf("pfshaperd does not shape %s: its state is %s", r.Iface, strings.Join(append([]string{seen.State}, seen.Warnings...), "; "))
+		return fmt.Errorf("pfshaperd does not shape %s: its state is %s", r.Iface, strings.Join(append([]string{seen.State}, seen.WarningLines()...), "; "))
 	}
 	return nil
 }

@@ -338,7 +338,7 @@ func (f *fake) Status(iface string) (*status.Report, error) {
 	case f.has("pause"):
 		return &status.Report{State: status.Paused, Paused: true, Live: live}, nil
 	case f.overloaded && f.sampled:
-		return &status.Report{State: status.Blocked, Live: live, Warnings: []string{"this host is too slow"}}, nil
+		return &status.Report{State: status.Blocked, Live: live, Warnings: []status.Warning{{Problem: "this host is too slow"}}}, nil
 	}
 	return &status.Report{State: status.Shaping, Live: live, Peers: []status.Peer{{Paired: true}}}, nil
 }

@@ -74,7 +74,8 @@ func pageTime(bps float64) string {
 func (r *Report) warnOfShares(stretch float64) {
 	g := r.Gateway
 	if stretch > 1.05 {
-		r.Warnings = append(r.Warnings, fmt.Sprintf("the shares are too small for the deadlines, which stretch to %.1f times as long; raise rate or max_delay", stretch))
+		r.Warn(Warnf("the shares are too small for the deadlines, which stretch to %.1f times as long", stretch).
+			Remedyf("raise rate or max_delay"))
 	}
 	// A peer with no share at all is blocked or bypassed, which the plan shows already.
 	if g.LeastRateBPS >= browsingBPS || g.LeastRateBPS == 0 {
@@ -91,8 +92,8 @@ func (r *Report) warnOfShares(stretch float64) {
 	case sharing > g.Online:
 		cure = fmt.Sprintf(`set share = "online" under [peers], so that the %d offline leave theirs to the others`, g.Peers-g.Online)
 	}
-	r.Warnings = append(r.Warnings, fmt.Sprintf("a peer's share of %s is too small to browse on: a page of %s takes at least %s; %s",
-		units.FormatRate(g.LeastRateBPS), units.FormatBytes(pageBytes), pageTime(g.LeastRateBPS), cure))
+	r.Warn(Warnf("a peer's share of %s is too small to browse on: a page of %s takes at least %s",
+		units.FormatRate(g.LeastRateBPS), units.FormatBytes(pageBytes), pageTime(g.LeastRateBPS)).Remedyf("%s", cure))
 }
 
 func (g *Gateway) statements(shareOnline bool) []statement {

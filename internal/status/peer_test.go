@@ -76,7 +76,7 @@ func TestVerdictClaimsOnlyWhatHolds(t *testing.T) {
 		change func(r *Report)
 	}{
 		{Good, "both directions", func(*Report) {}},
-		{Partial, "1 warning", func(r *Report) { r.Warnings = []string{"slots are missed"} }},
+		{Partial, "1 warning", func(r *Report) { r.Warnings = []Warning{{Problem: "slots are missed"}} }},
 		{Partial, "outbound only", func(r *Report) { r.Peers[0].Shaped = false }},
 		{Partial, "1 of 2", func(r *Report) { r.Peers = append(r.Peers, Peer{Presence: Here}) }},
 		{Good, "both directions", func(r *Report) { r.Peers = append(r.Peers, Peer{Presence: Away}) }},

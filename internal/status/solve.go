@@ -44,8 +44,9 @@ func Solve(plan *policy.Plan, name string) (*Report, error) {
 		rates, end, err = solver.Alternate(problem)
 		r.Converged = &end.Converged
 		if !end.Converged {
-			r.Warnings = append(r.Warnings, fmt.Sprintf("Algorithm 1 did not converge in %d rounds: this is its last iterate, "+
-				"which may break a deadline or overfill the link; --solver miller gives the optimum that it aims for", end.Rounds))
+			r.Warn(Warnf("Algorithm 1 did not converge in %d rounds: this is its last iterate, "+
+				"which may break a deadline or overfill the link", end.Rounds).
+				Remedyf("--solver miller gives the optimum that it aims for"))
 		}
 	default:
 		return nil, fmt.Errorf("--solver: %s is not a solver; use %s, %s or %s", units.Quote(name), Exact, Miller, Alternating)
@@ -71,7 +72,8 @@ func Solve(plan *policy.Plan, name string) (*Report, error) {
 		}
 	}
 	if late > 0 && r.Solver != Exact {
-		r.Warnings = append(r.Warnings, fmt.Sprintf("the true wait is over the deadline in %d of the flows; the daemon runs the %s plan, which keeps them all", late, Exact))
+		r.Warn(Warnf("the true wait is over the deadline in %d of the flows", late).
+			Remedyf("the daemon runs the %s plan, which keeps them all", Exact))
 	}
 	return r, nil
 }

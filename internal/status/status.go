@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"io"
 	"math"
-	"time"
 
 	"pfshaper/policy"
 )
@@ -21,11 +20,6 @@ const (
 	// Paused means that 'pfshaper pause' has opened the kill switch.
 	Paused = "paused"
 )
-
-// PauseWarning is the first warning in the state Paused.
-func PauseWarning(until time.Time) string {
-	return "the kill switch is paused until " + until.Format(time.TimeOnly) + ", so new connections leave outside the tunnel and show; 'pfshaper pause 0' ends that"
-}
 
 // Network is what a daemon says of a machine that has been set up or has joined.
 type Network struct {
@@ -57,9 +51,9 @@ type Report struct {
 
 	*Live // nil without a running daemon
 
-	Warnings []string `json:"warnings"`
-	Flows    []Flow   `json:"flows"`
-	Peers    []Peer   `json:"peers,omitempty"` // a running daemon's far ends, on a tunnel
+	Warnings []Warning `json:"warnings"`
+	Flows    []Flow    `json:"flows"`
+	Peers    []Peer    `json:"peers,omitempty"` // a running daemon's far ends, on a tunnel
 }
 
 // A Flow is one flow of the plan, at the same index.
@@ -154,7 +148,7 @@ func New(plan *policy.Plan) *Report {
 	r := &Report{
 		Iface: plan.Iface, Link: plan.Link, RateBPS: plan.RateBPS, FrameSize: plan.FrameSize, WireSize: plan.WireSize,
 		SlotNS: int64(math.Round(plan.SlotNS)), BytesPerDay: int64(plan.BytesPerDay),
-		Warnings: append([]string{}, plan.Warnings...), Flows: make([]Flow, len(plan.Flows)),
+		Warnings: ParseWarnings(plan.Warnings...), Flows: make([]Flow, len(plan.Flows)),
 		Pairing: newPairing(plan), ShareOnline: plan.ShareOnline,
 	}
 	for i, f := range plan.Flows {
@@ -169,10 +163,13 @@ func New(plan *policy.Plan) *Report {
 	return r
 }
 
-// WriteJSON writes one object, in which flows and warnings are always lists.
+// WriteJSON writes one object, in which flows is always a list, and warnings a list of strings.
 func (r *Report) WriteJSON(w io.Writer) error {
-	out := *r
-	out.Warnings, out.Flows = append([]string{}, r.Warnings...), append([]Flow{}, r.Flows...)
+	out := struct {
+		*Report
+		Warnings []string `json:"warnings"`
+		Flows    []Flow   `json:"flows"`
+	}{r, r.WarningLines(), append([]Flow{}, r.Flows...)}
 	e := json.NewEncoder(w)
 	e.SetIndent("", "  ")
 	e.SetEscapeHTML(false)

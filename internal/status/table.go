@@ -47,7 +47,7 @@ func (r *Report) writeTable(w io.Writer, rows int) error {
 	if len(r.Warnings) > 0 {
 		b.WriteString("\n")
 	}
-	for _, warning := range r.Warnings {
+	for _, warning := range r.WarningLines() {
 		b.WriteString("warning: " + units.Text(warning) + "\n")
 	}
 	_, err := io.WriteString(w, b.String())

@@ -119,8 +119,11 @@ func stockPeer() *fakeDaemon {
 		Name: "10.0.0.1", Unpaired: "no cover arrives from it", Online: true, Presence: status.Here,
 		Level: status.LevelAlways, RateOutBPS: 3e6, LimitedBy: status.ByShare,
 	}}
-	d.status.Warnings = []string{"the inbound direction is not shaped (no cover arrives from 1 peer): what comes back is visible, " +
-		"and that is enough to identify pages; run pfshaperd at both ends"}
+	d.status.Warnings = []status.Warning{{
+		Problem: "the inbound direction is not shaped (no cover arrives from 1 peer): what comes back is visible, " +
+			"and that is enough to identify pages",
+		Remedy: "run pfshaperd at both ends",
+	}}
 	return d
 }
 

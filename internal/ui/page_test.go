@@ -229,9 +229,10 @@ func testFaults(t tab, d *fakeDaemon, stop func()) {
 	t.look("stock-peer")
 
 	d.change(func(r *status.Report) {
-		*r = status.Report{Iface: "wg0", State: status.Blocked, Warnings: []string{
-			"private traffic on wg0 is dropped: start pfshaperd to shape it again, or run 'pfshaper unload --iface wg0' to let it out unshaped",
-		}}
+		*r = status.Report{Iface: "wg0", State: status.Blocked, Warnings: []status.Warning{{
+			Problem: "private traffic on wg0 is dropped",
+			Remedy:  "start pfshaperd to shape it again, or run 'pfshaper unload --iface wg0' to let it out unshaped",
+		}}}
 	})
 	t.sees("#verdict", "Blocked: the daemon is gone")
 	t.sees("#warnings code", "pfshaper unload --iface wg0")

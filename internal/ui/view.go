@@ -1,6 +1,7 @@
 package ui
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -19,12 +20,12 @@ type view struct {
 	made  time.Time
 	iface string
 
-	Iface    string         `json:"iface"`
-	Verdict  status.Verdict `json:"verdict"`
-	Warnings []warning      `json:"warnings"`
-	Out      direction      `json:"out"`
-	In       direction      `json:"in"`
-	Visible  string         `json:"visible"`
+	Iface    string           `json:"iface"`
+	Verdict  status.Verdict   `json:"verdict"`
+	Warnings []status.Warning `json:"warnings"`
+	Out      direction        `json:"out"`
+	In       direction        `json:"in"`
+	Visible  string           `json:"visible"`
 
 	// The cards are nil unless the daemon is shaping.
 	Level   *card  `json:"level"`
@@ -36,11 +37,6 @@ type view struct {
 
 	Census string    `json:"census"`
 	Peers  []peerRow `json:"peers"` // on a gateway
-}
-
-type warning struct {
-	Problem string `json:"problem"`
-	Remedy  string `json:"remedy"`
 }
 
 type direction struct {
@@ -72,8 +68,8 @@ func newView(r *status.Report, err error, h *history) *view {
 		return v
 	}
 	v.iface, v.Iface, v.Verdict = r.Iface, units.Text(r.Iface), r.Verdict()
-	for _, text := range r.Warnings {
-		v.Warnings = append(v.Warnings, newWarning(units.Text(text), v.Iface))
+	for _, w := range r.Warnings {
+		v.Warnings = append(v.Warnings, inSentences(w, v.Iface))
 	}
 	if r.State != status.Shaping || r.Live == nil {
 		if r.State == status.Off || r.State == status.Exposed {
@@ -123,14 +119,10 @@ func (v *view) judgeDirections(r *status.Report) {
 	}
 }
 
-// newWarning splits one of the daemon's warnings. They give the way out after a semicolon, or else after a colon.
-func newWarning(text, iface string) warning {
-	for _, separator := range []string{"; ", ": "} {
-		if problem, remedy, found := strings.Cut(text, separator); found {
-			return warning{sentence(problem), sentence(remedy)}
-		}
-	}
-	return warning{sentence(text), "Look further with 'sudo pfshaper doctor --iface " + iface + "'."}
+// inSentences words a warning for the page. One with no remedy points to the doctor.
+func inSentences(w status.Warning, iface string) status.Warning {
+	remedy := cmp.Or(units.Text(w.Remedy), "look further with 'sudo pfshaper doctor --iface "+iface+"'")
+	return status.Warning{Problem: sentence(units.Text(w.Problem)), Remedy: sentence(remedy)}
 }
 
 // sentence adds a full stop, and a capital unless the first word is a name, such as wg0 or max_delay.

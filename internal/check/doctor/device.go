@@ -132,10 +132,10 @@ func (s *subject) checkPlan() []Check {
 	checks := []Check{passed("plan", "%s, costing %s", units.FormatRate(s.plan.RateBPS), units.FormatCost(float64(s.plan.BytesPerDay)))}
 	warnings := s.plan.Warnings
 	if !s.running {
-		warnings = slices.Concat(s.Warnings, warnings)
+		warnings = slices.Concat(status.ParseWarnings(s.Warnings...), warnings)
 	}
 	for _, warning := range warnings {
-		checks = append(checks, Check{Name: "plan", Verdict: Warn, Found: warning})
+		checks = append(checks, Check{Name: "plan", Verdict: Warn, Found: warning.Error()})
 	}
 	return checks
 }

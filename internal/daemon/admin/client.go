@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"time"
 
@@ -33,7 +34,8 @@ func Look(iface string) (*status.Report, error) {
 	}
 	r, err := reportFindings(iface, found, unanswered)
 	if until := network.PausedUntil(iface); err == nil && !until.IsZero() {
-		r.State, r.Paused, r.Warnings = status.Paused, true, append([]string{status.PauseWarning(until)}, r.Warnings...)
+		r.State, r.Paused = status.Paused, true
+		r.Warnings = slices.Insert(r.Warnings, 0, status.PauseWarning(until))
 	}
 	return r, err
 }
@@ -41,24 +43,26 @@ func Look(iface string) (*status.Report, error) {
 // reportFindings says what becomes of private traffic while no daemon answers. unanswered is nil if none is running.
 func reportFindings(iface string, found loader.Findings, unanswered error) (*status.Report, error) {
 	r := &status.Report{Iface: iface}
-	warn := func(format string, args ...any) { r.Warnings = append(r.Warnings, fmt.Sprintf(format, args...)) }
 	switch {
 	case found.Firewalled, found.Gate && len(found.Ahead) == 0:
 		r.State = status.Blocked
-		warn("private traffic on %s is dropped: start pfshaperd to shape it again, or run 'pfshaper unload --iface %[1]s' to let it out unshaped", iface)
+		r.Warn(status.Warnf("private traffic on %s is dropped", iface).
+			Remedyf("start pfshaperd to shape it again, or run 'pfshaper unload --iface %s' to let it out unshaped", iface))
 	case found.Gate:
 		r.State = status.Exposed
-		warn("%s runs ahead of the gate, and may let private traffic out; start pfshaperd, which moves the gate back", found.Ahead[0])
+		r.Warn(status.Warnf("%s runs ahead of the gate, and may let private traffic out", found.Ahead[0]).
+			Remedyf("start pfshaperd, which moves the gate back"))
 	case len(found.Unidentified) > 0:
 		return nil, unidentified(iface, found)
 	case found.Lockdown, unanswered != nil:
 		r.State = status.Exposed
-		warn("%s has no gate and no lockdown rule that holds it, so private traffic leaves unshaped; start pfshaperd anew", iface)
+		r.Warn(status.Warnf("%s has no gate and no lockdown rule that holds it, so private traffic leaves unshaped", iface).
+			Remedyf("start pfshaperd anew"))
 	default:
 		r.State = status.Off
 	}
 	if unanswered != nil {
-		warn("%v", unanswered)
+		r.Warn(status.WarningOf(unanswered))
 	}
 	return r, nil
 }

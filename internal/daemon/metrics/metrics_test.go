@@ -26,7 +26,7 @@ func scrape(t *testing.T, addr string, activity bool, n int) string {
 	u := uint64(n)
 	live := &status.FlowLive{Real: u, Dummy: u, Dropped: u, SentBytes: u, MeanDelayNS: int64(n), Queued: n}
 	return scrapeReport(t, addr, activity, &status.Report{
-		Iface: "wg0", State: status.Shaping, RateBPS: 1e7, Warnings: make([]string, n),
+		Iface: "wg0", State: status.Shaping, RateBPS: 1e7, Warnings: make([]status.Warning, n),
 		Live:  &status.Live{Slots: u, Missed: u, Drops: map[string]uint64{"gate": u}},
 		Flows: []status.Flow{{Name: "a\"} 1\n", Mode: "private", Share: 0.5, Live: live}, {Name: `a"} 1\n`, Live: live}},
 	})

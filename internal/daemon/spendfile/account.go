@@ -7,6 +7,7 @@
 package spendfile
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -18,6 +19,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"pfshaper/internal/rate/spend"
+	"pfshaper/internal/status"
 	"pfshaper/internal/units"
 )
 
@@ -175,32 +177,34 @@ func (a *Account) Allows(holdBytes, standbyBytesPerSecond float64, now time.Time
 	return a.ledger.Allows(a.cap, holdBytes, standbyBytesPerSecond, now)
 }
 
-// Summary returns the spend, with warnings about all that is in doubt.
-func (a *Account) Summary(now time.Time) spend.Summary {
+// A Summary is the spend, with warnings about all of it that is not certain.
+type Summary struct {
+	spend.Summary
+	Warnings []status.Warning
+}
+
+// Summary returns the spend up to now.
+func (a *Account) Summary(now time.Time) Summary {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	s := a.ledger.Summary(a.cap, a.standby, a.advance(now))
+	s := Summary{Summary: a.ledger.Summary(a.cap, a.standby, a.advance(now))}
 	if a.cap.Bytes == 0 {
 		return s
 	}
-	warn := func(format string, args ...any) {
-		s.Warnings = append(s.Warnings, units.Text(fmt.Sprintf(format, args...)))
-	}
+	path := units.Text(a.path)
 	if s.AssumedBytes > 0 {
-		cause := a.doubt
-		if cause == "" {
-			cause = "an earlier start found the count in doubt"
-		}
-		warn("data_cap: %s is assumed spent this %s, because %s; to count from zero, stop the daemon and remove %s",
-			units.FormatBytes(float64(s.AssumedBytes)), a.cap.Period, cause, a.path)
+		cause := cmp.Or(units.Text(a.doubt), "an earlier start found the count in doubt")
+		w := status.Warnf("data_cap: %s is assumed spent this %s, because %s", units.FormatBytes(float64(s.AssumedBytes)), a.cap.Period, cause)
+		s.Warnings = append(s.Warnings, w.Remedyf("to count from zero, stop the daemon and remove %s", path))
 	}
 	if s.CarriedBytes > 0 {
-		warn("data_cap: the clock was moved to another %s, so %s from the one that it left still counts until %s",
+		w := status.Warnf("data_cap: the clock was moved to another %s, so %s from the one that it left still counts until %s",
 			a.cap.Period, units.FormatBytes(float64(s.CarriedBytes)), a.ledger.CarriedUntil.Format(time.DateOnly))
+		s.Warnings = append(s.Warnings, w)
 	}
 	if err := a.trouble(); err != nil {
-		warn("data_cap: the spend cannot be saved (%v); until %s can be written, holds are rationed to an even share of the cap",
-			err, a.path)
+		w := status.Warnf("data_cap: the spend cannot be saved (%s)", units.Text(err.Error()))
+		s.Warnings = append(s.Warnings, w.Remedyf("until %s can be written, holds are rationed to an even share of the cap", path))
 	}
 	return s
 }

@@ -66,14 +66,14 @@ func place(t *testing.T, content []byte) string {
 }
 
 // reopen returns what a daemon makes of a file.
-func reopen(t *testing.T, content []byte, now time.Time) spend.Summary {
+func reopen(t *testing.T, content []byte, now time.Time) Summary {
 	a := Open(place(t, content), monthly, newDevice(), now)
 	defer a.Close()
 	return a.Summary(now)
 }
 
-func warns(s spend.Summary, text string) bool {
-	return strings.Contains(strings.Join(s.Warnings, "\n"), text)
+func warns(s Summary, text string) bool {
+	return strings.Contains(fmt.Sprint(s.Warnings), text)
 }
 
 func TestAFileThatHasOneWholeCopyIsExact(t *testing.T) {
@@ -145,7 +145,7 @@ func (d *disk) write(_ string, r record) error {
 }
 
 // afterKill returns what the next start would find, given its first reading.
-func (d *disk) afterKill(t *testing.T, c spend.Cap, m Meter, now time.Time) spend.Summary {
+func (d *disk) afterKill(t *testing.T, c spend.Cap, m Meter, now time.Time) Summary {
 	path := filepath.Join(t.TempDir(), "wg0.spend")
 	if err := write(path, *d.last.Load()); err != nil {
 		t.Fatal(err)

@@ -133,7 +133,6 @@ type Summary struct {
 	// carried stops holds, but does not count here, where it would stop all traffic.
 	LeftPerSecond float64
 	RunsOut       time.Time // when holds stop at this period's pace; zero if the cap lasts the period
-	Warnings      []string
 }
 
 // Summary sums the ledger up. Its warnings are left to whoever knows the causes.
