@@ -27,6 +27,12 @@ type Findings struct {
 	Unidentified []string
 }
 
+// Holds reports whether private traffic cannot leave unshaped: the firewall drops it, or a gate sees it first.
+func (f Findings) Holds() bool {
+	gateIsFirst := f.Gate && len(f.Ahead) == 0
+	return f.Firewalled || gateIsFirst
+}
+
 // Inspect looks at an interface, which need not exist. It changes nothing.
 func Inspect(iface string) (Findings, error) {
 	f := Findings{Guarded: slices.Contains(guardedIfaces(), iface)}

@@ -11,18 +11,18 @@ import (
 // errUncovered is the cause of a block that the plan's own warnings explain.
 var errUncovered = errors.New("no far end is known that its dummies could go to")
 
-// requireCover makes any lesser setback unsafe while the plan that runs covers nothing.
-func (s *supervisor) requireCover(b setback) setback {
-	if sh := s.shaper; b.kind < unsafe && sh != nil && sh.running.plan != nil && sh.running.plan.Uncovered() {
-		return setback{unsafe, cmp.Or(b.cause, errUncovered)}
+// requireCover makes any lesser failure unsafe while the plan that runs covers nothing.
+func (s *supervisor) requireCover(f failure) failure {
+	if sh := s.shaper; f.severity < unsafe && sh != nil && sh.running.plan != nil && sh.running.plan.Uncovered() {
+		return failure{unsafe, cmp.Or(f.cause, errUncovered)}
 	}
-	return b
+	return f
 }
 
 // blockFor blocks private traffic for a cause, unless that is nil or the traffic is blocked already.
 func (s *supervisor) blockFor(cause error) {
-	if cause != nil && s.setback.kind < unsafe {
-		s.setback = setback{unsafe, cause}
+	if cause != nil && s.failure.severity < unsafe {
+		s.failure = failure{unsafe, cause}
 	}
 }
 

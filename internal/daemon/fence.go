@@ -61,7 +61,7 @@ func (f *fence) admit(s *supervisor, endpoints []netip.AddrPort) error {
 		return f.kernel.Admit(endpoints)
 	}
 	port := s.device.WireGuard.ListenPort
-	kernel, err := s.sys.openFence(s.Iface, port, endpoints, s.urge)
+	kernel, err := s.sys.openFence(s.Iface, port, endpoints, s.requestReconcile)
 	if err == nil {
 		f.kernel, f.port = kernel, port
 	}

@@ -14,10 +14,10 @@ import (
 // an answer within milliseconds, and a look at the host can take seconds, so it has a goroutine of its own.
 // The supervisor calls its methods.
 type governor struct {
-	engine dataPath
-	path   kernelPath
-	now    func() int64
-	urge   func() // asks the supervisor for a look at the host
+	engine           dataPath
+	path             kernelPath
+	now              func() int64
+	requestReconcile func() // asks the supervisor for a look at the host
 
 	alarm   alarm        // for the next step
 	soonest atomic.Int64 // to which time that may be brought forward, or 0
@@ -43,8 +43,11 @@ func (t turn) Lock()   { t <- struct{}{} }
 func (t turn) Unlock() { <-t }
 
 // startGovernor takes over the alarm.
-func startGovernor(e dataPath, path kernelPath, a alarm, now func() int64, urge func()) *governor {
-	g := &governor{engine: e, path: path, now: now, urge: urge, alarm: a, stopped: make(chan struct{}), mu: make(turn, 1)}
+func startGovernor(e dataPath, path kernelPath, a alarm, now func() int64, requestReconcile func()) *governor {
+	g := &governor{
+		engine: e, path: path, now: now, requestReconcile: requestReconcile,
+		alarm: a, stopped: make(chan struct{}), mu: make(turn, 1),
+	}
 	go g.run()
 	return g
 }
@@ -208,7 +211,7 @@ func (g *governor) step() {
 		g.seen[i] = presence{s.Online, s.UnpairedBPS > 0}
 	}
 	if urgent {
-		g.urge()
+		g.requestReconcile()
 	}
 }
 

@@ -37,10 +37,10 @@ const (
 // A journal keeps the log from repeating itself.
 type journal struct {
 	noticed string
-	seen    map[string]*sighting
+	seen    map[string]*logEntry
 }
 
-type sighting struct {
+type logEntry struct {
 	first, last time.Time
 	logged      bool
 }
@@ -48,12 +48,12 @@ type sighting struct {
 func (j *journal) note(warnings []warning, log func(string)) {
 	now := time.Now()
 	if j.seen == nil {
-		j.seen = map[string]*sighting{}
+		j.seen = map[string]*logEntry{}
 	}
 	for _, w := range warnings {
 		s := j.seen[w.kind]
 		if s == nil {
-			s = &sighting{first: now}
+			s = &logEntry{first: now}
 			j.seen[w.kind] = s
 		}
 		s.last = now
@@ -63,7 +63,7 @@ func (j *journal) note(warnings []warning, log func(string)) {
 			log(w.Error())
 		}
 	}
-	maps.DeleteFunc(j.seen, func(_ string, s *sighting) bool {
+	maps.DeleteFunc(j.seen, func(_ string, s *logEntry) bool {
 		return now.Sub(s.last) > forgetTime || !s.logged && s.last != now
 	})
 }

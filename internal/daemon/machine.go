@@ -58,7 +58,7 @@ func (s *supervisor) startKeeper() (err error) {
 		return nil
 	}
 	m.keeper, err = s.sys.startKeeper(network.Options{
-		Record: m.view.Record, Proved: s.memory.Server, Changed: s.urge,
+		Record: m.view.Record, Proved: s.memory.Server, Changed: s.requestReconcile,
 		Mended: func(what string) { s.Log.Warn("something had changed " + what + ", and that is put right") },
 	})
 	return err
@@ -91,7 +91,7 @@ func (s *supervisor) followMachine() {
 func (s *supervisor) tellKeeper() {
 	if m := &s.machine; m.keeper != nil && m.view.Record.Client != nil {
 		v := s.view()
-		m.keeper.SetWorks(v != nil && s.judgeGate().phase == shaping && s.shaper.tally(v).shaped > 0)
+		m.keeper.SetWorks(v != nil && s.gateState().phase == shaping && s.shaper.tally(v).shaped > 0)
 	}
 }
 

@@ -66,7 +66,7 @@ func (s *supervisor) superviseDataPath(sh *shaper, seen bool) {
 		lasting = errStalled
 	}
 	if cause := cmp.Or(lasting, sh.monitor.vanished()); cause != nil {
-		s.setback = setback{unsafe, cause}
+		s.failure = failure{unsafe, cause}
 	}
 }
 

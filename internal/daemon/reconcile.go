@@ -23,16 +23,16 @@ func (s *supervisor) tick() {
 	if time.Since(s.reconciled) >= period-checkPeriod/2 {
 		s.reconcile()
 	} else {
-		s.patrol()
+		s.checkGate()
 	}
 }
 
-// patrol checks the gate's place and the lockdown rule.
-func (s *supervisor) patrol() {
+// checkGate checks the gate's place and the lockdown rule.
+func (s *supervisor) checkGate() {
 	if sh := s.shaper; sh != nil {
 		sh.keepGateFirst(s.Log, s.device.Up)
 		s.nextHop.follow(s.sys, sh.device, false)
-		s.enter()
+		s.updateState()
 	}
 	if s.wanted.plan.Lockdown {
 		s.lockdown.fault = s.keepGuard()
@@ -44,7 +44,7 @@ func (s *supervisor) reconcile() {
 	began := time.Now()
 	s.followMachine()
 	found, seen := s.followDevice()
-	s.setback = s.requireCover(found)
+	s.failure = s.requireCover(found)
 	if sh := s.shaper; sh != nil {
 		sh.keepGateFirst(s.Log, s.device.Up)
 		s.nextHop.follow(s.sys, s.device, true)
@@ -52,29 +52,29 @@ func (s *supervisor) reconcile() {
 			s.superviseDataPath(sh, seen)
 		}
 	}
-	running := s.shaper != nil && s.shaper.governor != nil && s.device.Up && s.setback.kind < unsafe
+	running := s.shaper != nil && s.shaper.governor != nil && s.device.Up && s.failure.severity < unsafe
 	resting := running && s.shaper.governor.resting()
 	s.services.follow(s.sys, s.wanted.plan, running && !resting)
 	s.blockFor(s.flawInCover())
-	s.blockFor(s.followFence(s.setback.kind >= unsafe))
+	s.blockFor(s.followFence(s.failure.severity >= unsafe))
 	s.lockdown.fault = s.keepGuard()
-	s.enter()
+	s.updateState()
 	s.tellKeeper()
-	s.followLull(resting && s.state.phase == shaping)
+	s.followIdleMode(resting && s.state.phase == shaping)
 	s.publish()
 	s.reconciled = time.Now()
 	s.reconcileTook = s.reconciled.Sub(began)
 }
 
 // followDevice brings the plan and the shaper in line with the device. It reports whether that could be seen whole.
-func (s *supervisor) followDevice() (_ setback, seen bool) {
+func (s *supervisor) followDevice() (_ failure, seen bool) {
 	device, err := s.sys.gather(s.Iface, s.Host, nil)
 	sh := s.shaper
 	switch {
 	case errors.Is(err, host.ErrNoDevice):
 		s.device = host.Device{}
 		s.retireShaper()
-		return setback{}, false
+		return failure{}, false
 	case err == nil:
 		s.device, s.seenAt = device, time.Now()
 		s.replan()
@@ -85,15 +85,15 @@ func (s *supervisor) followDevice() (_ setback, seen bool) {
 		}
 		return s.gateOnly(err), false
 	case sh.gateOnly:
-		return setback{unshapable, err}, false
-	case s.setback.kind == unsafe || sh.device.Facts.Link.Layer3() && time.Since(s.seenAt) > blindTime:
-		return setback{unsafe, err}, false
+		return failure{unshapable, err}, false
+	case s.failure.severity == unsafe, sh.device.Facts.Link.Layer3() && time.Since(s.seenAt) > blindTime:
+		return failure{unsafe, err}, false
 	}
-	return setback{outdated, err}, false
+	return failure{outdated, err}, false
 }
 
 // runPlan makes the wanted plan run on the device.
-func (s *supervisor) runPlan() setback {
+func (s *supervisor) runPlan() failure {
 	sh, w := s.shaper, s.wanted
 	switch {
 	case sh != nil && sh.fits(s.device) && sh.helperHolds(s.Log):
@@ -101,24 +101,33 @@ func (s *supervisor) runPlan() setback {
 		cause := cmp.Or(s.applyWanted(sh), w.fault)
 		switch {
 		case cause == nil:
-			return setback{}
+			return failure{}
 		case sh.running.covers(s.device.Facts):
-			return setback{outdated, cause}
+			return failure{outdated, cause}
 		}
-		return setback{unsafe, cause}
+		return failure{unsafe, cause}
 	case w.fault != nil && !(w.suits(s.device.Facts) && w.covers(s.device.Facts)):
 		return s.gateOnly(w.fault)
-	case sh != nil && sh.gateOnly && sameDevice(sh.device, s.device) && time.Since(sh.opened) < retryTime && s.setback.kind == unshapable:
-		return s.setback
+	case s.failedJustNow():
+		return s.failure
 	}
 	s.retireShaper()
 	if err := s.openShaper(); err != nil {
 		return s.gateOnly(err)
 	}
 	if w.fault != nil {
-		return setback{outdated, w.fault}
+		return failure{outdated, w.fault}
 	}
-	return setback{}
+	return failure{}
+}
+
+// failedJustNow reports whether this same device could not be shaped less than retryTime ago.
+func (s *supervisor) failedJustNow() bool {
+	sh := s.shaper
+	if sh == nil || !sh.gateOnly || s.failure.severity != unshapable {
+		return false
+	}
+	return sameDevice(sh.device, s.device) && time.Since(sh.opened) < retryTime
 }
 
 // openShaper starts to shape the device.
@@ -129,15 +138,18 @@ func (s *supervisor) openShaper() (err error) {
 }
 
 // gateOnly makes sure that a device which cannot be shaped has a gate, with no heartbeat behind it.
-func (s *supervisor) gateOnly(why error) setback {
-	if sh := s.shaper; s.device.Index != 0 && (sh == nil || !sh.gateOnly || sh.device.Index != s.device.Index) {
+func (s *supervisor) gateOnly(why error) failure {
+	sh := s.shaper
+	blockedAlready := sh != nil && sh.gateOnly && sh.device.Index == s.device.Index
+	if s.device.Index != 0 && !blockedAlready {
 		s.retireShaper()
 		var err error
-		if s.shaper, err = s.newShaper(true); err != nil {
+		s.shaper, err = s.newShaper(true)
+		if err != nil {
 			why = fmt.Errorf("%w; nor could the gate be attached: %w", why, err)
 		}
 	}
-	return setback{unshapable, why}
+	return failure{unshapable, why}
 }
 
 // retireShaper ends the shaper. Its gate stays in force until the next one's replaces it, unless

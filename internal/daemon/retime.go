@@ -35,19 +35,19 @@ type retiming struct {
 	// untimed are the peers that need the re-timer and lack it. The fence drops their packets.
 	untimed map[*peer]bool
 	fault   error // set in place of problems if no peer is left
-	sights  map[*peer]sight
+	watches map[*peer]bypassWatch
 	gated   map[string]bool // by name, whether an outer device has a gate of its own
 	gatedAt time.Time
 }
 
-// A sight is how long the re-timer has been without a peer's ciphertext.
-type sight struct {
+// A bypassWatch notes for how long a peer's ciphertext has gone past the re-timer.
+type bypassWatch struct {
 	since                      time.Time
 	txBytes, rxBytes, released uint64 // at the last look
 	missed                     int    // the looks that count towards blindLooks
 }
 
-func (s sight) blind() bool { return s.missed >= blindLooks }
+func (s bypassWatch) blind() bool { return s.missed >= blindLooks }
 
 // A route is the way to a peer's endpoint.
 type route struct {
@@ -93,28 +93,28 @@ func (r *retiming) follow(sh *shaper, device host.Device) {
 		}
 	}
 	failed := sh.path.Retime(outlets, sh.engine.ReleaseCookie())
-	enabled, outers, sights := map[*peer]bool{}, map[string]bool{}, map[*peer]sight{}
+	enabled, outers, watches := map[*peer]bool{}, map[string]bool{}, map[*peer]bypassWatch{}
 	for _, p := range caught {
 		if err := failed[p.route.Index]; err != nil {
 			reasons[p] = err.Error()
 			continue
 		}
-		enabled[p], outers[p.route.Name], sights[p] = true, true, r.look(sh, p)
-		if sights[p].blind() {
+		enabled[p], outers[p.route.Name], watches[p] = true, true, r.look(sh, p)
+		if watches[p].blind() {
 			reasons[p] = "another program on the outer device takes the tunnel's packets first, or a firewall rule reroutes or rewrites them"
 		}
 	}
 	for _, p := range sh.peers.list {
 		p.Lane.Enabled.Store(enabled[p])
 	}
-	r.outers, r.sights = slices.Sorted(maps.Keys(outers)), sights
+	r.outers, r.watches = slices.Sorted(maps.Keys(outers)), watches
 	r.withhold(reasons, len(wanted))
 }
 
 // look finds out whether the re-timer gets the ciphertext that WireGuard says it has sent to a peer.
-func (r *retiming) look(sh *shaper, p *peer) sight {
-	last, known := r.sights[p]
-	now := sight{since: time.Now(), txBytes: p.session.TxBytes, rxBytes: p.session.RxBytes, released: p.Lane.Released.Load()}
+func (r *retiming) look(sh *shaper, p *peer) bypassWatch {
+	last, known := r.watches[p]
+	now := bypassWatch{since: time.Now(), txBytes: p.session.TxBytes, rxBytes: p.session.RxBytes, released: p.Lane.Released.Load()}
 	switch {
 	case !known || now.released != last.released:
 		return now

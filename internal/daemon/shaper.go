@@ -41,14 +41,14 @@ type shaper struct {
 	dropped map[uint16]uint64 // what the gate had dropped under an id before its flow got it
 	peers   peers
 
-	blocking  bool
-	gateFault error // why the gate is not first
-	contested bool  // moving it to the front did not help
-	attached  time.Time
-	retiming  retiming
-	monitor   monitor
-	outcome   outcome // of the rates, at the last look
-	pulse     pulse
+	blocking      bool
+	gateFault     error // why the gate is not first
+	contested     bool  // moving it to the front did not help
+	attached      time.Time
+	retiming      retiming
+	monitor       monitor
+	outcome       outcome // of the rates, at the last look
+	clockProgress clockProgress
 }
 
 // newShaper replaces whatever gate the device has, as its last step.
@@ -65,14 +65,14 @@ func (s *supervisor) newShaper(gateOnly bool) (_ *shaper, err error) {
 		if f.Link != policy.WireGuard {
 			o.OnOffer = func(a netip.Addr, now int64) {
 				if s.offers.note(a, now) {
-					s.urge()
+					s.requestReconcile()
 				}
 			}
 		}
-		err = sh.startDataPath(o, s.urge)
+		err = sh.startDataPath(o, s.requestReconcile)
 	}
 	if err == nil {
-		sh.standIn(device.Up)
+		sh.beatForClock(device.Up)
 		err = s.apply(sh, s.wanted, s.settings)
 	}
 	if err != nil {
@@ -82,7 +82,7 @@ func (s *supervisor) newShaper(gateOnly bool) (_ *shaper, err error) {
 	return sh, nil
 }
 
-func (sh *shaper) startDataPath(o engine.Options, urge func()) error {
+func (sh *shaper) startDataPath(o engine.Options, requestReconcile func()) error {
 	a, err := sh.sys.newAlarm()
 	if err != nil {
 		return err
@@ -92,7 +92,7 @@ func (sh *shaper) startDataPath(o engine.Options, urge func()) error {
 		a.Close()
 		return err
 	}
-	sh.engine, sh.governor = started, startGovernor(started, sh.path, a, sh.sys.now, urge)
+	sh.engine, sh.governor = started, startGovernor(started, sh.path, a, sh.sys.now, requestReconcile)
 	return nil
 }
 
@@ -177,8 +177,9 @@ func flowKeys(plan *policy.Plan) []string {
 
 // keepGateFirst puts the gate back in front if it has lost its place.
 func (sh *shaper) keepGateFirst(log *slog.Logger, up bool) {
-	sh.standIn(up)
-	if sh.gateFault = sh.path.CheckGate(); sh.gateFault == nil || time.Since(sh.attached) < contestTime {
+	sh.beatForClock(up)
+	sh.gateFault = sh.path.CheckGate()
+	if sh.gateFault == nil || time.Since(sh.attached) < contestTime {
 		return
 	}
 	g, err := sh.load(sh.running.plan, sh.binding, sh.ids)
@@ -203,8 +204,8 @@ func (sh *shaper) keepGateFirst(log *slog.Logger, up bool) {
 	sh.contested = sh.gateFault != nil
 }
 
-// standIn beats for a clock that waits for its device, or the device's first moments would count as a crash.
-func (sh *shaper) standIn(up bool) {
+// beatForClock beats for a clock that waits for its device, or the device's first moments would count as a crash.
+func (sh *shaper) beatForClock(up bool) {
 	if !sh.gateOnly && !sh.blocking && (!up || sh.engine == nil) {
 		sh.path.Beat(sh.sys.now() + handoverNS)
 	}
@@ -212,15 +213,16 @@ func (sh *shaper) standIn(up bool) {
 
 // block withholds the heartbeat, so that the gate drops private traffic, or gives it again.
 func (sh *shaper) block(blocking bool) {
-	if sh.blocking = blocking; sh.engine != nil {
+	sh.blocking = blocking
+	if sh.engine != nil {
 		sh.engine.Block(blocking)
 	}
 }
 
 func (sh *shaper) beating() bool { return sh.path.AliveUntil() > sh.sys.now() }
 
-// A pulse is the clock's count of slots when it was last seen to move.
-type pulse struct {
+// A clockProgress is the clock's count of slots when it was last seen to move.
+type clockProgress struct {
 	slots uint64
 	at    time.Time
 }
@@ -230,10 +232,10 @@ func (sh *shaper) clockRuns() bool {
 	if sh.engine == nil || sh.blocking || sh.beating() {
 		return true
 	}
-	if slots := sh.engine.Health().Slots; slots != sh.pulse.slots {
-		sh.pulse = pulse{slots, time.Now()}
+	if slots := sh.engine.Health().Slots; slots != sh.clockProgress.slots {
+		sh.clockProgress = clockProgress{slots, time.Now()}
 	}
-	return time.Since(sh.pulse.at) < 2*time.Second
+	return time.Since(sh.clockProgress.at) < 2*time.Second
 }
 
 // observe tells the data path of the peers' sessions, and points the re-timer at their endpoints.

@@ -15,7 +15,7 @@ const secondLookTime = 300 * time.Millisecond
 
 // newSupervisor finds all that is wrong with the command line and the file, before the kernel is touched.
 func newSupervisor(o Options, sys system) (_ *supervisor, err error) {
-	s := &supervisor{Options: o, sys: sys, urged: make(chan struct{}, 1)}
+	s := &supervisor{Options: o, sys: sys, reconcileRequests: make(chan struct{}, 1)}
 	r, err := sys.findRecord(o.Iface)
 	if err != nil {
 		return nil, err

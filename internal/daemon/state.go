@@ -14,15 +14,15 @@ import (
 //	   |  the device is down or gone (from any phase)                              |  |  |
 //	   +---------------------------------------------------------------------------+  |  |
 //	                                                                                  |  |
-//	blocked <-- a setback of kind unsafe or unshapable; the device takes no frames --+  |
+//	blocked <-- a failure that is unsafe or unshapable; the device takes no frames ---+  |
 //	        --> the next look that finds the cause gone                                  |
 //	                                                                                     |
-//	exposed <-- the gate is missing or behind another program, and cannot be put back --+
+//	exposed <-- the gate is missing or behind another program, and cannot be put back ---+
 //	        --> the next check that puts it back
 //
-// A stream that has failed is blocked too, until it has held again. A setback of kind outdated does not
+// A stream that has failed is blocked too, until it has held again. A failure that is outdated does not
 // change the phase. On a machine that has joined, a kill switch that is open overrules the gate (machine.go).
-// Only judge chooses a phase, and only enter assigns it.
+// Only currentState chooses a phase, and only updateState assigns it.
 type phase string
 
 const (
@@ -39,16 +39,16 @@ type state struct {
 	cause error
 }
 
-// A setback is what stood in the way of the last reconciliation. The zero value is none.
-type setback struct {
-	kind  setbackKind
-	cause error
+// A failure is what stood in the way of the last reconciliation. The zero value is none.
+type failure struct {
+	severity severity
+	cause    error
 }
 
-type setbackKind uint8
+type severity uint8
 
 const (
-	_ setbackKind = iota // none
+	_ severity = iota // none
 	// outdated: an older plan runs, which still covers all that it lets out.
 	outdated
 	// unsafe: the data path runs, but what it lets out might not be covered. The heartbeat is withheld.
@@ -57,26 +57,26 @@ const (
 	unshapable
 )
 
-// judge returns the state that is true now.
-func (s *supervisor) judge() state { return s.machine.overrule(s.judgeGate()) }
+// currentState returns the state that is true now.
+func (s *supervisor) currentState() state { return s.machine.overrule(s.gateState()) }
 
-func (s *supervisor) judgeGate() state {
-	sh, cause := s.shaper, s.setback.cause
+func (s *supervisor) gateState() state {
+	sh, cause := s.shaper, s.failure.cause
 	switch {
 	case s.device.Index == 0:
 		return state{waiting, cause}
 	case sh == nil:
-		if found, _ := s.sys.inspect(s.Iface); found.Firewalled || found.Gate && len(found.Ahead) == 0 {
+		if found, _ := s.sys.inspect(s.Iface); found.Holds() {
 			return state{blocked, cause}
 		}
 		return state{exposed, cause}
 	case sh.gateFault != nil:
 		return state{exposed, sh.gateFault}
-	case s.setback.kind == unshapable:
+	case s.failure.severity == unshapable:
 		return state{blocked, cause}
 	case !s.device.Up:
 		return state{waiting, cause}
-	case s.setback.kind == unsafe:
+	case s.failure.severity == unsafe:
 		return state{blocked, cause}
 	case sh.outcome.withheld != nil:
 		return state{blocked, sh.outcome.withheld}
@@ -87,13 +87,14 @@ func (s *supervisor) judgeGate() state {
 	return state{shaping, cause}
 }
 
-// enter makes the data path follow the setback, and takes the state that results.
-func (s *supervisor) enter() {
+// updateState makes the data path follow the failure, and takes the state that results.
+func (s *supervisor) updateState() {
 	if s.shaper != nil {
-		s.shaper.block(s.setback.kind >= unsafe)
+		s.shaper.block(s.failure.severity >= unsafe)
 	}
 	before := s.state.phase
-	if s.state = s.judge(); s.state.phase != before {
+	s.state = s.currentState()
+	if s.state.phase != before {
 		s.logState()
 	}
 }

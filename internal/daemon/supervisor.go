@@ -25,8 +25,8 @@ const (
 // A supervisor keeps what runs true to the host and the settings. All of it belongs to the goroutine that calls run.
 type supervisor struct {
 	Options
-	sys   system
-	urged chan struct{} // other goroutines ask here for a look at the host
+	sys               system
+	reconcileRequests chan struct{} // other goroutines ask here for a look at the host
 
 	settings  settings
 	reloader  reloader
@@ -39,11 +39,11 @@ type supervisor struct {
 	names     names
 	wanted    planned // what should run on that device
 	shaper    *shaper // nil while the device has no gate of this daemon's
-	setback   setback
+	failure   failure
 	state     state
 
 	machine  machine
-	lull     lull
+	idleMode idleMode
 	lockdown lockdown
 	fence    fence
 	nextHop  nextHop
@@ -76,7 +76,7 @@ func (s *supervisor) run(e events) error {
 	stopRates := s.startRates()
 	defer stopRates()
 	defer s.services.close()
-	defer s.lull.end()
+	defer s.idleMode.end()
 	defer s.fence.close()
 	defer s.machine.stop()
 	if err := s.start(); err != nil {
@@ -123,13 +123,13 @@ func (s *supervisor) loop(e events) error {
 			answer()
 		case <-e.changed:
 			ask(settleTime)
-		case <-s.urged:
+		case <-s.reconcileRequests:
 			ask(min(max(settleTime, 10*s.reconcileTook), reconcilePeriod))
 		case <-soon:
 			soon = nil
 			s.reconcile()
-		case <-s.lull.rulesChanged:
-			s.patrol()
+		case <-s.idleMode.rulesChanged:
+			s.checkGate()
 			s.lockdown.fault = s.keepGuard()
 		case <-ticker.C:
 			s.tick()
@@ -138,10 +138,10 @@ func (s *supervisor) loop(e events) error {
 	}
 }
 
-// urge asks for a look at the host soon. Any goroutine may call it.
-func (s *supervisor) urge() {
+// requestReconcile asks for a look at the host soon. Any goroutine may call it.
+func (s *supervisor) requestReconcile() {
 	select {
-	case s.urged <- struct{}{}:
+	case s.reconcileRequests <- struct{}{}:
 	default:
 	}
 }

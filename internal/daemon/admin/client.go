@@ -44,7 +44,7 @@ func Look(iface string) (*status.Report, error) {
 func reportFindings(iface string, found loader.Findings, unanswered error) (*status.Report, error) {
 	r := &status.Report{Iface: iface}
 	switch {
-	case found.Firewalled, found.Gate && len(found.Ahead) == 0:
+	case found.Holds():
 		r.State = status.Blocked
 		r.Warn(status.Warnf("private traffic on %s is dropped", iface).
 			Remedyf("start pfshaperd to shape it again, or run 'pfshaper unload --iface %s' to let it out unshaped", iface))

@@ -61,7 +61,7 @@ type Account struct {
 	standby     float64       // from the last call of Allows, in bytes a second
 	cappedUntil time.Time     // as in record
 	closed      bool
-	doubt       string // why the file's spend was not taken as it stood
+	whyAssumed  string // why the file's spend was not taken as it stood
 
 	saved    mark      // the last save that worked
 	tried    time.Time // when the last save began
@@ -123,9 +123,9 @@ func (a *Account) load(now time.Time) {
 		return
 	case err != nil:
 		a.ledger.Assume(uint64(a.cap.Bytes), now)
-		a.doubt = fmt.Sprintf("the file could not be read (%v)", err)
+		a.whyAssumed = fmt.Sprintf("the file could not be read (%v)", err)
 		if kept := a.path + ".unread"; os.Rename(a.path, kept) == nil {
-			a.doubt += " and is kept as " + kept
+			a.whyAssumed += " and is kept as " + kept
 		}
 		return
 	}
@@ -133,7 +133,7 @@ func (a *Account) load(now time.Time) {
 	exact := r.Meter.Device != "" && a.meter.continues(r.Meter)
 	if !exact && r.Ahead > 0 {
 		a.ledger.Assume(r.Ahead, r.Latest)
-		a.doubt = "the daemon did not stop cleanly"
+		a.whyAssumed = "the daemon did not stop cleanly"
 	}
 	now = a.advance(now)
 	if exact {
@@ -193,7 +193,7 @@ func (a *Account) Summary(now time.Time) Summary {
 	}
 	path := units.Text(a.path)
 	if s.AssumedBytes > 0 {
-		cause := cmp.Or(units.Text(a.doubt), "an earlier start found the count in doubt")
+		cause := cmp.Or(units.Text(a.whyAssumed), "an earlier start found the count in doubt")
 		w := status.Warnf("data_cap: %s is assumed spent this %s, because %s", units.FormatBytes(float64(s.AssumedBytes)), a.cap.Period, cause)
 		s.Warnings = append(s.Warnings, w.Remedyf("to count from zero, stop the daemon and remove %s", path))
 	}

@@ -11,8 +11,8 @@ import (
 // sleeper has nothing to send once its peers' sessions have ended.
 const sleeper = tunnelRate + "pair = 'optional'\ncover = 'on-demand'\nlockdown = true\n[peers]\nshare = 'online'"
 
-// The least looks in a minute, outside a lull and in one. A look at either edge of the minute may fall outside it.
-const usualLooks, lullLooks = int(time.Minute/reconcilePeriod) - 1, int(time.Minute/lullPeriod) - 1
+// The least looks in a minute, outside idle mode and in it. A look at either edge of the minute may fall outside it.
+const usualLooks, idleLooks = int(time.Minute/reconcilePeriod) - 1, int(time.Minute/idlePeriod) - 1
 
 // looksInAMinute counts the supervisor's looks at the host.
 func (w *world) looksInAMinute() (n int) {
@@ -22,12 +22,12 @@ func (w *world) looksInAMinute() (n int) {
 	return n
 }
 
-func TestALullSavesLooksButStillGuardsTheGate(t *testing.T) {
+func TestIdleModeSavesLooksButStillGuardsTheGate(t *testing.T) {
 	inWorld(t, policy.WireGuard, sleeper, []policy.Peer{alice}, func(t *testing.T, w *world) {
 		busy := w.looksInAMinute()
 		w.change(func() { w.dead[alice.PublicKey] = true })
-		if n := w.looksInAMinute(); 2*n > busy || n < lullLooks {
-			t.Errorf("%d looks a minute in a lull, and %d otherwise", n, busy)
+		if n := w.looksInAMinute(); 2*n > busy || n < idleLooks {
+			t.Errorf("%d looks a minute in idle mode, and %d otherwise", n, busy)
 		}
 		for range 5 {
 			w.do(func() { w.displaced, w.lockdown = true, false })
@@ -45,12 +45,12 @@ func TestALullSavesLooksButStillGuardsTheGate(t *testing.T) {
 		}
 		w.change(func() { clear(w.failing); clear(w.dead) })
 		if n := w.looksInAMinute(); n < usualLooks {
-			t.Errorf("%d looks a minute after the lull, and %d before", n, busy)
+			t.Errorf("%d looks a minute after idle mode, and %d before", n, busy)
 		}
 	})
 }
 
-func TestOnlyALaptopWithAWatchHasALull(t *testing.T) {
+func TestOnlyALaptopWithAWatchHasAnIdleMode(t *testing.T) {
 	for name, c := range map[string]struct {
 		config, failing string
 		peers           []policy.Peer
