@@ -203,10 +203,12 @@ func TestAClockWithoutRealTimePriorityIsRefusedUnlessThatIsAccepted(t *testing.T
 	})
 	inWorld(t, policy.Ethernet, "#", nil, func(t *testing.T, w *world) {
 		w.do(func() { w.noRealTime = true })
+		time.Sleep(reconcilePeriod + checkPeriod/2)
 		if w.want(status.Blocked, "lost its real-time priority"); !w.rates().Withheld {
 			t.Error("private packets still leave")
 		}
 		w.do(func() { w.noRealTime = false })
+		time.Sleep(reconcilePeriod)
 		w.want(status.Shaping, "!stepped down")
 	})
 }

@@ -32,8 +32,8 @@ func (s *supervisor) checkGate() {
 	if sh := s.shaper; sh != nil {
 		sh.keepGateFirst(s.Log, s.device.Up)
 		s.nextHop.follow(s.sys, sh.device, false)
-		s.updateState()
 	}
+	s.updateState()
 	if s.wanted.plan.Lockdown {
 		s.lockdown.fault = s.keepGuard()
 	}

@@ -55,6 +55,9 @@ type supervisor struct {
 
 	started, reconciled time.Time
 	reconcileTook       time.Duration
+
+	reconcileDue <-chan time.Time     // set while an event has asked for a reconciliation
+	statusCalls  []func(admin.Answer) // that wait for it
 }
 
 // events are what the supervisor waits for, beside the time.
@@ -89,12 +92,6 @@ func (s *supervisor) run(e events) error {
 func (s *supervisor) loop(e events) error {
 	ticker := time.NewTicker(checkPeriod)
 	defer ticker.Stop()
-	var soon <-chan time.Time // set while a look has been asked for
-	ask := func(spacing time.Duration) {
-		if soon == nil {
-			soon = time.After(spacing - time.Since(s.reconciled))
-		}
-	}
 	for period := checkPeriod; ; {
 		if next := s.tickPeriod(); next != period {
 			period = next
@@ -116,26 +113,52 @@ func (s *supervisor) loop(e events) error {
 				call.reply(admin.Answer{})
 				return err
 			}
+			s.takeEvents(e)
 			s.serve(call.Request, func(a admin.Answer) { go call.reply(a) })
 		case read := <-s.reloader.result:
 			s.finishReload(read)
 		case answer := <-s.machine.answers:
 			answer()
 		case <-e.changed:
-			ask(settleTime)
+			s.scheduleReconcile(settleTime)
 		case <-s.reconcileRequests:
-			ask(min(max(settleTime, 10*s.reconcileTook), reconcilePeriod))
-		case <-soon:
-			soon = nil
+			s.scheduleReconcile(s.requestSpacing())
+		case <-s.reconcileDue:
+			s.reconcileDue = nil
 			s.reconcile()
+			s.answerStatusCalls()
 		case <-s.idleMode.rulesChanged:
 			s.checkGate()
 			s.lockdown.fault = s.keepGuard()
 		case <-ticker.C:
 			s.tick()
 		}
-		s.notifier.pet(s.shaper == nil || s.shaper.clockRuns()) // after any event, since a change of the period puts off the next tick
+		// After any event, since a change of the period puts off the next tick.
+		s.notifier.pet(s.shaper == nil || s.shaper.clockRuns())
 	}
+}
+
+// takeEvents schedules the reconciliation for events that the loop has not come to yet.
+func (s *supervisor) takeEvents(e events) {
+	select {
+	case <-e.changed:
+		s.scheduleReconcile(settleTime)
+	case <-s.reconcileRequests:
+		s.scheduleReconcile(s.requestSpacing())
+	default:
+	}
+}
+
+// scheduleReconcile has the next reconciliation follow the last by spacing, unless one is due already.
+func (s *supervisor) scheduleReconcile(spacing time.Duration) {
+	if s.reconcileDue == nil {
+		s.reconcileDue = time.After(spacing - time.Since(s.reconciled))
+	}
+}
+
+// requestSpacing keeps the reconciliations that other goroutines ask for to about a tenth of the time.
+func (s *supervisor) requestSpacing() time.Duration {
+	return min(max(settleTime, 10*s.reconcileTook), reconcilePeriod)
 }
 
 // requestReconcile asks for a look at the host soon. Any goroutine may call it.
@@ -151,7 +174,8 @@ func (s *supervisor) serve(r admin.Request, reply func(admin.Answer)) {
 	var err error
 	switch r.Op {
 	case admin.Status:
-		s.reconcile() // so that the answer is true now, and not half a second ago
+		s.serveStatus(reply)
+		return
 	case admin.Reload:
 		s.beginReload(reply)
 		return
@@ -166,6 +190,24 @@ func (s *supervisor) serve(r admin.Request, reply func(admin.Answer)) {
 		err = cli.Usagef("this pfshaperd (%s) does not know the request %q", cli.Version(), r.Op)
 	}
 	reply(s.answer(err))
+}
+
+// serveStatus starts no reconciliation. It reads the gate's place and the heartbeat from the kernel, so that the state is
+// true now. If an event has told of a change to the host, the answer waits until that is taken in.
+func (s *supervisor) serveStatus(reply func(admin.Answer)) {
+	if s.reconcileDue != nil {
+		s.statusCalls = append(s.statusCalls, reply)
+		return
+	}
+	s.checkGate()
+	reply(s.answer(nil))
+}
+
+func (s *supervisor) answerStatusCalls() {
+	for _, reply := range s.statusCalls {
+		reply(s.answer(nil))
+	}
+	s.statusCalls = nil
 }
 
 func (s *supervisor) answer(err error) admin.Answer {
