@@ -37,8 +37,8 @@ Record typical use inside the tunnel, while it is not shaped:
   pfshaper advise pages/ --data-cap 100GB/month --days days.txt`,
 		setup: func(flags *pflag.FlagSet) action {
 			var goal advise.Goal
-			delay := flags.String("delay", "", "the mean delay that each end may add, a `TIME` such as 30ms")
-			budget := flags.String("budget", "", "the `DATA` that both ends may send together, such as 500GB/month")
+			timeFlag(flags, &goal.Delay, "delay", "the mean delay that each end may add, a `TIME` such as 30ms")
+			typedFlag(flags, &goal.Budget, units.ParseBudget, "budget", "", "the `DATA` that both ends may send together, such as 500GB/month")
 			flags.IntVar(&goal.MTU, "mtu", replay.TunnelMTU, "the tunnel's MTU in `BYTES`")
 			flags.BoolVar(&goal.NoPack, "no-pack", false, "do not consider packing")
 			out := flags.String("out", "", "also write client.toml and server.toml to `DIR`")
@@ -53,7 +53,7 @@ Record typical use inside the tunnel, while it is not shaped:
 				}
 				capGoal, err := capped.goal(flags)
 				if err == nil && capGoal == nil {
-					err = readGoal(&goal, *delay, *budget)
+					err = checkGoal(goal)
 				}
 				if err != nil {
 					return cli.Usage(err)
@@ -90,22 +90,17 @@ Record typical use inside the tunnel, while it is not shaped:
 	}
 }
 
-func readGoal(goal *advise.Goal, delay, budget string) (err error) {
+func checkGoal(goal advise.Goal) error {
 	switch {
-	case (delay == "") == (budget == ""):
+	case (goal.Delay == 0) == (goal.Budget == 0):
 		return errors.New("advise needs one goal: --delay, such as 30ms, or --budget or --data-cap, such as 500GB/month")
 	case goal.MTU < 68 || goal.MTU > policy.MaxMTU:
 		return fmt.Errorf("--mtu must be from 68 to %d bytes", policy.MaxMTU)
-	case budget != "":
-		if goal.Budget, err = units.ParseBudget(budget); err != nil {
-			return fmt.Errorf("--budget: %w", err)
-		}
-		return nil
-	}
-	if goal.Delay, err = positiveTime("delay", delay); err == nil && (goal.Delay < advise.MinDelay || goal.Delay > time.Minute) {
+	case goal.Budget > 0:
+	case goal.Delay < advise.MinDelay || goal.Delay > time.Minute:
 		return fmt.Errorf("--delay must be from %s, most of which the clock and the re-timer take, to a minute", units.FormatTime(advise.MinDelay))
 	}
-	return err
+	return nil
 }
 
 // checkAdviceOutputs refuses, before the search, what could not be written without harm.

@@ -33,21 +33,19 @@ pages as y. Record ten visits or more to each.
   pfshaper attack set.npz
   pfshaper attack commands/ --label '^(.*)_5_'`,
 		setup: func(flags *pflag.FlagSet) action {
-			rate := flags.String("rate", "10mbit", "the shaper's `RATE` in each direction")
-			seed := flags.Uint64("seed", 1, "`N` seeds the folds, the forest, Tamaraw and FRONT")
+			var o attack.Options
+			typedFlag(flags, &o.RateBPS, units.ParseRate, "rate", "10mbit", "the shaper's `RATE` in each direction")
+			flags.Uint64Var(&o.Seed, "seed", 1, "`N` seeds the folds, the forest, Tamaraw and FRONT")
 			asJSON := flags.Bool("json", false, "print JSON")
 			input := newInputFlags(flags).withLabel()
 			input.options.MaxTraces = attack.MaxTraces
 			var onDemand holdFlags
+			rateFlag(flags, &onDemand.rateInBPS, "rate-in", rateInUsage)
 			onDemand.add(flags)
 			return func(ctx context.Context, s cli.Streams, args []string) (err error) {
 				if len(args) != 1 {
 					return cli.Usagef("attack takes one folder of labelled traces, or one .npz file; " +
 						"see 'pfshaper attack --help'")
-				}
-				o := attack.Options{Seed: *seed}
-				if o.RateBPS, err = units.ParseRate(*rate); err != nil {
-					return cli.Usagef("--rate: %w", err)
 				}
 				settings, err := onDemand.over(holds.Settings{UpBPS: o.RateBPS})
 				if err != nil {

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/netip"
 
@@ -29,13 +30,23 @@ daemon's settings count, or else those that --config and --rate give.
 	}
 }
 
+func parseOtherHost(text string) (netip.Addr, error) {
+	a, _ := netip.ParseAddr(text) // the zero address is no unicast
+	a = a.Unmap()
+	if !a.IsGlobalUnicast() && !a.IsLinkLocalUnicast() {
+		return a, errors.New("it is not the IP address of another host, like 10.0.0.1 (names are not looked up)")
+	}
+	return a, nil
+}
+
 func setupDoctor(flags *pflag.FlagSet) action {
 	var o doctor.Options
 	var overrides policy.Overrides
 	flags.StringVar(&o.Iface, "iface", "", "also check the interface `NAME`, its hook and its configuration")
-	address := flags.String("path", "", "also probe the path to the IP `ADDRESS`: the gateway, or the tunnel's far end, inside or outside")
+	typedFlag(flags, &o.Path, parseOtherHost, "path", "",
+		"also probe the path to the IP `ADDRESS`: the gateway, or the tunnel's far end, inside or outside")
 	path := flags.String("config", "", configFlagHelp)
-	flags.StringVar(&overrides.Rate, "rate", "", "the `RATE` to check, such as 20mbit")
+	rateOverride(flags, &overrides.Rate, "the `RATE` to check, such as 20mbit")
 	flags.StringVar(&o.Host, "host", "", "this host's `NAME` in a shared configuration (default: the host name)")
 	asJSON := flags.Bool("json", false, "print one JSON object")
 	return func(ctx context.Context, s cli.Streams, args []string) error {
@@ -44,12 +55,6 @@ func setupDoctor(flags *pflag.FlagSet) action {
 		}
 		if _, err := loadConfig(*path, "", overrides); err != nil {
 			return cli.Usage(err)
-		}
-		if flags.Changed("path") {
-			a, err := netip.ParseAddr(*address)
-			if o.Path = a.Unmap(); err != nil || !o.Path.IsGlobalUnicast() && !o.Path.IsLinkLocalUnicast() {
-				return cli.Usagef("--path: %q is not the IP address of another host, like 10.0.0.1 (names are not looked up)", *address)
-			}
 		}
 		o.Config = func(iface string) (*policy.Config, error) {
 			if o.Iface != "" && iface != o.Iface {

@@ -48,10 +48,8 @@ put back. The file - is standard input. To change a setting later, run it again 
 			})
 			allowLAN := flags.Bool("allow-lan", false, "reach the present local network outside the tunnel, which shows; --allow-lan=false ends that")
 			keyFile := flags.String("private-key", "", "the `FILE` with this machine's key, for an invitation made with --public-key")
-			flags.Func("timeout", "the `TIME` that the server has to answer, and then to show its cover (default 20s)", func(text string) (err error) {
-				o.Timeout, err = units.ParseTime(text)
-				return err
-			})
+			typedFlag(flags, &o.Timeout, units.ParseTime, "timeout", "",
+				"the `TIME` that the server has to answer, and then to show its cover (default 20s)")
 			machine := machineFlags(flags, "join")
 			return func(ctx context.Context, s cli.Streams, args []string) error {
 				v, err := readJoinFiles(s.In, args, *keyFile, &o)

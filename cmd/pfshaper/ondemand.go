@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"time"
 
 	"github.com/spf13/pflag"
 
@@ -20,37 +21,28 @@ import (
 
 // This file has the parts of simulate, attack and advise that study cover on demand.
 
-const daysUsage = "replay the days in `FILE`, one a line, with the second of each page visit"
+const (
+	daysUsage   = "replay the days in `FILE`, one a line, with the second of each page visit"
+	rateInUsage = "the `RATE` from the server, if it is not --rate"
+)
 
-// holdFlags are the settings of cover on demand that simulate and attack share.
-type holdFlags struct{ rateIn, hold, standby string }
+// holdFlags are the settings of cover on demand that simulate and attack share. Those that are not given are 0.
+type holdFlags struct {
+	rateInBPS, standbyBPS float64
+	hold                  time.Duration
+}
 
 func (f *holdFlags) add(flags *pflag.FlagSet) {
-	flags.StringVar(&f.rateIn, "rate-in", "", "the `RATE` from the server, if it is not --rate")
-	flags.StringVar(&f.hold, "hold", "", "on demand: the `TIME` that a hold lasts (default 30s)")
-	flags.StringVar(&f.standby, "standby", "", "on demand: the `RATE` each way between holds (default 64kbit)")
+	timeFlag(flags, &f.hold, "hold", "on demand: the `TIME` that a hold lasts (default 30s)")
+	rateFlag(flags, &f.standbyBPS, "standby", "on demand: the `RATE` each way between holds (default 64kbit)")
 }
 
 // over returns the settings with the flags laid over them, and the defaults where both are silent.
 func (f *holdFlags) over(s holds.Settings) (holds.Settings, error) {
-	rateIn, err1 := optionalRate("rate-in", f.rateIn)
-	standby, err2 := optionalRate("standby", f.standby)
-	hold, err3 := positiveTime("hold", f.hold)
-	s.DownBPS, s.StandbyBPS = cmp.Or(rateIn, s.DownBPS, s.UpBPS), cmp.Or(standby, s.StandbyBPS, demand.DefaultStandbyBPS)
-	s.Hold = cmp.Or(hold, s.Hold, demand.DefaultHold)
-	return s, cmp.Or(err1, err2, err3, s.CheckLevels())
-}
-
-// optionalRate reads a flag's rate. One that is not given is 0.
-func optionalRate(flag, value string) (float64, error) {
-	if value == "" {
-		return 0, nil
-	}
-	bps, err := units.ParseRate(value)
-	if err != nil {
-		return 0, fmt.Errorf("--%s: %w", flag, err)
-	}
-	return bps, nil
+	s.DownBPS = cmp.Or(f.rateInBPS, s.DownBPS, s.UpBPS)
+	s.StandbyBPS = cmp.Or(f.standbyBPS, s.StandbyBPS, demand.DefaultStandbyBPS)
+	s.Hold = cmp.Or(f.hold, s.Hold, demand.DefaultHold)
+	return s, s.CheckLevels()
 }
 
 // onDemandFlags are simulate's.
@@ -165,10 +157,18 @@ func (in *inputs) loadDays(path string, seed uint64) ([]holds.Day, error) {
 }
 
 // capFlags are advise's.
-type capFlags struct{ dataCap, days string }
+type capFlags struct {
+	dataCap *advise.CapGoal
+	days    string
+}
+
+func parseDataCap(text string) (*advise.CapGoal, error) {
+	bytes, period, err := units.ParseDataCap(text)
+	return &advise.CapGoal{Bytes: bytes, Period: period}, err
+}
 
 func (f *capFlags) add(flags *pflag.FlagSet) {
-	flags.StringVar(&f.dataCap, "data-cap", "", "advise cover on demand within this much `DATA`, such as 100GB/month")
+	typedFlag(flags, &f.dataCap, parseDataCap, "data-cap", "", "advise cover on demand within this much `DATA`, such as 100GB/month")
 	flags.StringVar(&f.days, "days", "", "with --data-cap: "+daysUsage)
 }
 
@@ -177,7 +177,7 @@ func (f *capFlags) goal(flags *pflag.FlagSet) (*advise.CapGoal, error) {
 	if *f == (capFlags{}) {
 		return nil, nil
 	}
-	if f.dataCap == "" || f.days == "" {
+	if f.dataCap == nil || f.days == "" {
 		return nil, errors.New("--data-cap and --days go together, since the cost of cover on demand depends on when you browse")
 	}
 	for _, name := range []string{"delay", "budget", "mtu", "no-pack"} {
@@ -185,11 +185,7 @@ func (f *capFlags) goal(flags *pflag.FlagSet) (*advise.CapGoal, error) {
 			return nil, fmt.Errorf("--%s does not go with --data-cap; leave one out", name)
 		}
 	}
-	bytes, period, err := units.ParseDataCap(f.dataCap)
-	if err != nil {
-		return nil, fmt.Errorf("--data-cap: %w", err)
-	}
-	return &advise.CapGoal{Bytes: bytes, Period: period}, nil
+	return f.dataCap, nil
 }
 
 func (f *capFlags) advise(ctx context.Context, s cli.Streams, goal advise.CapGoal, in inputs, out, picture string, asJSON bool) (err error) {

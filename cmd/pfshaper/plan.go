@@ -40,8 +40,8 @@ func setupPlan(flags *pflag.FlagSet) action {
 	var overrides policy.Overrides
 	path := flags.String("config", "", configFlagHelp)
 	iface := flags.String("iface", "", "plan for the interface `NAME`")
-	flags.StringVar(&overrides.Rate, "rate", "", "the `RATE` that the flows share, such as 20mbit")
-	flags.StringVar(&overrides.MaxDelay, "max-delay", "", "the deadline on the mean delay, a `TIME` such as 20ms, for flows that set none")
+	rateOverride(flags, &overrides.Rate, "the `RATE` that the flows share, such as 20mbit")
+	delayOverride(flags, &overrides.MaxDelay, "the deadline on the mean delay, a `TIME` such as 20ms, for flows that set none")
 	hostName := flags.String("host", "", "plan as the host `NAME` of a shared file (default: this host, or all if the file does not name it)")
 	solver := flags.String("solver", status.Exact, "the solver's `NAME`: exact, which the daemon runs, or the paper's miller or alternating")
 	peers := flags.Int("peers", 0, "plan a WireGuard gateway with this `NUMBER` of peers")

@@ -130,13 +130,6 @@ func machineFlags(flags *pflag.FlagSet, name string) func(out io.Writer, act fun
 	}
 }
 
-func rateFlag(flags *pflag.FlagSet, bps *float64, name, usage string) {
-	flags.Func(name, usage, func(text string) (err error) {
-		*bps, err = units.ParseRate(text)
-		return err
-	})
-}
-
 // privateOutput takes the other users' permissions off a file that the shell has made, before a key goes into it.
 type privateOutput struct{ io.Writer }
 

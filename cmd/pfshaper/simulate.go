@@ -26,64 +26,100 @@ func init() {
 		group:   groupStudy,
 		summary: "show what shaping would do to your traffic",
 		args:    "FILE|DIR... [FLAGS]",
-		help: `Replays traces, captures or generated arrivals through the daemon's own schedule and queue, and reports
-delay, loss, duration and overhead. Both ends shape alike unless you say otherwise. The shaper is a
-configuration, or a bare --slot with --g slots in every --tau.
+		help: `Runs the daemon's own schedule and queue without a network. It has three uses.
+
+Replay: sends traces, captures or generated arrivals through a constant cover, and reports delay, loss,
+duration and overhead. Both ends shape alike unless you say otherwise. The shaper is a configuration,
+or a bare --slot with --g slots in every --tau.
 
   pfshaper simulate visit.pcap --config /etc/pfshaper/wg0.toml --tunnel
   pfshaper simulate traces/ --rate 10mbit --no-deadline --out shaped/
   pfshaper simulate set.npz --rate 10mbit --no-deadline --out shaped.npz
+  pfshaper simulate --bernoulli 0.3 --slot 1ms --g 50 --tau 100 --block
+
+Cover on demand: replays page loads from standby, or whole days of them, and reports the wait and the
+cost. --on-demand, --days or a configuration with that cover selects it.
+
   pfshaper simulate pages/ --days days.txt --rate 3mbit --rate-in 25mbit
-  pfshaper simulate --rate 3mbit --rate-in 12mbit --path-down 5mbit
-  pfshaper simulate --bernoulli 0.3 --slot 1ms --g 50 --tau 100 --block`,
+
+A pair over a path: runs two paired ends over a modelled path, and reports how their rates follow it.
+Any flag that begins with --path selects it.
+
+  pfshaper simulate --rate 3mbit --rate-in 12mbit --path-down 5mbit`,
 		setup: setupSimulate,
 	}
 }
 
 type simulateFlags struct {
 	*pflag.FlagSet
-	path                                                    pathFlags
-	config, farConfig, slot, duration, out, outFormat, flow string
-	overrides                                               policy.Overrides
-	device                                                  replay.Device
-	g, tau                                                  uint32
-	block, oneEnd, noDeadline, asJSON                       bool
-	cover, bernoulli, poisson                               float64
-	size                                                    int
-	seed                                                    uint64
-	onDemand                                                onDemandFlags
+	config, farConfig string
+	overrides         policy.Overrides
+	device            replay.Device
+	duration          time.Duration
+	seed              uint64
+	out, outFormat    string
+	asJSON            bool
+
+	replayFlags
+	onDemand onDemandFlags
+	path     pathFlags
+}
+
+// replayFlags are those that only a replay takes.
+type replayFlags struct {
+	oneEnd, noDeadline bool
+	flow               string
+	cover              float64
+
+	slot   time.Duration
+	g, tau uint32
+	block  bool
+
+	bernoulli, poisson float64
+	size               int
+}
+
+func (f *replayFlags) add(flags *pflag.FlagSet) {
+	flags.BoolVar(&f.noDeadline, "no-deadline", false, "drop nothing, to see how long the traffic takes")
+	flags.BoolVar(&f.oneEnd, "one-end", false, "leave the far end unshaped")
+	flags.StringVar(&f.flow, "flow", "", "put all packets in the flow `NAME`, whatever the selectors say")
+	flags.Float64Var(&f.cover, "cover", 1, "fill an idle slot only with probability `Q`, and report the leak")
+	timeFlag(flags, &f.slot, "slot", "use no configuration, but slots of this `TIME`")
+	flags.Uint32Var(&f.g, "g", 1, "with --slot: send in `N` slots of every tau")
+	flags.Uint32Var(&f.tau, "tau", 1, "with --slot: the cycle's length, `N` slots")
+	flags.BoolVar(&f.block, "block", false, "with --slot: send the g slots in a row, as the paper does, and not spread out")
+	flags.Float64Var(&f.bernoulli, "bernoulli", 0, "use no file, but a packet in each slot with probability `P`")
+	flags.Float64Var(&f.poisson, "poisson", 0, "use no file, but Poisson arrivals of `P` packets a slot")
+	flags.IntVar(&f.size, "size", 0, "the generated packets' size in `BYTES` (default: the MTU)")
+}
+
+// addShared declares the flags that more than one use takes.
+func (f *simulateFlags) addShared() {
+	f.StringVar(&f.config, "config", "", "shape as the configuration `FILE` says")
+	f.StringVar(&f.farConfig, "far-config", "", "the far end's configuration `FILE`, if it differs")
+	f.StringVar(&f.device.Host, "host", "", "be the host `NAME` of a shared configuration")
+	f.BoolVar(&f.device.Tunnel, "tunnel", false, "shape inside WireGuard, as pack = true implies, and not on Ethernet")
+	rateOverride(f.FlagSet, &f.overrides.Rate, "the `RATE` that the flows share (default 20mbit)")
+	rateFlag(f.FlagSet, &f.onDemand.rateInBPS, "rate-in", "on demand, or over a path: "+rateInUsage)
+	delayOverride(f.FlagSet, &f.overrides.MaxDelay, "not on demand: the deadline on the mean delay, a `TIME` (default 20ms; none with --slot)")
+	f.IntVar(&f.device.MTU, "mtu", 0, "not on demand: the device's MTU in `BYTES` (default 1500, or 1420 in a tunnel)")
+	timeFlag(f.FlagSet, &f.duration, "duration",
+		"not on demand: run for exactly this `TIME` (default: until all is delivered; arrivals last a million slots)")
+	f.StringVar(&f.out, "out", "",
+		"not over a path: write the shaped traces below `DIR`, or all to one .npz file, or the only one to a .tsv, .cell or .log file")
+	f.StringVar(&f.outFormat, "out-format", "", "write them as `FORMAT`: plain (.tsv, the default), wang (.cell), maybenot (.log) or npz")
+	f.Uint64Var(&f.seed, "seed", 1, "`N` seeds all that is random")
+	f.BoolVar(&f.asJSON, "json", false, "print JSON, with each trace's figures")
 }
 
 func setupSimulate(flags *pflag.FlagSet) action {
 	f := &simulateFlags{FlagSet: flags}
-	f.StringVar(&f.config, "config", "", "shape as the configuration `FILE` says")
-	f.StringVar(&f.overrides.Rate, "rate", "", "the `RATE` that the flows share (default 20mbit)")
-	f.StringVar(&f.overrides.MaxDelay, "max-delay", "", "the deadline on the mean delay, a `TIME` (default 20ms; none with --slot)")
-	f.BoolVar(&f.noDeadline, "no-deadline", false, "drop nothing, to see how long the traffic takes")
-	f.StringVar(&f.farConfig, "far-config", "", "the far end's configuration `FILE`, if it differs")
-	f.BoolVar(&f.oneEnd, "one-end", false, "leave the far end unshaped")
-	f.BoolVar(&f.device.Tunnel, "tunnel", false, "shape inside WireGuard, as pack = true implies, and not on Ethernet")
-	f.IntVar(&f.device.MTU, "mtu", 0, "the device's MTU in `BYTES` (default 1500, or 1420 in a tunnel)")
-	f.StringVar(&f.device.Host, "host", "", "be the host `NAME` of a shared configuration")
-	f.StringVar(&f.flow, "flow", "", "put all packets in the flow `NAME`, whatever the selectors say")
-	f.StringVar(&f.slot, "slot", "", "use no configuration, but slots of this `TIME`")
-	f.Uint32Var(&f.g, "g", 1, "with --slot: send in `N` slots of every tau")
-	f.Uint32Var(&f.tau, "tau", 1, "with --slot: the cycle's length, `N` slots")
-	f.BoolVar(&f.block, "block", false, "with --slot: send the g slots in a row, as the paper does, and not spread out")
-	f.Float64Var(&f.cover, "cover", 1, "fill an idle slot only with probability `Q`, and report the leak")
-	f.Float64Var(&f.bernoulli, "bernoulli", 0, "use no file, but a packet in each slot with probability `P`")
-	f.Float64Var(&f.poisson, "poisson", 0, "use no file, but Poisson arrivals of `P` packets a slot")
-	f.IntVar(&f.size, "size", 0, "the generated packets' size in `BYTES` (default: the MTU)")
-	f.StringVar(&f.duration, "duration", "", "run for exactly this `TIME` (default: until all is delivered; arrivals last a million slots)")
-	f.Uint64Var(&f.seed, "seed", 1, "`N` seeds the arrivals and --cover")
-	f.StringVar(&f.out, "out", "",
-		"write the shaped traces below `DIR`, or all to one .npz file, or the only one to a .tsv, .cell or .log file")
-	f.StringVar(&f.outFormat, "out-format", "",
-		"write them as `FORMAT`: plain (.tsv, the default), wang (.cell), maybenot (.log) or npz")
-	f.BoolVar(&f.asJSON, "json", false, "print JSON, with each trace's figures")
-	input := newInputFlags(flags).withLabel()
-	f.onDemand.add(flags)
-	f.path.add(flags)
+	f.addShared()
+	section(flags, "Replay", f.replayFlags.add)
+	section(flags, "Cover on demand", f.onDemand.add)
+	section(flags, "A pair over a path", f.path.add)
+	var input *inputFlags
+	section(flags, "Reading traces", func(flags *pflag.FlagSet) { input = newInputFlags(flags).withLabel() })
 	return func(ctx context.Context, s cli.Streams, args []string) error {
 		if f.overPath() {
 			return f.simulateOverPath(ctx, s, input, args)
@@ -149,7 +185,7 @@ func (f *simulateFlags) consistent(files bool) error {
 		return errors.New("simulate takes either traces, captures and folders, or --bernoulli P or --poisson P; see 'pfshaper simulate --help'")
 	case f.outFormat != "" && f.out == "":
 		return errors.New("--out-format needs --out, which says where to write")
-	case f.slot == "" && (f.Changed("g") || f.Changed("tau") || f.block):
+	case f.slot == 0 && (f.Changed("g") || f.Changed("tau") || f.block):
 		return errors.New("--g, --tau and --block need --slot, such as --slot 10ms")
 	case f.g < 1 || f.g > f.tau:
 		return fmt.Errorf("--g must be from 1 to --tau, which is %d", f.tau)
@@ -171,10 +207,7 @@ func (f *simulateFlags) job(files bool) (job simulate.Job, warnings []string, er
 	if err := f.consistent(files); err != nil {
 		return job, nil, err
 	}
-	job = simulate.Job{Flow: f.flow, Seed: f.seed, Bernoulli: f.bernoulli, UpOnly: !files}
-	if job.Window, err = positiveTime("duration", f.duration); err != nil {
-		return job, nil, err
-	}
+	job = simulate.Job{Flow: f.flow, Seed: f.seed, Bernoulli: f.bernoulli, UpOnly: !files, Window: f.duration}
 	if job.Up, warnings, err = f.shaper(f.config, f.overrides); err != nil {
 		return job, nil, err
 	}
@@ -197,10 +230,9 @@ func (f *simulateFlags) job(files bool) (job simulate.Job, warnings []string, er
 }
 
 func (f *simulateFlags) shaper(path string, overrides policy.Overrides) (s replay.Shaper, warnings []string, err error) {
-	if f.slot != "" {
-		slot, err1 := positiveTime("slot", f.slot)
-		deadline, err2 := positiveTime("max-delay", overrides.MaxDelay)
-		s, err = replay.Bare(slot, f.g, f.tau).WithDeadline(deadline), errors.Join(err1, err2)
+	if f.slot != 0 {
+		deadline, _ := units.ParseTime(overrides.MaxDelay) // 0 unless the flag was given, which has checked it
+		s = replay.Bare(f.slot, f.g, f.tau).WithDeadline(deadline)
 		s.Block, s.MTU = f.block, cmp.Or(f.device.MTU, s.MTU)
 		s.FrameSize, s.WireSize = s.MTU+s.Header, s.MTU+s.Header
 	} else {
@@ -226,7 +258,8 @@ func (f *simulateFlags) shaper(path string, overrides policy.Overrides) (s repla
 		}
 		warnings = plan.Warnings
 	}
-	if s.Silence = 1 - f.cover; f.noDeadline {
+	s.Silence = 1 - f.cover
+	if f.noDeadline {
 		s = s.WithDeadline(0)
 	}
 	return s, warnings, err
@@ -243,19 +276,4 @@ func (f *simulateFlags) arrivals(job simulate.Job) (*trace.Trace, error) {
 		return nil, fmt.Errorf("that makes %.3g packets, and at most %.0f fit; give a shorter --duration", n, maxArrivals)
 	}
 	return &trace.Trace{Name: name, Packets: generate(p, job.Up.SlotNS, until, size, f.seed)}, nil
-}
-
-// positiveTime reads a flag's time. One that is not given is 0.
-func positiveTime(flag, value string) (time.Duration, error) {
-	if value == "" {
-		return 0, nil
-	}
-	d, err := units.ParseTime(value)
-	if err == nil && d <= 0 {
-		err = errors.New("it must be above 0")
-	}
-	if err != nil {
-		return 0, fmt.Errorf("--%s: %w", flag, err)
-	}
-	return d, nil
 }

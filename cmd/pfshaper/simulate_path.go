@@ -25,25 +25,29 @@ import (
 
 // pathFlags describe that path. Any of them selects this kind of simulation.
 type pathFlags struct {
-	down, up, trace, rtt, rival, plot string
-	scale, loss, reorder              float64
-	buffer, mtu                       int
+	downBPS, upBPS       float64
+	trace, plot          string
+	rtt                  time.Duration
+	rival                pairsim.Algorithm
+	scale, loss, reorder float64
+	buffer, mtu          int
 }
 
 // mobileTrace is the name under which --path-trace makes up a radio link's capacity.
 const mobileTrace = "mobile"
 
 func (f *pathFlags) add(flags *pflag.FlagSet) {
-	flags.StringVar(&f.down, "path-down", "", "run two paired ends over a path that carries this `RATE` towards the client")
-	flags.StringVar(&f.up, "path-up", "", "the `RATE` that the path carries towards the server (default: any)")
+	rateFlag(flags, &f.downBPS, "path-down", "run two paired ends over a path that carries this `RATE` towards the client")
+	rateFlag(flags, &f.upBPS, "path-up", "the `RATE` that the path carries towards the server (default: any)")
 	flags.StringVar(&f.trace, "path-trace", "", "in place of --path-down, a `FILE` with the Mbit/s of each 100 ms, or 'mobile' for swings from 1 to 12")
 	flags.Float64Var(&f.scale, "path-scale", 1, "multiply that trace by `FACTOR`")
-	flags.StringVar(&f.rtt, "path-rtt", "40ms", "the path's round-trip `TIME` when nothing waits")
+	typedFlag(flags, &f.rtt, parsePositiveTime, "path-rtt", "40ms", "the path's round-trip `TIME` when nothing waits")
 	flags.IntVar(&f.buffer, "path-buffer", path.DefaultBuffer, "the `BYTES` that may wait at its bottleneck")
 	flags.Float64Var(&f.loss, "path-loss", 0, "the probability `P` that it loses a packet")
 	flags.Float64Var(&f.reorder, "path-reorder", 0, "the probability `P` that it holds a packet back by 10 ms")
 	flags.IntVar(&f.mtu, "path-mtu", 0, "it drops packets of more than so many `BYTES`, in silence")
-	flags.StringVar(&f.rival, "path-rival", "", "a greedy TCP flow of this `KIND`, cubic or bbr, shares the way to the client")
+	rivals := oneOf("cubic or bbr", map[string]pairsim.Algorithm{"cubic": pairsim.Cubic, "bbr": pairsim.BBR})
+	typedFlag(flags, &f.rival, rivals, "path-rival", "", "a greedy TCP flow of this `KIND`, cubic or bbr, shares the way to the client")
 	flags.StringVar(&f.plot, "path-plot", "", "also draw the rate and the capacity to `FILE`, an .svg or .png")
 }
 
@@ -56,16 +60,12 @@ func (f *simulateFlags) overPath() (given bool) {
 // paths returns the two directions that the flags describe.
 func (f *simulateFlags) paths() (paths [2]path.Config, err error) {
 	p := &f.path
-	up, err1 := optionalRate("path-up", p.up)
-	down, err2 := optionalRate("path-down", p.down)
-	rtt, err3 := positiveTime("path-rtt", p.rtt)
-	switch err = cmp.Or(err1, err2, err3); {
-	case err != nil:
-	case p.down != "" && p.trace != "":
+	switch {
+	case p.downBPS != 0 && p.trace != "":
 		err = errors.New("--path-down does not go with --path-trace; leave one out")
 	case f.Changed("path-scale") && (p.trace == "" || !(p.scale >= 1e-3 && p.scale <= 1e3)):
 		err = errors.New("--path-scale goes with --path-trace, and is from 0.001 to 1000")
-	case rtt > 4*time.Second:
+	case p.rtt > 4*time.Second:
 		err = errors.New("--path-rtt must be at most 4s")
 	case p.buffer < 1500 || p.buffer > 1e8:
 		err = errors.New("--path-buffer must be from 1500 to 100000000 bytes")
@@ -73,9 +73,7 @@ func (f *simulateFlags) paths() (paths [2]path.Config, err error) {
 		err = errors.New("--path-loss and --path-reorder are probabilities, from 0 to 1: write 2% as 0.02")
 	case f.Changed("path-mtu") && p.mtu < 576:
 		err = errors.New("--path-mtu must be at least 576 bytes")
-	case !slices.Contains([]pairsim.Algorithm{"", pairsim.Cubic, pairsim.BBR}, p.algorithm()):
-		err = errors.New("--path-rival is cubic or bbr")
-	case p.rival != "" && p.down == "" && p.trace == "":
+	case p.rival != "" && p.downBPS == 0 && p.trace == "":
 		err = errors.New("--path-rival needs a bottleneck to share: add --path-down or --path-trace")
 	case p.plot != "":
 		err = plot.CheckPath(p.plot)
@@ -83,9 +81,9 @@ func (f *simulateFlags) paths() (paths [2]path.Config, err error) {
 	if err != nil {
 		return paths, err
 	}
-	both := path.Config{Delay: rtt / 2, Buffer: p.buffer, MTU: p.mtu, Loss: p.loss, Reorder: p.reorder}
+	both := path.Config{Delay: p.rtt / 2, Buffer: p.buffer, MTU: p.mtu, Loss: p.loss, Reorder: p.reorder}
 	paths = [2]path.Config{both, both}
-	paths[pairsim.Up].BPS, paths[pairsim.Down].BPS = up, down
+	paths[pairsim.Up].BPS, paths[pairsim.Down].BPS = p.upBPS, p.downBPS
 	var capacity path.Trace
 	if p.trace == mobileTrace {
 		capacity = path.Mobile(1e6, 12e6, 10*time.Minute, f.seed)
@@ -95,8 +93,6 @@ func (f *simulateFlags) paths() (paths [2]path.Config, err error) {
 	paths[pairsim.Down].Trace = capacity.Scaled(p.scale)
 	return paths, err
 }
-
-func (f *pathFlags) algorithm() pairsim.Algorithm { return pairsim.Algorithm(strings.ToLower(f.rival)) }
 
 // pairedEnd returns the end that a configuration describes, as one flow with the deadline of its last.
 func (f *simulateFlags) pairedEnd(file string, overrides policy.Overrides) (end pairsim.EndConfig, warnings []string, err error) {
@@ -128,23 +124,22 @@ func (f *simulateFlags) pathJob() (job simulate.PathJob, warnings []string, err 
 			return job, nil, fmt.Errorf("--%s does not go with a path; leave it out", name)
 		}
 	}
-	job.Seed, job.Rival = f.seed, f.path.algorithm()
-	var errs [4]error
+	job.Seed, job.Rival = f.seed, f.path.rival
+	var errs [3]error
 	job.Paths, errs[0] = f.paths()
-	job.Length, errs[1] = positiveTime("duration", f.duration)
-	rateIn, err := optionalRate("rate-in", f.onDemand.rateIn)
+	job.Length = f.duration
 	near, far := &job.Ends[pairsim.Laptop], &job.Ends[pairsim.Server]
-	*near, warnings, errs[2] = f.pairedEnd(f.config, f.overrides)
-	near.RateInBPS = cmp.Or(rateIn, near.RateInBPS)
+	*near, warnings, errs[1] = f.pairedEnd(f.config, f.overrides)
+	near.RateInBPS = cmp.Or(f.onDemand.rateInBPS, near.RateInBPS)
 	*far = *near
 	far.RateBPS, far.RateInBPS = cmp.Or(near.RateInBPS, near.RateBPS), 0
 	if f.farConfig != "" {
 		var more []string
 		f.device.Host = ""
-		*far, more, errs[3] = f.pairedEnd(f.farConfig, policy.Overrides{})
+		*far, more, errs[2] = f.pairedEnd(f.farConfig, policy.Overrides{})
 		warnings = append(warnings, more...)
 	}
-	return job, warnings, cmp.Or(err, cmp.Or(errs[:]...))
+	return job, warnings, cmp.Or(errs[:]...)
 }
 
 func (f *simulateFlags) simulateOverPath(ctx context.Context, s cli.Streams, input *inputFlags, args []string) error {

@@ -27,8 +27,9 @@ More:{{range .Commands}}{{if and (not .GroupID) .IsAvailableCommand}}
 
 '{{.CommandPath}} COMMAND --help' describes one command.{{end}}
 
-Flags:
-{{.Flags.FlagUsagesWrapped 100}}`
+{{flagHelp .Flags}}`
+
+func init() { cobra.AddTemplateFunc("flagHelp", flagHelp) }
 
 // newRoot returns the tree of all commands. A tree holds its flags' values, so it serves one command line.
 func newRoot(s cli.Streams) *cobra.Command {
