@@ -1,18 +1,15 @@
 package loader
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"slices"
 	"strings"
 	"time"
 
-	"github.com/google/nftables"
-	"github.com/google/nftables/expr"
-	"github.com/google/nftables/userdata"
-	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
+
+	"pfshaper/internal/linux/nft"
 )
 
 // A device that is created anew has no gate yet. The guard keeps it silent: firewall rules that read
@@ -31,11 +28,11 @@ const (
 )
 
 // guardFamilies are tried in turn, since a kernel may lack the later families.
-var guardFamilies = [][]nftables.TableFamily{
-	{nftables.TableFamilyINet, nftables.TableFamilyBridge, nftables.TableFamilyNetdev},
-	{nftables.TableFamilyINet, nftables.TableFamilyBridge},
-	{nftables.TableFamilyINet, nftables.TableFamilyNetdev},
-	{nftables.TableFamilyINet},
+var guardFamilies = [][]byte{
+	{nft.Inet, nft.Bridge, nft.Netdev},
+	{nft.Inet, nft.Bridge},
+	{nft.Inet, nft.Netdev},
+	{nft.Inet},
 }
 
 // A guard is the rules for one interface.
@@ -60,9 +57,9 @@ func GuardWithRescue(iface string, ifindex int, rescuePorts []uint16) error {
 }
 
 func (g guard) set() error {
-	conn, err := nftables.New(nftables.AsLasting(), nftables.WithSockOptions(makeRoom))
+	conn, err := nft.Open()
 	if err == nil {
-		defer conn.CloseLasting()
+		defer conn.Close()
 		err = g.setOn(conn)
 	}
 	if err != nil {
@@ -71,31 +68,16 @@ func (g guard) set() error {
 	return nil
 }
 
-// makeRoom lets a socket hold the kernel's answers to all the messages of a batch.
-func makeRoom(socket *netlink.Conn) error {
-	_ = socket.SetReadBuffer(1 << 20) // the usual size is enough where pages are small
-	return nil
-}
-
-func (g guard) setOn(conn *nftables.Conn) error {
+func (g guard) setOn(conn *nft.Conn) (err error) {
 	if g.holds(conn) {
 		return nil
 	}
-	// A kernel without nftables gives one answer to a whole batch, and the library would wait for more.
-	old, err := guardTables(conn, g.iface)
-	if err != nil {
-		return err
-	}
 	for _, families := range guardFamilies {
-		for _, table := range old {
-			conn.DelTable(table)
-		}
+		var tables []nft.Table
 		for _, family := range families {
-			if err := g.addTable(conn, family, g.label(families)); err != nil {
-				return err
-			}
+			tables = append(tables, g.table(family, g.label(families)))
 		}
-		err = conn.Flush()
+		err = conn.Replace(guardPrefix+g.iface, tables...)
 		if err == nil || errors.Is(err, unix.EPERM) {
 			break
 		}
@@ -104,7 +86,7 @@ func (g guard) setOn(conn *nftables.Conn) error {
 }
 
 // label is the comment on the rule of each table's main chain. It says all that the tables were made from.
-func (g guard) label(families []nftables.TableFamily) string {
+func (g guard) label(families []byte) string {
 	var ports uint32
 	for _, port := range g.rescue {
 		ports = 65599*ports + uint32(port)
@@ -113,164 +95,125 @@ func (g guard) label(families []nftables.TableFamily) string {
 }
 
 // holds reports whether all the tables are as they were set.
-func (g guard) holds(conn *nftables.Conn) bool {
-	labelIn := func(family nftables.TableFamily) string {
-		chain := g.chain(family)
-		rules, err := conn.GetRules(chain.Table, chain)
-		if err != nil || len(rules) != 1 {
-			return ""
-		}
-		label, _ := userdata.GetString(rules[0].UserData, userdata.TypeComment)
-		return label
+func (g guard) holds(conn *nft.Conn) bool {
+	inet, _ := g.mainRule(conn, nft.Inet)
+	differs := func(family byte) bool {
+		rule, _ := g.mainRule(conn, family)
+		return rule.Comment != inet.Comment
 	}
-	label := labelIn(nftables.TableFamilyINet)
 	for _, families := range guardFamilies {
-		if label == g.label(families) {
-			return !slices.ContainsFunc(families[1:], func(f nftables.TableFamily) bool { return labelIn(f) != label })
+		if inet.Comment == g.label(families) {
+			return !slices.ContainsFunc(families[1:], differs)
 		}
 	}
 	return false
 }
 
-// chain returns the chain by which one family's table sees the packets.
-func (g guard) chain(family nftables.TableFamily) *nftables.Chain {
-	chain := &nftables.Chain{
-		Name:     guardChain,
-		Table:    &nftables.Table{Family: family, Name: guardPrefix + g.iface},
-		Type:     nftables.ChainTypeFilter,
-		Hooknum:  nftables.ChainHookPostrouting,
-		Priority: nftables.ChainPriorityFilter,
-	}
+func (g guard) mainChain() string {
 	if g.lockdown {
-		chain.Name = lockdownChain
+		return lockdownChain
 	}
-	if family == nftables.TableFamilyNetdev {
-		chain.Hooknum, chain.Device = nftables.ChainHookEgress, g.iface
-	}
-	return chain
+	return guardChain
 }
 
-func (g guard) addTable(conn *nftables.Conn, family nftables.TableFamily, label string) error {
-	name := make([]byte, unix.IFNAMSIZ)
-	copy(name, g.iface)
-	ungated := append(equal(meta(expr.MetaKeyOIFNAME), name), compare(meta(expr.MetaKeyOIF), expr.CmpOpNeq, native(g.ifindex))...)
+// mainRule reads the one rule of a table's main chain from the kernel.
+func (g guard) mainRule(conn *nft.Conn, family byte) (rule nft.ListedRule, found bool) {
+	rules, err := conn.Rules(nft.Place{Family: family, Table: guardPrefix + g.iface, Chain: g.mainChain()})
+	if err != nil || len(rules) != 1 {
+		return rule, false
+	}
+	return rules[0], true
+}
 
-	chain, verdict := g.chain(family), drop
-	table := conn.AddTable(chain.Table)
+func (g guard) table(family byte, label string) nft.Table {
+	t := nft.Table{Name: guardPrefix + g.iface, Family: family}
+	named, ungated := nft.Out(g.iface), nft.NotOutIndex(g.ifindex)
+	verdict := nft.Drop
 	if !g.lockdown {
-		rescue := conn.AddChain(&nftables.Chain{Name: "ungated", Table: table})
-		if err := g.addRescue(conn, rescue); err != nil {
-			return err
-		}
-		verdict = clause{&expr.Verdict{Kind: expr.VerdictGoto, Chain: rescue.Name}}
+		verdict = nft.Goto(g.addRescue(&t))
 	}
-	if !g.lockdown && family != nftables.TableFamilyNetdev { // only this host's own packets may be rescued
-		forward := *chain
-		forward.Name, forward.Hooknum = "forward", nftables.ChainHookForward
-		addRule(conn, conn.AddChain(&forward), ungated, drop)
+	if !g.lockdown && family != nft.Netdev { // only this host's own packets may be rescued
+		forward := nft.Chain{Name: "forward", Hook: &nft.Hook{Kind: "filter", Point: nft.Forward}}
+		forward.Add(named, ungated, nft.Drop)
+		t.Chains = append(t.Chains, forward)
 	}
-	conn.AddRule(&nftables.Rule{
-		Table: table, Chain: conn.AddChain(chain), Exprs: slices.Concat(ungated, verdict),
-		UserData: userdata.AppendString(nil, userdata.TypeComment, label),
-	})
-	return nil
+	main := nft.Chain{Name: g.mainChain(), Hook: &nft.Hook{Kind: "filter", Point: nft.Postrouting}, Comment: label}
+	if family == nft.Netdev {
+		main.Hook.Egress = g.iface
+	}
+	main.Add(named, ungated, verdict)
+	t.Chains = append(t.Chains, main)
+	return t
 }
 
-// addRescue fills the chain that judges the packets of a device with no gate. It lets out what a gate with no daemon would.
-func (g guard) addRescue(conn *nftables.Conn, chain *nftables.Chain) error {
-	physical := equal(meta(expr.MetaKeyOIFTYPE), binary.NativeEndian.AppendUint16(nil, unix.ARPHRD_ETHER))
+// addRescue adds the chain that judges the packets of a device with no gate, and returns its name.
+// It lets out what a gate with no daemon would.
+func (g guard) addRescue(t *nft.Table) string {
 	const dhcp, dhcp6, firstMLD, lastND, mld2 = 68, 546, 130, 137, 143
-	for _, upkeep := range []clause{
-		equal(meta(expr.MetaKeyPROTOCOL), bigEndian(unix.ETH_P_ARP)),
-		equal(meta(expr.MetaKeyPROTOCOL), bigEndian(unix.ETH_P_PAE)),
-		equal(meta(expr.MetaKeyPROTOCOL), bigEndian(unix.ETH_P_SLOW)),
-		fromPort(unix.IPPROTO_UDP, dhcp), fromPort(unix.IPPROTO_UDP, dhcp6),
-		isICMPv6(firstMLD, lastND), isICMPv6(mld2, mld2),
-	} {
-		addRule(conn, chain, physical, upkeep, accept)
+	chain := nft.Chain{Name: "ungated"}
+	for _, upkeep := range []uint16{unix.ETH_P_ARP, unix.ETH_P_PAE, unix.ETH_P_SLOW} {
+		chain.Add(nft.OutEthernet, nft.EtherType(upkeep), nft.Accept)
 	}
+	chain.Add(nft.OutEthernet, nft.UDP, nft.FromPort(dhcp), nft.Accept)
+	chain.Add(nft.OutEthernet, nft.UDP, nft.FromPort(dhcp6), nft.Accept)
+	chain.Add(nft.OutEthernet, nft.ICMPv6(firstMLD, lastND), nft.Accept)
+	chain.Add(nft.OutEthernet, nft.ICMPv6(mld2, mld2), nft.Accept)
 
-	// IP meets the netdev table last, and has waited already.
-	if chain.Table.Family != nftables.TableFamilyNetdev {
-		if err := addDelay(conn, chain); err != nil {
-			return err
-		}
+	if t.Family != nft.Netdev { // IP meets that table last, and has waited already
+		// A device's first packet enters it in both sets, and it leaves the second after the delay.
+		seen := nft.Set{Name: "seen", Key: []nft.Field{nft.DeviceIndex}, Dynamic: true}
+		young := nft.Set{Name: "young", Key: seen.Key, Dynamic: true, Timeout: rescueDelay}
+		t.Sets = append(t.Sets, seen, young)
+		chain.Add(nft.OutNotIn(seen.Name), nft.AddOut(young.Name), nft.AddOut(seen.Name))
+		chain.Add(nft.OutIn(young.Name), nft.Drop)
 	}
 	if len(g.rescue) > 0 {
-		ports := &nftables.Set{Table: chain.Table, Name: "rescue", KeyType: nftables.TypeInetService}
-		var elements []nftables.SetElement
+		ports := nft.Set{Name: "rescue", Key: []nft.Field{nft.Port}}
 		for _, port := range g.rescue {
-			elements = append(elements, nftables.SetElement{Key: bigEndian(port)})
+			ports.Elements = append(ports.Elements, nft.PortKey(port))
 		}
-		if err := conn.AddSet(ports, elements); err != nil {
-			return err
-		}
-		listed := &expr.Lookup{SourceRegister: 1, SetName: ports.Name, SetID: ports.ID}
-		addRule(conn, chain, isProto(unix.IPPROTO_TCP), clause{transport(0, 2), listed}, accept)
+		t.Sets = append(t.Sets, ports)
+		chain.Add(nft.TCP, nft.FromPortIn(ports.Name), nft.Accept)
 	}
-	addRule(conn, chain, drop)
-	return nil
-}
-
-// addDelay drops a device's packets for rescueDelay from the first.
-func addDelay(conn *nftables.Conn, chain *nftables.Chain) error {
-	// A device's first packet enters it in both sets, and it leaves the second after the delay.
-	seen := &nftables.Set{Table: chain.Table, Name: "seen", KeyType: nftables.TypeIFIndex, Dynamic: true}
-	young := &nftables.Set{
-		Table: chain.Table, Name: "young", KeyType: nftables.TypeIFIndex, Dynamic: true, HasTimeout: true, Timeout: rescueDelay,
-	}
-	if err := errors.Join(conn.AddSet(seen, nil), conn.AddSet(young, nil)); err != nil {
-		return err
-	}
-	enter := func(set *nftables.Set) expr.Any {
-		return &expr.Dynset{SrcRegKey: 1, SetName: set.Name, SetID: set.ID, Operation: unix.NFT_DYNSET_OP_ADD}
-	}
-	device := meta(expr.MetaKeyOIF)
-	unseen := &expr.Lookup{SourceRegister: 1, SetName: seen.Name, SetID: seen.ID, Invert: true}
-	addRule(conn, chain, clause{device, unseen, enter(young), enter(seen)})
-	addRule(conn, chain, clause{device, &expr.Lookup{SourceRegister: 1, SetName: young.Name, SetID: young.ID}}, drop)
-	return nil
+	chain.Add(nft.Drop)
+	t.Chains = append(t.Chains, chain)
+	return chain.Name
 }
 
 // Unguard removes the rules of Guard or GuardWithRescue, if they are there.
 func Unguard(iface string) error {
-	var conn nftables.Conn
-	tables, _ := guardTables(&conn, iface) // a kernel without nftables has none
-	for _, table := range tables {
-		conn.DelTable(table)
+	if !slices.Contains(guardedIfaces(), iface) {
+		return nil
 	}
-	if err := conn.Flush(); err != nil {
-		return fmt.Errorf("remove the firewall rule that guards %s: %w", iface, err)
+	conn, err := nft.Open()
+	if err != nil {
+		return err
 	}
-	return nil
+	defer conn.Close()
+	return conn.Delete(guardPrefix + iface)
 }
 
 // guardExempts reports whether a guard's rule is in place, and returns the index of the device that it lets out.
 func guardExempts(iface string, lockdown bool) (ifindex int, set bool) {
-	var conn nftables.Conn
-	chain := guard{iface: iface, lockdown: lockdown}.chain(nftables.TableFamilyINet)
-	rules, err := conn.GetRules(chain.Table, chain)
-	if err != nil || len(rules) != 1 {
+	conn, err := nft.Open()
+	if err != nil {
 		return 0, false
 	}
-	for _, e := range rules[0].Exprs {
-		if c, ok := e.(*expr.Cmp); ok && c.Op == expr.CmpOpNeq && len(c.Data) == 4 {
-			return int(binary.NativeEndian.Uint32(c.Data)), true
-		}
-	}
-	return 0, false
+	defer conn.Close()
+	rule, found := guard{iface: iface, lockdown: lockdown}.mainRule(conn, nft.Inet)
+	return rule.NotOutIndex, found && rule.NotOutIndex >= 0
 }
 
-func guardTables(conn *nftables.Conn, iface string) ([]*nftables.Table, error) {
-	tables, err := conn.ListTables()
-	return slices.DeleteFunc(tables, func(t *nftables.Table) bool { return t.Name != guardPrefix+iface }), err
-}
-
+// guardedIfaces finds none on a kernel without nftables.
 func guardedIfaces() (ifaces []string) {
-	var conn nftables.Conn
-	tables, _ := conn.ListTables() // a kernel without nftables has none
-	for _, t := range tables {
-		if iface, ok := strings.CutPrefix(t.Name, guardPrefix); ok {
+	conn, err := nft.Open()
+	if err != nil {
+		return nil
+	}
+	defer conn.Close()
+	tables, _ := conn.Tables()
+	for _, name := range tables {
+		if iface, ok := strings.CutPrefix(name, guardPrefix); ok {
 			ifaces = append(ifaces, iface)
 		}
 	}

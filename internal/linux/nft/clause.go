@@ -99,6 +99,19 @@ func NotOut(device string) Clause {
 	return clause(fmt.Sprintf("oifname != %q", device), meta(expr.MetaKeyOIFNAME), isNot(deviceName(device)))
 }
 
+// NotOutIndex matches a packet that leaves by a device with another index.
+func NotOutIndex(ifindex int) Clause {
+	return clause(fmt.Sprint("oif != ", ifindex), meta(expr.MetaKeyOIF), isNot(native(uint32(ifindex))))
+}
+
+// OutEthernet matches a packet that leaves by an Ethernet device.
+var OutEthernet = clause("meta oiftype ether", meta(expr.MetaKeyOIFTYPE), is(binary.NativeEndian.AppendUint16(nil, unix.ARPHRD_ETHER)))
+
+// EtherType matches a frame's protocol.
+func EtherType(number uint16) Clause {
+	return clause(fmt.Sprintf("meta protocol %#x", number), meta(expr.MetaKeyPROTOCOL), is(bigEndian(number)))
+}
+
 // To matches the destination.
 func To(p netip.Prefix) Clause {
 	if p.Addr().Is4() {
@@ -139,6 +152,13 @@ func FromPort(port uint16) Clause {
 func StartsWith(bytes []byte) Clause {
 	const header = 8
 	return clause(fmt.Sprintf("@th,%d,%d %#x", 8*header, 8*len(bytes), bytes), transport(header, uint32(len(bytes))), is(bytes))
+}
+
+// LongerThan matches a datagram that carries more bytes. It follows UDP.
+func LongerThan(bytes uint16) Clause {
+	const header = 8
+	return clause(fmt.Sprint("udp length > ", header+bytes),
+		transport(4, 2), &expr.Cmp{Op: expr.CmpOpGt, Register: 1, Data: bigEndian(header + bytes)})
 }
 
 // Marked matches the packet's mark.

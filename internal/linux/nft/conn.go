@@ -76,20 +76,47 @@ func (c *Conn) replace(t Table, flags uint32) error {
 	return c.send(b)
 }
 
-// Delete removes the tables of a name, in whichever families they are.
-func (c *Conn) Delete(name string) error {
-	delete(c.kept, name)
-	tables, err := c.dump(unix.NFT_MSG_GETTABLE, unix.NFPROTO_UNSPEC, "", "")
+// Own creates a table that no other program can change, and that ends with this socket.
+func (c *Conn) Own(t Table) error {
 	var b batch
-	for _, table := range tables {
-		if table.text(unix.NFTA_TABLE_NAME) == name {
-			b.deleteTable(table.family, name)
+	b.addTable(t, ownerFlag)
+	return c.send(b)
+}
+
+// Replace removes the tables of a name, in whichever families they are, and loads others in the same step.
+func (c *Conn) Replace(name string, tables ...Table) error {
+	delete(c.kept, name)
+	listed, err := c.dump(unix.NFT_MSG_GETTABLE, unix.NFPROTO_UNSPEC, "", "")
+	if err != nil {
+		return err
+	}
+	var b batch
+	for _, old := range listed {
+		if old.text(unix.NFTA_TABLE_NAME) == name {
+			b.deleteTable(old.family, name)
 		}
 	}
-	if err = errors.Join(err, c.send(b)); err != nil {
+	for _, t := range tables {
+		b.addTable(t, 0)
+	}
+	return c.send(b)
+}
+
+// Delete removes the tables of a name, in whichever families they are.
+func (c *Conn) Delete(name string) error {
+	if err := c.Replace(name); err != nil {
 		return fmt.Errorf("remove the firewall table %s: %w", name, err)
 	}
 	return nil
+}
+
+// Tables returns the names of the tables of all families.
+func (c *Conn) Tables() (names []string, err error) {
+	listed, err := c.dump(unix.NFT_MSG_GETTABLE, unix.NFPROTO_UNSPEC, "", "")
+	for _, table := range listed {
+		names = append(names, table.text(unix.NFTA_TABLE_NAME))
+	}
+	return names, err
 }
 
 // Has reports whether an inet table exists.

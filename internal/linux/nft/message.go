@@ -28,6 +28,9 @@ type batch struct {
 	err      error
 }
 
+// nextID returns a number for a new set, which must differ from the others in the batch.
+func (b *batch) nextID() uint32 { return uint32(len(b.messages)) }
+
 func header(family byte, resource uint16) []byte {
 	return append([]byte{family, unix.NFNETLINK_V0}, bigEndian(resource)...)
 }
@@ -54,12 +57,15 @@ func (b *batch) deleteTable(family byte, name string) {
 }
 
 func (b *batch) addTable(t Table, flags uint32) {
-	b.add(unix.NFT_MSG_NEWTABLE, netlink.Create|netlink.Excl, unix.NFPROTO_INET, func(a *netlink.AttributeEncoder) {
+	b.add(unix.NFT_MSG_NEWTABLE, netlink.Create|netlink.Excl, t.family(), func(a *netlink.AttributeEncoder) {
 		a.String(unix.NFTA_TABLE_NAME, t.Name)
 		a.Uint32(unix.NFTA_TABLE_FLAGS, flags)
 	})
-	for i, timer := range t.Timers {
-		b.addTimer(t.Name, timer, uint32(i+1))
+	for _, set := range t.Sets {
+		b.addSet(t, set)
+	}
+	for _, timer := range t.Timers {
+		b.addTimer(t.Name, timer)
 	}
 	for _, name := range t.Counters {
 		b.add(unix.NFT_MSG_NEWOBJ, netlink.Create, unix.NFPROTO_INET, func(a *netlink.AttributeEncoder) {
@@ -70,24 +76,24 @@ func (b *batch) addTable(t Table, flags uint32) {
 		})
 	}
 	for _, chain := range t.Chains {
-		b.addChain(t.Name, chain)
+		b.addChain(t, chain)
 	}
 	for _, chain := range t.Chains {
 		for _, rule := range chain.Rules {
-			b.addRule(Place{unix.NFPROTO_INET, t.Name, chain.Name}, rule, "", netlink.Append)
+			b.addRule(Place{t.family(), t.Name, chain.Name}, rule, chain.Comment, netlink.Append)
 		}
 	}
 }
 
 // addTimer fills a set with both families. Each element's comment is the date.
-func (b *batch) addTimer(table string, t Timer, id uint32) {
+func (b *batch) addTimer(table string, t Timer) {
 	b.add(unix.NFT_MSG_NEWSET, netlink.Create, unix.NFPROTO_INET, func(a *netlink.AttributeEncoder) {
 		a.String(unix.NFTA_SET_TABLE, table)
 		a.String(unix.NFTA_SET_NAME, t.Name)
 		a.Uint32(unix.NFTA_SET_FLAGS, unix.NFT_SET_TIMEOUT)
 		a.Uint32(unix.NFTA_SET_KEY_TYPE, protocolKeyType)
 		a.Uint32(unix.NFTA_SET_KEY_LEN, 1)
-		a.Uint32(unix.NFTA_SET_ID, id)
+		a.Uint32(unix.NFTA_SET_ID, b.nextID())
 	})
 	left := max(time.Until(t.Until).Milliseconds(), 1) // 0 would mean for ever
 	for _, family := range []byte{unix.NFPROTO_IPV4, unix.NFPROTO_IPV6} {
@@ -105,16 +111,21 @@ func (b *batch) addTimer(table string, t Timer, id uint32) {
 	}
 }
 
-func (b *batch) addChain(table string, c Chain) {
-	b.add(unix.NFT_MSG_NEWCHAIN, netlink.Create, unix.NFPROTO_INET, func(a *netlink.AttributeEncoder) {
-		a.String(unix.NFTA_CHAIN_TABLE, table)
+func (b *batch) addChain(t Table, c Chain) {
+	b.add(unix.NFT_MSG_NEWCHAIN, netlink.Create, t.family(), func(a *netlink.AttributeEncoder) {
+		a.String(unix.NFTA_CHAIN_TABLE, t.Name)
 		a.String(unix.NFTA_CHAIN_NAME, c.Name)
 		if c.Hook == nil {
 			return
 		}
 		a.String(unix.NFTA_CHAIN_TYPE, c.Hook.Kind)
 		nest(a, unix.NFTA_CHAIN_HOOK, func(hook *netlink.AttributeEncoder) {
-			hook.Uint32(unix.NFTA_HOOK_HOOKNUM, uint32(c.Hook.Point))
+			if c.Hook.Egress != "" {
+				hook.Uint32(unix.NFTA_HOOK_HOOKNUM, unix.NF_NETDEV_EGRESS)
+				hook.String(unix.NFTA_HOOK_DEV, c.Hook.Egress)
+			} else {
+				hook.Uint32(unix.NFTA_HOOK_HOOKNUM, uint32(c.Hook.Point))
+			}
 			hook.Int32(unix.NFTA_HOOK_PRIORITY, c.Hook.Priority)
 		})
 		if c.Hook.Drops {

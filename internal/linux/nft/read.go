@@ -115,8 +115,7 @@ type Place struct {
 }
 
 func (p Place) String() string {
-	family := map[byte]string{unix.NFPROTO_INET: "inet", unix.NFPROTO_IPV4: "ip", unix.NFPROTO_IPV6: "ip6"}[p.Family]
-	return fmt.Sprint(family, " ", p.Table, " ", p.Chain)
+	return fmt.Sprint(familyNames[p.Family], " ", p.Table, " ", p.Chain)
 }
 
 // A Filter is any program's chain that judges the packets at one point.
@@ -142,9 +141,10 @@ func (c *Conn) Filters() (filters []Filter, err error) {
 
 // A ListedRule is what matters of another program's rule.
 type ListedRule struct {
-	Handle   uint64
-	Comment  string
-	DropsAll bool // it drops or rejects without looking at the packet
+	Handle      uint64
+	Comment     string
+	DropsAll    bool // it drops or rejects without looking at the packet
+	NotOutIndex int  // what it gives to the test of that name, or -1
 }
 
 // Rules lists a chain.
@@ -152,7 +152,7 @@ func (c *Conn) Rules(at Place) (rules []ListedRule, err error) {
 	objects, err := c.dump(unix.NFT_MSG_GETRULE, at.Family, at.Table, at.Chain)
 	for _, o := range objects {
 		note, _ := userdata.GetString(o.part(unix.NFTA_RULE_USERDATA).raw, userdata.TypeComment)
-		rules = append(rules, ListedRule{uint64(o.number(unix.NFTA_RULE_HANDLE)), note, dropsAll(o)})
+		rules = append(rules, ListedRule{uint64(o.number(unix.NFTA_RULE_HANDLE)), note, dropsAll(o), notOutIndex(o)})
 	}
 	return rules, err
 }
@@ -170,6 +170,19 @@ func dropsAll(rule object) bool {
 		}
 	}
 	return false
+}
+
+func notOutIndex(rule object) int {
+	afterIndex := false
+	for _, step := range rule.part(unix.NFTA_RULE_EXPRESSIONS).parts(unix.NFTA_LIST_ELEM) {
+		kind, data := step.text(unix.NFTA_EXPR_NAME), step.part(unix.NFTA_EXPR_DATA)
+		value := data.part(unix.NFTA_CMP_DATA, unix.NFTA_DATA_VALUE).raw
+		if afterIndex && kind == "cmp" && data.number(unix.NFTA_CMP_OP) == unix.NFT_CMP_NEQ && len(value) == 4 {
+			return int(binary.NativeEndian.Uint32(value))
+		}
+		afterIndex = kind == "meta" && data.number(unix.NFTA_META_KEY) == unix.NFT_META_OIF
+	}
+	return -1
 }
 
 // Swap removes some rules from a chain, and puts others at its top under a comment, in one step.
