@@ -2,6 +2,7 @@ package holds
 
 import (
 	"flag"
+	"strings"
 	"testing"
 	"time"
 
@@ -10,10 +11,7 @@ import (
 	"pfshaper/internal/study/trace/tracetest"
 )
 
-var (
-	alternatives = flag.Bool("alternatives", false, "measure other kinds of hold, for docs/on-demand.md")
-	starts       = flag.Int("starts", 180, "from how many points each call and video is replayed")
-)
+var starts = flag.Int("starts", 180, "from how many points each call and video is replayed")
 
 func load(t *testing.T, name string) []*trace.Trace {
 	traces, _, err := trace.LoadDir(tracetest.Data(t, name), trace.Options{})
@@ -51,13 +49,6 @@ func (b browsing) measure(t *testing.T, name string, s Settings) (bill Bill, ide
 	visits, err := s.ReplayAll(t.Context(), b.pages)
 	if err != nil {
 		t.Fatal(err)
-	}
-	if s.shape != nil {
-		var mean float64
-		for at := time.Duration(0); at < s.Hold; at += tick {
-			mean += s.shape(at) * float64(tick) / float64(s.Hold)
-		}
-		s.UpBPS, s.DownBPS = mean*s.UpBPS, mean*s.DownBPS
 	}
 	bill, identified = s.Bill(days), float64(BestGuess(visits, b.labels))/float64(len(visits))
 	t.Logf("%-45s median day %5.1f GB, mean %5.1f GB, identified %4.1f%%, a byte waits %.2f s",
@@ -103,7 +94,9 @@ func openedLikeAPage(run Run, packets []trace.Packet) bool {
 	return run.End-run.Start == defaults.Hold && float64(late) < demand.StandbyGoodput(defaults.StandbyBPS)
 }
 
+// A call never drops out. A player may fall silent as a page does, and so drop out once: seldom, and not for long.
 func TestCallsAndVideoDoNotFlap(t *testing.T) {
+	const videoDropsOneIn, longestDrop = 15, 5 * time.Second
 	for _, stream := range load(t, "streams") {
 		t.Run(stream.Name, func(t *testing.T) {
 			t.Parallel()
@@ -125,6 +118,13 @@ func TestCallsAndVideoDoNotFlap(t *testing.T) {
 				}
 			}
 			t.Logf("%d of %d starts open like a page and drop out once, for up to %v", broken, *starts, longest)
+			var allowed int
+			if strings.HasPrefix(stream.Name, "video-") {
+				allowed = *starts / videoDropsOneIn
+			}
+			if broken > allowed || longest > longestDrop {
+				t.Errorf("want at most %d, for up to %v", allowed, longestDrop)
+			}
 		})
 	}
 }
@@ -140,30 +140,4 @@ func TestAPageLoadCausesOneHold(t *testing.T) {
 			}
 		}
 	}
-}
-
-// TestAlternatives compares other kinds of hold with the plain one. Each is set beside a plain hold that costs the same.
-func TestAlternatives(t *testing.T) {
-	if !*alternatives {
-		t.Skip("give -alternatives to measure other kinds of hold")
-	}
-	b := loadBrowsing(t)
-	with := func(change func(s *Settings)) Settings { s := defaults; change(&s); return s }
-	fastFirst := func(fast time.Duration, later float64) func(time.Duration) float64 {
-		return func(at time.Duration) float64 {
-			if at < fast {
-				return 1
-			}
-			return later
-		}
-	}
-	for _, hold := range []time.Duration{5, 10, 15, 20, 30, 120} {
-		b.measure(t, "plain, "+(hold*second).String(), with(func(s *Settings) { s.Hold = hold * second }))
-	}
-	b.measure(t, "full rate for 10 s, then a quarter", with(func(s *Settings) { s.shape = fastFirst(10*second, 0.25) }))
-	b.measure(t, "plain, at half the rates", with(func(s *Settings) { s.UpBPS, s.DownBPS = s.UpBPS/2, s.DownBPS/2 }))
-	b.measure(t, "full rate for 15 s, then half", with(func(s *Settings) { s.shape = fastFirst(15*second, 0.5) }))
-	b.measure(t, "plain, at three quarters of the rates", with(func(s *Settings) { s.UpBPS, s.DownBPS = s.UpBPS*0.75, s.DownBPS*0.75 }))
-	b.measure(t, "20 s, renewed for 60 s", with(func(s *Settings) { s.Hold, s.renewal = 20*second, time.Minute }))
-	b.measure(t, "10 s, renewed for 30 s", with(func(s *Settings) { s.Hold, s.renewal = 10*second, 30*second }))
 }

@@ -117,12 +117,6 @@ func (s Settings) Replay(ctx context.Context, traffic Traffic) (r Result) {
 			up.arrived += traffic[0].up
 			down.arrived += traffic[0].down
 		}
-		if s.renewal != 0 {
-			if client.Hold = s.Hold; up.holding {
-				client.Hold = s.renewal
-			}
-			up.machine.Configure(client)
-		}
 		up.step(now, down, s.StandbyBPS)
 		down.step(now, up, s.StandbyBPS)
 
@@ -194,8 +188,6 @@ func (e *end) send(now, until time.Duration, s Settings, r *Result) {
 	goodput := e.goodput
 	if !e.holding {
 		goodput = demand.StandbyGoodput(s.StandbyBPS)
-	} else if s.shape != nil {
-		goodput *= s.shape((now - e.runs[len(e.runs)-1].Start) % s.Hold)
 	}
 	seconds := (until - now).Seconds()
 	if e.sent += goodput * seconds; e.sent >= e.arrived {

@@ -33,10 +33,6 @@ type Settings struct {
 	DownBPS    float64       `json:"rate_in_bps"`
 	StandbyBPS float64       `json:"standby_bps"`
 	Hold       time.Duration `json:"hold_ns"`
-
-	// The tests set these two to measure kinds of hold that the daemon does not offer.
-	shape   func(sinceStart time.Duration) float64 // the share of the full rate at each moment of a hold
-	renewal time.Duration                          // the length of a renewal, if it is not Hold
 }
 
 // Check refuses settings that the daemon would not run as they are.
