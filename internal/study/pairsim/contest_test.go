@@ -12,8 +12,6 @@ import (
 	"pfshaper/internal/study/path"
 )
 
-// These tests log the figures of docs/pairing.md on sharing a bottleneck.
-
 var contestSeeds = flag.Int("contest-seeds", 1, "with how many seeds TestSharesWithGreedyTCP runs each contest")
 
 // A contest is a pair and one greedy flow on one bottleneck.
@@ -26,11 +24,12 @@ type contest struct {
 	buffer   time.Duration // what the bottleneck holds, or 0 for path.DefaultBuffer
 	seed     uint64
 	rivalRTT time.Duration // or 0 for the pair's
+	fixed    bool          // the pair does not follow the path
 }
 
 func (c contest) run(t *testing.T) (s *Sim, rival *Flow, ours, theirs float64) {
 	s = journey(t, func(config *Config) {
-		config.Ends = [2]EndConfig{{RateBPS: 1e6}, {RateBPS: c.rate * c.bps}}
+		config.Ends = [2]EndConfig{{RateBPS: 1e6}, {RateBPS: c.rate * c.bps, Fixed: c.fixed}}
 		config.Paths[Up] = path.Config{Delay: c.rtt / 2, Jitter: ms}
 		config.Paths[Down] = path.Config{Delay: c.rtt / 2, Jitter: ms, BPS: c.bps, Buffer: int(c.bps / 8 * c.buffer.Seconds())}
 		config.Seed = c.seed
@@ -85,8 +84,10 @@ func (c contest) expectFair(t *testing.T) (ours, theirs float64) {
 func TestSharesWithGreedyTCP(t *testing.T) {
 	// In these TCP has filled the buffer first, so the pair has never seen the path without a queue.
 	hard := []contest{
-		{Cubic, 20e6, 10 * ms, 0.9, true, 0, 1, 0}, {Cubic, 20e6, 40 * ms, 0.9, true, 0, 1, 0},
-		{Cubic, 2e6, 100 * ms, 0.3, true, 0, 1, 0}, {BBR, 20e6, 100 * ms, 0.3, true, 0, 1, 0},
+		{rival: Cubic, bps: 20e6, rtt: 10 * ms, rate: 0.9, tcpFirst: true, seed: 1},
+		{rival: Cubic, bps: 20e6, rtt: 40 * ms, rate: 0.9, tcpFirst: true, seed: 1},
+		{rival: Cubic, bps: 2e6, rtt: 100 * ms, rate: 0.3, tcpFirst: true, seed: 1},
+		{rival: BBR, bps: 20e6, rtt: 100 * ms, rate: 0.3, tcpFirst: true, seed: 1},
 	}
 	rates := []float64{0.3, 0.5, 0.9, 3}
 	if *all {
@@ -115,31 +116,37 @@ func TestSharesAShortBuffer(t *testing.T) {
 	}
 }
 
-// Not every contest in a smaller buffer is fair, as the limits in docs/pairing.md say. This keeps the count from falling.
-func TestSmallerBuffers(t *testing.T) {
-	if !*all {
-		t.Skip("needs -all")
-	}
-	for _, row := range []struct {
-		rival  Algorithm
-		buffer time.Duration // 0 for one round trip's worth
-		want   int
-	}{
-		{Cubic, 100 * ms, 71}, {Cubic, 0, 60}, {Cubic, 20 * ms, 57},
-		{BBR, 100 * ms, 71}, {BBR, 0, 64}, {BBR, 20 * ms, 66},
-	} {
-		list, fair := contests(row.rival, []float64{0.3, 0.5, 0.9, 3}, 1), 0
-		leastOurs, leastTheirs := 1.0, 1.0
-		for _, c := range list {
-			c.buffer = cmp.Or(row.buffer, c.rtt)
-			_, _, ours, theirs := c.run(t)
-			if leastOurs, leastTheirs = min(leastOurs, ours), min(leastTheirs, theirs); min(ours, theirs) >= 0.25 {
-				fair++
-			}
+// fairOf returns in how many of the contests both sides keep a quarter.
+func fairOf(t *testing.T, list []contest) (fair int) {
+	for _, c := range list {
+		s, _, ours, theirs := c.run(t)
+		s.Close() // now, since there are many
+		if min(ours, theirs) >= 0.25 {
+			fair++
 		}
-		t.Logf("%+v: %d of %d are fair; the pair has at least %.0f%%, and TCP at least %.0f%%", row, fair, len(list), 100*leastOurs, 100*leastTheirs)
-		if fair < row.want {
-			t.Errorf("%+v: only %d are fair", row, fair)
+	}
+	return fair
+}
+
+// Not every contest in a small buffer can be fair. Most must be, and more than with a rate that does not follow.
+func TestSmallerBuffers(t *testing.T) {
+	for _, algorithm := range []Algorithm{Cubic, BBR} {
+		for _, buffer := range []time.Duration{100 * ms, 0, 20 * ms} { // 0 is one round trip's worth
+			var following, fixed []contest
+			for _, c := range contests(algorithm, []float64{0.3, 0.5, 0.9, 3}, 1) {
+				if !*all && (c.bps != 5e6 || c.rtt != 40*ms) {
+					continue
+				}
+				c.buffer = cmp.Or(buffer, c.rtt)
+				following = append(following, c)
+				c.fixed = true
+				fixed = append(fixed, c)
+			}
+			fair, control := fairOf(t, following), fairOf(t, fixed)
+			t.Logf("%s in a buffer of %v: %d of %d are fair, and %d at a fixed rate", algorithm, buffer, fair, len(following), control)
+			if 2*fair <= len(following) || fair <= control {
+				t.Error("want most to be fair, and more than at a fixed rate")
+			}
 		}
 	}
 }
