@@ -79,9 +79,11 @@ func TestInterruptedSelftestCleansUp(t *testing.T) {
 	s.wantTidy(tmp)
 }
 
-// Whether the clock leaks is a matter of timing, which this test leaves alone. Sizes or counts that
+// Whether the clock leaks a little is a matter of timing, which TestLeak judges on an idle machine. Sizes or counts that
 // followed the traffic would be read as well as the control.
 func TestSelftest(t *testing.T) {
+	// Guessing reads more than 70% of 90 bits once in 20,000 runs.
+	const bits, mostRead = 90, 0.7
 	s := newSite(t)
 	config := filepath.Join(t.TempDir(), "mine.toml")
 	s.check(os.WriteFile(config, []byte("\ufeffrate = '8mbit'\r\n[[flow]]\r\nname = 'vpn'\r\ndst = '203.0.113.7'\r\nproto = 'tcp'\r\n[[flow]]\r\nname = 'rest'\r\nmode = 'bypass'\r\n"), 0o600))
@@ -105,8 +107,12 @@ func TestSelftest(t *testing.T) {
 		if report.Rate != 8e6 || !report.Control.Leak || len(report.Shaped) != 1 {
 			t.Fatalf("%q: %+v", args, report)
 		}
-		if c := report.Shaped[0]; c.Bits != 90 || c.High <= c.Accuracy || c.Delivered < 0.5 || c.Accuracy >= report.Control.Accuracy {
+		shaped := report.Shaped[0]
+		if shaped.Bits != bits || shaped.High <= shaped.Accuracy || shaped.Delivered < 0.5 {
 			t.Errorf("%q: %+v", args, report)
+		}
+		if shaped.Accuracy > mostRead {
+			t.Errorf("%q: the attack read %.0f%% of the shaped bits, want at most %.0f%%", args, 100*shaped.Accuracy, 100*mostRead)
 		}
 	}
 }
