@@ -22,17 +22,6 @@ const (
 	repayPackets = 32
 )
 
-// On a long path TCP's window rises slowly after each loss: its queue is empty for seconds, and then long for a while.
-// It fills the rate only if the one pays for the other. So for savingNS after a drop, credit beyond creditDeadlines goes
-// into savings. Those are spent only on a queue that has grown gently, so no packet waits much longer for them.
-// Each drop forfeits a part, so that a flood, which does not answer to drops, soon has none.
-const (
-	savingNS        = 20e9
-	gentleDeadlines = 2 // by how much a packet may then exceed the deadline
-	forfeitedPart   = 8
-	mostSavings     = math.MaxInt64 / 2
-)
-
 // Dropping takes time, and time spent just before a frame leaves shows on the link. So Pop drops at most MaxDrops
 // packets for one departure. What it leaves undone, each later Push does a few of.
 const (
@@ -52,7 +41,7 @@ type Queue struct {
 
 	packets, large, cost int64
 	debt                 int64 // the sum of (delay - deadline)
-	savings, savingUntil int64
+	savings              savings
 	loan                 loan
 	newest               int64 // the latest arrival
 
@@ -196,19 +185,23 @@ func (q *Queue) Pop(departNS int64) (Packet, bool) {
 		head := q.pool.cell(c.head)
 		excess, late := q.judge(c, departNS)
 		borrows := late && q.mayBorrow(c, excess, departNS)
-		if late = late && !borrows; late && q.drops < MaxDrops {
-			q.drops, q.savings, q.savingUntil = q.drops+1, q.savings-q.savings/forfeitedPart, departNS+savingNS
+		late = late && !borrows
+		if late && q.drops < MaxDrops {
+			q.drops++
+			q.savings.noteDrop(departNS)
 			q.drop(r)
 			continue
 		}
 		q.overdue = q.overdue || late
-		if q.loan.owed -= q.instalment(); borrows {
+		q.loan.owed -= q.instalment()
+		if borrows {
 			q.loan.owed += excess
 		} else {
 			q.Charge(excess)
 		}
 		c.deficit -= int32(head.cost)
-		if q.streak++; !c.sparse {
+		q.streak++
+		if !c.sparse {
 			q.streak = 0
 		}
 		at := q.shift(r)
@@ -227,17 +220,15 @@ func (q *Queue) judge(c *conn, departNS int64) (excess int64, late bool) {
 		return q.instalment(), false
 	}
 	excess = max(departNS-arrived, 0) - q.config.DeadlineNS + q.instalment()
-	return excess, q.config.DeadlineNS > 0 && q.packets > 1 && excess > q.allowance(c) && !q.savingsCover(excess)
-}
-
-func (q *Queue) savingsCover(excess int64) bool {
-	return q.savings > 0 && excess <= min(q.savings, gentleDeadlines*q.config.DeadlineNS)
+	mayDrop := q.config.DeadlineNS > 0 && q.packets > 1
+	return excess, mayDrop && excess > q.allowance(c) && !q.savings.cover(excess, q.config.DeadlineNS)
 }
 
 // catchUp drops a few of the longest connections' packets that would be too late for the next slot.
 func (q *Queue) catchUp() {
 	for range dropsPerPush {
-		if q.overdue = q.packets > 0; !q.overdue {
+		q.overdue = q.packets > 0
+		if !q.overdue {
 			return
 		}
 		r := q.classes[q.topClass()]
@@ -263,16 +254,7 @@ func (q *Queue) allowance(c *conn) int64 {
 // Charge adds to the account a delay that a packet had after it left the queue.
 func (q *Queue) Charge(ns int64) {
 	limit := creditDeadlines * q.config.DeadlineNS
-	q.debt += ns
-	switch {
-	case q.departNS >= q.savingUntil:
-		q.savings = 0
-	case q.debt < -limit:
-		q.savings = min(q.savings-limit-q.debt, mostSavings)
-	case q.debt > 0:
-		spent := min(q.debt, q.savings)
-		q.debt, q.savings = q.debt-spent, q.savings-spent
-	}
+	q.debt = q.savings.settle(q.departNS, q.debt+ns, limit)
 	q.debt = min(max(q.debt, -limit), limit)
 }
 
@@ -297,7 +279,8 @@ func (q *Queue) shift(r ref) ref {
 	c := q.pool.conn(r)
 	at := c.head
 	head := q.pool.cell(at)
-	if c.head = head.next; c.head == 0 {
+	c.head = head.next
+	if c.head == 0 {
 		c.tail = 0
 	}
 	q.resize(r, -int64(head.cost))

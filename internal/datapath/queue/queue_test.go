@@ -420,8 +420,8 @@ func TestAFloodSoonLosesTheSavings(t *testing.T) {
 	offer(500, 2)
 	b.drain()
 	offer(15_000, 1)
-	if b.savings < 10_000*b.config.DeadlineNS {
-		t.Fatalf("15 s without a queue have saved only %d deadlines", b.savings/b.config.DeadlineNS)
+	if b.savings.saved < 10_000*b.config.DeadlineNS {
+		t.Fatalf("15 s without a queue have saved only %d deadlines", b.savings.saved/b.config.DeadlineNS)
 	}
 	offer(250, 2)
 	if offer(1000, 2); b.meanOverDeadline() > 1.01 {
