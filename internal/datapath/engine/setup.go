@@ -40,18 +40,7 @@ type Rates struct {
 }
 
 // Framing is the kind of frames that an end is sent.
-type Framing struct {
-	Paired    bool // they are of version 2
-	FrameSize int  // 0 for the plan's
-	Standby   bool // its rate is the least, and may rise at any moment: its packets wait for that
-	Withheld  bool // its frames are all dummies, and its packets wait
-}
-
-// standbyDeadline is long enough for a hold to begin on any usable path.
-const standbyDeadline = 2 * time.Second
-
-// Packets that are withheld may wait as long, but no more of them than withheldFrames, since memory follows the deadline.
-const withheldFrames = 2000
+type Framing = stream.Framing
 
 // batchIntervalNS is the longest time between a flow's slots at which they go into the tunnel in batches.
 // Where frames still leave spaced, the VPN's work on a batch may show in a tick's first gap when the host is busy.
@@ -199,37 +188,10 @@ func (e *Engine) flowFor(p Policy, r Rates, i int) (f flow, framing Framing) {
 			framing = r.Ends[end]
 		}
 	}
-	deadline, size := share.MaxDelay, cmp.Or(framing.FrameSize, plan.FrameSize)
-	intervalNS := 8e9 * float64(size) / rate * float64(share.Tau) / float64(share.G)
-	withheld := private && (r.Withheld || framing.Withheld)
-	if framing.Standby {
-		deadline = max(deadline, standbyDeadline)
-	}
-	if withheld {
-		deadline = max(deadline, time.Duration(min(float64(standbyDeadline), withheldFrames*intervalNS)))
-	}
-	if deadline > 0 && plan.RetimeLag > 0 {
-		// The lag counts against the deadline. Where it leaves nothing, the plan has warned, and dropping would not help.
-		deadline = max(deadline, plan.RetimeLag+2*time.Millisecond) + r.ExtraLag
-	}
-	f.config = stream.Config{
-		Private:      private,
-		Layer3:       e.options.Layer3,
-		FrameSize:    size,
-		IntervalNS:   intervalNS,
-		Withheld:     withheld,
-		DeadlineNS:   int64(deadline),
-		Burst:        planned.Burst,
-		AckFilter:    plan.AckFilter,
-		Pack:         plan.Pack,
-		OpenOverhead: plan.OpenOverhead,
-		ClearDSCP:    plan.Link != policy.WireGuard, // which alone is known never to copy it outwards
-		SetDF:        plan.SetDF,
-		ID:           p.IDs[i],
-		DummySrc:     planned.DummySrc,
-		DummyDst:     planned.DummyDst,
-		Hop:          e.options.Hop,
-	}
+	pace := stream.Pace{RateBPS: rate, Share: share, ExtraLag: r.ExtraLag, Framing: framing}
+	pace.Withheld = private && (r.Withheld || framing.Withheld)
+	f.config = stream.Planned(plan, i, pace)
+	f.config.ID, f.config.Layer3, f.config.Hop = p.IDs[i], e.options.Layer3, e.options.Hop
 	if f.peer != nil {
 		f.config.Far, f.config.Stamper = &f.peer.Far, f.peer.Stamper
 		f.config.Offer, f.config.Paired, f.config.AcceptBatches = plan.Pairing.Enabled && private, framing.Paired, e.ports.AcceptsBatches
