@@ -15,7 +15,7 @@ import (
 	"pfshaper/internal/check/netlab/browser"
 	"pfshaper/internal/check/netlab/labtest"
 	"pfshaper/internal/study/audit"
-	"pfshaper/internal/study/path"
+	"pfshaper/internal/study/sim/path"
 	"pfshaper/internal/study/trace"
 )
 

@@ -14,7 +14,7 @@ import (
 	"pfshaper/internal/check/netlab"
 	"pfshaper/internal/check/netlab/labtest"
 	"pfshaper/internal/status"
-	"pfshaper/internal/study/path"
+	"pfshaper/internal/study/sim/path"
 )
 
 // A byteCounter discards what is written to it.

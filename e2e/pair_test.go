@@ -13,7 +13,7 @@ import (
 	"pfshaper/internal/check/netlab"
 	"pfshaper/internal/check/netlab/labtest"
 	"pfshaper/internal/status"
-	"pfshaper/internal/study/path"
+	"pfshaper/internal/study/sim/path"
 )
 
 // A journey is a laptop (Near) and its server (Far), with a tunnel between them over a path.

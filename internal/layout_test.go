@@ -154,7 +154,7 @@ func TestLayoutRulesCatchWhatTheyShould(t *testing.T) {
 		"higher layer": {ImportPath: "internal/datapath/engine", Imports: []string{"internal/daemon/admin"}},
 		"privileges":   {ImportPath: "cmd/pfshaperd", Deps: []string{"github.com/spf13/cobra"}},
 		"read a queue": {ImportPath: "internal/rate/demand", Deps: []string{"internal/datapath/queue"}},
-		"without root": {ImportPath: "internal/study/replay", Deps: []string{"internal/linux/rt"}},
+		"without root": {ImportPath: "internal/study/sim", Deps: []string{"internal/linux/rt"}},
 		"no I/O":       {ImportPath: "internal/rate", Imports: []string{"net/netip", "os"}},
 	} {
 		if got := violations(p); len(got) != 1 || !strings.Contains(got[0], want) {

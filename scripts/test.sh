@@ -13,7 +13,7 @@ core=(pfshaper/internal/daemon pfshaper/internal/datapath/engine)
 least_coverage=75
 # The race detector makes arithmetic twenty times slower, so these packages and tests run without it. Those that start
 # goroutines are taken through it by the other tests of cmd/pfshaper.
-heavy=(pfshaper/internal/study/{advise,attack,figures,holds,pairsim} pfshaper/internal/check/selftest/decoder)
+heavy=(pfshaper/internal/study/{advise,attack,figures,sim} pfshaper/internal/check/selftest/decoder)
 slow='^Test(FiguresFromTraces|FiguresWithoutTracesSayTheyAreSynthetic|AlternateReachesThePapersExamples)$'
 
 # `make lint` runs go vet.

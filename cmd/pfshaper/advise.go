@@ -12,7 +12,7 @@ import (
 	"pfshaper/internal/cli"
 	"pfshaper/internal/study/advise"
 	"pfshaper/internal/study/plot"
-	"pfshaper/internal/study/replay"
+	"pfshaper/internal/study/sim"
 	"pfshaper/internal/study/simulate"
 	"pfshaper/internal/units"
 	"pfshaper/policy"
@@ -39,7 +39,7 @@ Record typical use inside the tunnel, while it is not shaped:
 			var goal advise.Goal
 			timeFlag(flags, &goal.Delay, "delay", "the mean delay that each end may add, a `TIME` such as 30ms")
 			typedFlag(flags, &goal.Budget, units.ParseBudget, "budget", "", "the `DATA` that both ends may send together, such as 500GB/month")
-			flags.IntVar(&goal.MTU, "mtu", replay.TunnelMTU, "the tunnel's MTU in `BYTES`")
+			flags.IntVar(&goal.MTU, "mtu", sim.TunnelMTU, "the tunnel's MTU in `BYTES`")
 			flags.BoolVar(&goal.NoPack, "no-pack", false, "do not consider packing")
 			out := flags.String("out", "", "also write client.toml and server.toml to `DIR`")
 			picture := flags.String("plot", "", "also draw the trade-off to `FILE`, an .svg or .png")

@@ -12,7 +12,7 @@ import (
 
 	"pfshaper/internal/cli"
 	"pfshaper/internal/study/attack"
-	"pfshaper/internal/study/holds"
+	"pfshaper/internal/study/sim"
 	"pfshaper/internal/study/trace"
 	"pfshaper/internal/units"
 )
@@ -47,7 +47,7 @@ pages as y. Record ten visits or more to each.
 					return cli.Usagef("attack takes one folder of labelled traces, or one .npz file; " +
 						"see 'pfshaper attack --help'")
 				}
-				settings, err := onDemand.over(holds.Settings{UpBPS: o.RateBPS})
+				settings, err := onDemand.over(sim.OnDemand{UpBPS: o.RateBPS})
 				if err != nil {
 					return cli.Usage(err)
 				}

@@ -13,7 +13,7 @@ import (
 	"pfshaper/internal/cli"
 	"pfshaper/internal/rate/demand"
 	"pfshaper/internal/study/advise"
-	"pfshaper/internal/study/holds"
+	"pfshaper/internal/study/sim"
 	"pfshaper/internal/study/simulate"
 	"pfshaper/internal/units"
 	"pfshaper/policy"
@@ -38,7 +38,7 @@ func (f *holdFlags) add(flags *pflag.FlagSet) {
 }
 
 // over returns the settings with the flags laid over them, and the defaults where both are silent.
-func (f *holdFlags) over(s holds.Settings) (holds.Settings, error) {
+func (f *holdFlags) over(s sim.OnDemand) (sim.OnDemand, error) {
 	s.DownBPS = cmp.Or(f.rateInBPS, s.DownBPS, s.UpBPS)
 	s.StandbyBPS = cmp.Or(f.standbyBPS, s.StandbyBPS, demand.DefaultStandbyBPS)
 	s.Hold = cmp.Or(f.hold, s.Hold, demand.DefaultHold)
@@ -85,7 +85,7 @@ func (f *simulateFlags) planFile(path string, overrides policy.Overrides) (*poli
 }
 
 // onDemandSettings returns the settings if the flags or the configurations ask for cover on demand, and otherwise nil.
-func (f *simulateFlags) onDemandSettings() (*holds.Settings, error) {
+func (f *simulateFlags) onDemandSettings() (*sim.OnDemand, error) {
 	overrides := policy.Overrides{Rate: f.overrides.Rate}
 	if f.config == "" {
 		overrides.MaxDelay = "1h" // this replay keeps no deadline, so none may refuse a rate
@@ -100,7 +100,7 @@ func (f *simulateFlags) onDemandSettings() (*holds.Settings, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	s := holds.Settings{UpBPS: near.RateBPS, DownBPS: near.Pairing.RateInBPS, StandbyBPS: near.Pairing.StandbyBPS, Hold: near.Pairing.Hold}
+	s := sim.OnDemand{UpBPS: near.RateBPS, DownBPS: near.Pairing.RateInBPS, StandbyBPS: near.Pairing.StandbyBPS, Hold: near.Pairing.Hold}
 	f.onDemand.noteCap(f.config, near)
 	if f.farConfig != "" {
 		far, err := f.planFile(f.farConfig, policy.Overrides{})
@@ -121,11 +121,11 @@ func (f *simulateFlags) onDemandSettings() (*holds.Settings, error) {
 	return &s, s.Check()
 }
 
-func (f *simulateFlags) simulateOnDemand(ctx context.Context, s cli.Streams, settings holds.Settings, in inputs) (err error) {
+func (f *simulateFlags) simulateOnDemand(ctx context.Context, s cli.Streams, settings sim.OnDemand, in inputs) (err error) {
 	if len(in.traces) == 0 {
 		return cli.Usagef("cover on demand is simulated on traces, captures or folders; see 'pfshaper simulate --help'")
 	}
-	job := simulate.OnDemandJob{Settings: settings}
+	job := simulate.OnDemandJob{OnDemand: settings}
 	if f.onDemand.days != "" {
 		if job.Days, err = in.loadDays(f.onDemand.days, f.seed); err != nil {
 			return err
@@ -148,12 +148,12 @@ func (f *simulateFlags) simulateOnDemand(ctx context.Context, s cli.Streams, set
 }
 
 // loadDays reads the days whose visits load the traces.
-func (in *inputs) loadDays(path string, seed uint64) ([]holds.Day, error) {
-	if err := holds.CheckPages(in.traces); err != nil {
+func (in *inputs) loadDays(path string, seed uint64) ([]sim.Day, error) {
+	if err := sim.CheckPages(in.traces); err != nil {
 		return nil, cli.Usage(err)
 	}
 	in.protect(path)
-	return holds.LoadDays(path, seed)
+	return sim.LoadDays(path, seed)
 }
 
 // capFlags are advise's.

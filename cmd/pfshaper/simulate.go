@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"pfshaper/internal/cli"
-	"pfshaper/internal/study/replay"
+	"pfshaper/internal/study/sim"
 	"pfshaper/internal/study/simulate"
 	"pfshaper/internal/study/trace"
 	"pfshaper/internal/units"
@@ -54,7 +54,7 @@ type simulateFlags struct {
 	*pflag.FlagSet
 	config, farConfig string
 	overrides         policy.Overrides
-	device            replay.Device
+	device            sim.Device
 	duration          time.Duration
 	seed              uint64
 	out, outFormat    string
@@ -213,7 +213,7 @@ func (f *simulateFlags) job(files bool) (job simulate.Job, warnings []string, er
 	}
 	switch {
 	case f.oneEnd || job.UpOnly:
-		job.Down = replay.Unshaped(job.Up.MTU, job.Up.Header+job.Up.WireSize-job.Up.FrameSize)
+		job.Down = sim.Unshaped(job.Up.MTU, job.Up.Header+job.Up.WireSize-job.Up.FrameSize)
 	case f.farConfig != "":
 		f.device.Tunnel, f.device.Host = job.Up.Tunnel, ""
 		var more []string
@@ -229,10 +229,10 @@ func (f *simulateFlags) job(files bool) (job simulate.Job, warnings []string, er
 	return job, warnings, err
 }
 
-func (f *simulateFlags) shaper(path string, overrides policy.Overrides) (s replay.Shaper, warnings []string, err error) {
+func (f *simulateFlags) shaper(path string, overrides policy.Overrides) (s sim.Shaper, warnings []string, err error) {
 	if f.slot != 0 {
 		deadline, _ := units.ParseTime(overrides.MaxDelay) // 0 unless the flag was given, which has checked it
-		s = replay.Bare(f.slot, f.g, f.tau).WithDeadline(deadline)
+		s = sim.Bare(f.slot, f.g, f.tau).WithDeadline(deadline)
 		s.Block, s.MTU = f.block, cmp.Or(f.device.MTU, s.MTU)
 		s.FrameSize, s.WireSize = s.MTU+s.Header, s.MTU+s.Header
 	} else {
@@ -266,9 +266,9 @@ func (f *simulateFlags) shaper(path string, overrides policy.Overrides) (s repla
 }
 
 func (f *simulateFlags) arrivals(job simulate.Job) (*trace.Trace, error) {
-	generate, name, p := replay.Bernoulli, "bernoulli", f.bernoulli
+	generate, name, p := sim.Bernoulli, "bernoulli", f.bernoulli
 	if p == 0 {
-		generate, name, p = replay.Poisson, "poisson", f.poisson
+		generate, name, p = sim.Poisson, "poisson", f.poisson
 	}
 	size := cmp.Or(f.size, job.Up.MTU)
 	until := cmp.Or(job.Window, time.Duration(min(arrivalSlots*job.Up.SlotNS, 1e18)))

@@ -14,9 +14,9 @@ import (
 
 	"pfshaper/internal/cli"
 	"pfshaper/internal/rate/pairing"
-	"pfshaper/internal/study/pairsim"
-	"pfshaper/internal/study/path"
 	"pfshaper/internal/study/plot"
+	"pfshaper/internal/study/sim"
+	"pfshaper/internal/study/sim/path"
 	"pfshaper/internal/study/simulate"
 	"pfshaper/policy"
 )
@@ -28,7 +28,7 @@ type pathFlags struct {
 	downBPS, upBPS       float64
 	trace, plot          string
 	rtt                  time.Duration
-	rival                pairsim.Algorithm
+	rival                sim.Algorithm
 	scale, loss, reorder float64
 	buffer, mtu          int
 }
@@ -46,7 +46,7 @@ func (f *pathFlags) add(flags *pflag.FlagSet) {
 	flags.Float64Var(&f.loss, "path-loss", 0, "the probability `P` that it loses a packet")
 	flags.Float64Var(&f.reorder, "path-reorder", 0, "the probability `P` that it holds a packet back by 10 ms")
 	flags.IntVar(&f.mtu, "path-mtu", 0, "it drops packets of more than so many `BYTES`, in silence")
-	rivals := oneOf("cubic or bbr", map[string]pairsim.Algorithm{"cubic": pairsim.Cubic, "bbr": pairsim.BBR})
+	rivals := oneOf("cubic or bbr", map[string]sim.Algorithm{"cubic": sim.Cubic, "bbr": sim.BBR})
 	typedFlag(flags, &f.rival, rivals, "path-rival", "", "a greedy TCP flow of this `KIND`, cubic or bbr, shares the way to the client")
 	flags.StringVar(&f.plot, "path-plot", "", "also draw the rate and the capacity to `FILE`, an .svg or .png")
 }
@@ -83,19 +83,19 @@ func (f *simulateFlags) paths() (paths [2]path.Config, err error) {
 	}
 	both := path.Config{Delay: p.rtt / 2, Buffer: p.buffer, MTU: p.mtu, Loss: p.loss, Reorder: p.reorder}
 	paths = [2]path.Config{both, both}
-	paths[pairsim.Up].BPS, paths[pairsim.Down].BPS = p.upBPS, p.downBPS
+	paths[sim.Up].BPS, paths[sim.Down].BPS = p.upBPS, p.downBPS
 	var capacity path.Trace
 	if p.trace == mobileTrace {
 		capacity = path.Mobile(1e6, 12e6, 10*time.Minute, f.seed)
 	} else if p.trace != "" {
 		capacity, err = path.LoadTrace(p.trace)
 	}
-	paths[pairsim.Down].Trace = capacity.Scaled(p.scale)
+	paths[sim.Down].Trace = capacity.Scaled(p.scale)
 	return paths, err
 }
 
 // pairedEnd returns the end that a configuration describes, as one flow with the deadline of its last.
-func (f *simulateFlags) pairedEnd(file string, overrides policy.Overrides) (end pairsim.EndConfig, warnings []string, err error) {
+func (f *simulateFlags) pairedEnd(file string, overrides policy.Overrides) (end sim.EndConfig, warnings []string, err error) {
 	if file == "" {
 		overrides.Rate = cmp.Or(overrides.Rate, "20mbit")
 	}
@@ -111,7 +111,7 @@ func (f *simulateFlags) pairedEnd(file string, overrides policy.Overrides) (end 
 	case len(plan.Flows) > 1 || plan.Pairing.Cover == policy.OnDemand:
 		warnings = []string{file + ": over a path, an end is simulated as one flow whose cover is always on"}
 	}
-	return pairsim.EndConfig{
+	return sim.EndConfig{
 		RateBPS: plan.RateBPS, RateInBPS: plan.Pairing.RateInBPS, Fixed: file != "" && !plan.Pairing.Follow,
 		FrameSize: plan.FrameSize, Overhead: plan.WireSize - plan.FrameSize, Deadline: plan.Flows[len(plan.Flows)-1].MaxDelay,
 	}, warnings, nil
@@ -128,7 +128,7 @@ func (f *simulateFlags) pathJob() (job simulate.PathJob, warnings []string, err 
 	var errs [3]error
 	job.Paths, errs[0] = f.paths()
 	job.Length = f.duration
-	near, far := &job.Ends[pairsim.Laptop], &job.Ends[pairsim.Server]
+	near, far := &job.Ends[sim.Laptop], &job.Ends[sim.Server]
 	*near, warnings, errs[1] = f.pairedEnd(f.config, f.overrides)
 	near.RateInBPS = cmp.Or(f.onDemand.rateInBPS, near.RateInBPS)
 	*far = *near

@@ -8,7 +8,7 @@ import (
 	"pfshaper/internal/check/netlab"
 	"pfshaper/internal/check/netlab/browser"
 	"pfshaper/internal/setup"
-	"pfshaper/internal/study/path"
+	"pfshaper/internal/study/sim/path"
 	"pfshaper/policy"
 )
 

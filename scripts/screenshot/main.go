@@ -18,7 +18,7 @@ import (
 	"github.com/chromedp/chromedp"
 
 	"pfshaper/internal/check/netlab"
-	"pfshaper/internal/study/path"
+	"pfshaper/internal/study/sim/path"
 )
 
 const (

@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"pfshaper/internal/study/path"
+	"pfshaper/internal/study/sim/path"
 )
 
 // A Path is a Pair whose cable is a model of the internet: with delay, a bottleneck, loss, reordering and an MTU.

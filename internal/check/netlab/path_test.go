@@ -6,7 +6,7 @@ import (
 
 	"pfshaper/internal/check/netlab"
 	"pfshaper/internal/check/netlab/labtest"
-	"pfshaper/internal/study/path"
+	"pfshaper/internal/study/sim/path"
 )
 
 func TestPath(t *testing.T) {

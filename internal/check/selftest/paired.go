@@ -10,7 +10,7 @@ import (
 
 	"pfshaper/internal/check/netlab"
 	"pfshaper/internal/cli"
-	"pfshaper/internal/study/path"
+	"pfshaper/internal/study/sim/path"
 	"pfshaper/internal/units"
 )
 

@@ -9,7 +9,7 @@ import (
 	"testing"
 )
 
-// These tests feed one end by hand. Two ends over a path are tested in internal/study/pairsim.
+// These tests feed one end by hand. Two ends over a path are tested in internal/study/sim.
 
 // A script plays the peer of one Pair.
 type script struct {

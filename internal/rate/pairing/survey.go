@@ -19,7 +19,7 @@ const (
 
 	leastSwing, mostSwing = 0.12, 0.3 // of the higher rate
 
-	changeLag = 35 * millisecond // from a decision to the first frame at its rate
+	changeLag = 15 * millisecond // from a decision to the first frame at its rate: half a step, and the re-timer's lag
 
 	// A shorter round trip counts as this, so that what a host adds is no large part of it.
 	leastTrip = 10 * millisecond

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"time"
 
-	"pfshaper/internal/study/replay"
+	"pfshaper/internal/study/sim"
 	"pfshaper/internal/study/trace"
 	"pfshaper/internal/units"
 	"pfshaper/internal/wire"
@@ -70,7 +70,7 @@ type Point struct {
 
 // Run searches for the goal's settings. It tells progress what it is about to do.
 func Run(ctx context.Context, traces []*trace.Trace, goal Goal, progress func(step string)) (*Advice, error) {
-	goal.MTU = cmp.Or(goal.MTU, replay.TunnelMTU)
+	goal.MTU = cmp.Or(goal.MTU, sim.TunnelMTU)
 	all, some := newTraffic(traces, goal.MTU), newTraffic(sample(traces, samplePackets), goal.MTU)
 	var options []*Option
 	for _, packs := range []bool{false, true} {
@@ -127,7 +127,7 @@ func search(ctx context.Context, some, all traffic, goal Goal, packs bool) (o *O
 		return nil, err
 	}
 	o = &Option{Pack: packs}
-	var shapers [2]replay.Shaper
+	var shapers [2]sim.Shaper
 	for i, end := range []*End{&o.Client, &o.Server} {
 		var plan *policy.Plan
 		if plan, shapers[i], err = all.ends[i].plan(chosen[i]); err != nil {
@@ -153,8 +153,8 @@ func search(ctx context.Context, some, all traffic, goal Goal, packs bool) (o *O
 }
 
 // point replays the traffic without a deadline, at a multiple of the shapers' rates.
-func (t traffic) point(ctx context.Context, shapers [2]replay.Shaper, scale float64) (p Point, err error) {
-	var both replay.Counts
+func (t traffic) point(ctx context.Context, shapers [2]sim.Shaper, scale float64) (p Point, err error) {
+	var both sim.Counts
 	ends := slices.Clone(t.durations)
 	for i, s := range shapers {
 		s.SlotNS /= scale

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"pfshaper/internal/study/parallel"
-	"pfshaper/internal/study/replay"
+	"pfshaper/internal/study/sim"
 	"pfshaper/internal/study/trace"
 	"pfshaper/internal/units"
 	"pfshaper/policy"
@@ -43,24 +43,24 @@ type workload struct {
 	traces [][]trace.Packet
 }
 
-func (w workload) plan(c candidate) (*policy.Plan, replay.Shaper, error) {
+func (w workload) plan(c candidate) (*policy.Plan, sim.Shaper, error) {
 	config, err := policy.Parse("", []byte(c.text()))
 	if err != nil {
-		return nil, replay.Shaper{}, err
+		return nil, sim.Shaper{}, err
 	}
-	return replay.Device{Tunnel: true, MTU: w.mtu}.Plan(config)
+	return sim.Device{Tunnel: true, MTU: w.mtu}.Plan(config)
 }
 
 // An outcome is a workload's fate under one shaper.
 type outcome struct {
-	replay.Counts
+	sim.Counts
 	ends []time.Duration // when each trace was delivered
 }
 
-func (w workload) replay(ctx context.Context, s replay.Shaper) (outcome, error) {
-	results := make([]*replay.Result, len(w.traces))
+func (w workload) replay(ctx context.Context, s sim.Shaper) (outcome, error) {
+	results := make([]*sim.Result, len(w.traces))
 	err := parallel.Each(ctx, len(results), func(i int) (err error) {
-		results[i], err = s.Run(ctx, w.traces[i], replay.Options{})
+		results[i], err = s.Run(ctx, w.traces[i], sim.Options{})
 		return err
 	})
 	var o outcome

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"pfshaper/internal/rate/demand"
-	"pfshaper/internal/study/holds"
+	"pfshaper/internal/study/sim"
 	"pfshaper/internal/study/trace"
 	"pfshaper/internal/units"
 )
@@ -43,13 +43,13 @@ var (
 type CapGoal struct {
 	Bytes  float64
 	Period units.Period
-	Days   []holds.Day
+	Days   []sim.Day
 }
 
 // A Choice is settings for cover on demand, and how the days and pages fare under them.
 type Choice struct {
-	holds.Settings
-	Day        holds.Bill    `json:"day"`
+	sim.OnDemand
+	Day        sim.Bill      `json:"day"`
 	Page       time.Duration `json:"page_ns"`              // to load pageBytes from standby
 	Identified *float64      `json:"identified,omitempty"` // by the best possible guess; only with labelled pages
 }
@@ -58,14 +58,14 @@ type Choice struct {
 type capSearch struct {
 	budget float64 // bytes a day
 	uplink float64 // the uplink's rate over the downlink's
-	pages  []holds.Traffic
+	pages  []sim.Traffic
 	labels []string // of the pages, or nil
 }
 
 // ForCap finds the rates and the hold for a data cap. Each visit of the goal's days loads one of the traces.
 func ForCap(ctx context.Context, traces []*trace.Trace, goal CapGoal, progress func(step string)) (*CapAdvice, error) {
 	a := &CapAdvice{goal: goal, BytesPerDay: goal.Bytes / goal.Period.Days(), Input: trace.Readings(traces), Warnings: []string{}}
-	s := capSearch{budget: a.BytesPerDay, pages: holds.AllTraffic(traces)}
+	s := capSearch{budget: a.BytesPerDay, pages: sim.AllTraffic(traces)}
 	var up, all float64
 	for _, t := range traces {
 		up, all = up+float64(trace.Bytes(trace.Direction(t.Packets, true))), all+float64(trace.Bytes(t.Packets))
@@ -93,7 +93,7 @@ func ForCap(ctx context.Context, traces []*trace.Trace, goal CapGoal, progress f
 	var err error
 	if best != nil {
 		progress("fitting all the days")
-		if best, err = s.fit(ctx, best.Settings, goal.Days); err != nil {
+		if best, err = s.fit(ctx, best.OnDemand, goal.Days); err != nil {
 			return nil, err
 		}
 	}
@@ -124,8 +124,8 @@ func pageLabels(traces []*trace.Trace) (labels []string, chance float64) {
 }
 
 // typicalDays returns up to searchDays of the days, evenly spread from the quietest to the busiest.
-func typicalDays(days []holds.Day) (some []holds.Day) {
-	sorted := slices.SortedStableFunc(slices.Values(days), func(a, b holds.Day) int { return cmp.Compare(len(a), len(b)) })
+func typicalDays(days []sim.Day) (some []sim.Day) {
+	sorted := slices.SortedStableFunc(slices.Values(days), func(a, b sim.Day) int { return cmp.Compare(len(a), len(b)) })
 	n := min(searchDays, len(days))
 	for i := range n {
 		some = append(some, sorted[(2*i+1)*len(days)/(2*n)])
@@ -134,8 +134,8 @@ func typicalDays(days []holds.Day) (some []holds.Day) {
 }
 
 // tryHolds returns the fastest settings that fit the days, for each hold that has any.
-func (s capSearch) tryHolds(ctx context.Context, standbyBPS float64, days []holds.Day) (choices []Choice, err error) {
-	last := s.at(holds.Settings{StandbyBPS: standbyBPS}, mostBPS)
+func (s capSearch) tryHolds(ctx context.Context, standbyBPS float64, days []sim.Day) (choices []Choice, err error) {
+	last := s.at(sim.OnDemand{StandbyBPS: standbyBPS}, mostBPS)
 	for _, hold := range holdsTried {
 		if last.Hold = hold; s.labels == nil && hold < demand.DefaultHold {
 			continue
@@ -144,13 +144,13 @@ func (s capSearch) tryHolds(ctx context.Context, standbyBPS float64, days []hold
 		if c == nil {
 			return choices, err // a longer hold costs more still
 		}
-		choices, last = append(choices, *c), c.Settings
+		choices, last = append(choices, *c), c.OnDemand
 	}
 	return choices, nil
 }
 
 // at returns the settings with rates that add up to bps, rounded down to what people would type.
-func (s capSearch) at(settings holds.Settings, bps float64) holds.Settings {
+func (s capSearch) at(settings sim.OnDemand, bps float64) sim.OnDemand {
 	down := bps / (1 + s.uplink)
 	settings.UpBPS, settings.DownBPS = math.Floor(s.uplink*down/1e4)*1e4, math.Floor(down/1e4)*1e4
 	return settings
@@ -158,7 +158,7 @@ func (s capSearch) at(settings holds.Settings, bps float64) holds.Settings {
 
 // fit lowers the rates until both the mean and the median day fit the budget. It returns nil if none do.
 // Slower pages keep more holds going, so one division does not settle it.
-func (s capSearch) fit(ctx context.Context, settings holds.Settings, days []holds.Day) (*Choice, error) {
+func (s capSearch) fit(ctx context.Context, settings sim.OnDemand, days []sim.Day) (*Choice, error) {
 	for {
 		results, err := settings.ReplayDays(ctx, days, s.pages)
 		if err != nil {
@@ -178,8 +178,8 @@ func (s capSearch) fit(ctx context.Context, settings holds.Settings, days []hold
 	}
 }
 
-func (s capSearch) choice(ctx context.Context, settings holds.Settings, bill holds.Bill) (*Choice, error) {
-	c := &Choice{Settings: settings, Day: bill, Page: pageTime(ctx, settings)}
+func (s capSearch) choice(ctx context.Context, settings sim.OnDemand, bill sim.Bill) (*Choice, error) {
+	c := &Choice{OnDemand: settings, Day: bill, Page: pageTime(ctx, settings)}
 	if s.labels == nil {
 		return c, nil
 	}
@@ -187,14 +187,14 @@ func (s capSearch) choice(ctx context.Context, settings holds.Settings, bill hol
 	if err != nil {
 		return nil, err
 	}
-	c.Identified = new(float64(holds.BestGuess(results, s.labels)) / float64(len(s.labels)))
+	c.Identified = new(float64(sim.BestGuess(results, s.labels)) / float64(len(s.labels)))
 	return c, nil
 }
 
 // pageTime returns how long a small request and an answer of pageBytes take from standby.
-func pageTime(ctx context.Context, s holds.Settings) time.Duration {
-	request := s.Replay(ctx, holds.NewTraffic([]trace.Packet{{Size: 500, Up: true}}))
-	answer := s.Replay(ctx, holds.NewTraffic([]trace.Packet{{Size: pageBytes}}))
+func pageTime(ctx context.Context, s sim.OnDemand) time.Duration {
+	request := s.Replay(ctx, sim.NewTraffic([]trace.Packet{{Size: 500, Up: true}}))
+	answer := s.Replay(ctx, sim.NewTraffic([]trace.Packet{{Size: pageBytes}}))
 	return (pageSetUp + request.Loaded + answer.Loaded).Round(10 * time.Millisecond)
 }
 

@@ -8,8 +8,8 @@ import (
 	"text/tabwriter"
 
 	"pfshaper/internal/study/attack"
-	"pfshaper/internal/study/holds"
 	"pfshaper/internal/study/plot"
+	"pfshaper/internal/study/sim"
 	"pfshaper/internal/study/trace"
 	"pfshaper/internal/units"
 )
@@ -75,11 +75,11 @@ func (a *CapAdvice) Figure(ctx context.Context, traces []*trace.Trace, seed uint
 	if err != nil {
 		return plot.Figure{}, err
 	}
-	s := capSearch{pages: holds.AllTraffic(traces)}
+	s := capSearch{pages: sim.AllTraffic(traces)}
 	s.labels, _ = pageLabels(traces)
 	curve := plot.Series{Name: "on demand, holds of 5 s to 2 min", Kind: plot.LinePoints}
 	for _, hold := range holdsTried {
-		settings := a.Settings
+		settings := a.OnDemand
 		settings.Hold = hold
 		days, err := settings.ReplayDays(ctx, a.goal.Days, s.pages)
 		if err != nil {

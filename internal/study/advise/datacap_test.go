@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	"pfshaper/internal/study/holds"
+	"pfshaper/internal/study/sim"
 	"pfshaper/internal/study/trace"
 	"pfshaper/internal/study/trace/tracetest"
 	"pfshaper/internal/units"
@@ -15,7 +15,7 @@ func TestThePublicDaysFitIn100GBAMonth(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	days, err := holds.LoadDays(tracetest.Data(t, "days.txt"), 1)
+	days, err := sim.LoadDays(tracetest.Data(t, "days.txt"), 1)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"pfshaper/internal/study/parallel"
-	"pfshaper/internal/study/replay"
+	"pfshaper/internal/study/sim"
 	"pfshaper/internal/study/trace"
 	"pfshaper/internal/units"
 )
@@ -36,17 +36,17 @@ type defence struct {
 // A shaper replays visits through the daemon's schedule and queue. It has no deadline: a replay cannot slow down or
 // send again as TCP would, so packets wait instead of being dropped, and the cost shows as load time.
 type shaper struct {
-	replay.Link
+	sim.Link
 	window time.Duration // whole seconds, and longer than the longest shaped visit
 }
 
 func newShaper(ctx context.Context, traces []*trace.Trace, o Options) (*shaper, error) {
-	end := func(bps float64) replay.Shaper {
-		s := replay.Bare(0, 1, 1)
+	end := func(bps float64) sim.Shaper {
+		s := sim.Bare(0, 1, 1)
 		s.SlotNS, s.MTU, s.Header, s.FrameSize, s.WireSize = 8e9*frameSize/bps, frameSize, 0, frameSize, frameSize
 		return s
 	}
-	s := &shaper{Link: replay.Link{Up: end(o.RateBPS), Down: end(o.RateInBPS)}}
+	s := &shaper{Link: sim.Link{Up: end(o.RateBPS), Down: end(o.RateInBPS)}}
 	loaded := make([]time.Duration, len(traces))
 	err := parallel.Each(ctx, len(traces), func(i int) error {
 		t := traces[i]
@@ -68,7 +68,7 @@ func newShaper(ctx context.Context, traces []*trace.Trace, o Options) (*shaper, 
 
 // cases lists the rows of the report, in order.
 func (r *Report) cases(ctx context.Context, s *shaper, onDemand []view) []defence {
-	shaped := func(link replay.Link, window time.Duration) func([]trace.Packet, *rand.Rand) (outcome, error) {
+	shaped := func(link sim.Link, window time.Duration) func([]trace.Packet, *rand.Rand) (outcome, error) {
 		return func(packets []trace.Packet, _ *rand.Rand) (outcome, error) {
 			e, err := link.Run(ctx, packets, window, true)
 			if err != nil {
@@ -83,7 +83,7 @@ func (r *Report) cases(ctx context.Context, s *shaper, onDemand []view) []defenc
 	return append([]defence{
 		{title: "undefended", result: &r.Undefended, apply: direct(undefended)},
 		{title: "slotted, no dummies", result: &r.Slotted, apply: shaped(silent, 0)},
-		{title: "uplink only, always on", result: &r.UplinkOnly, apply: shaped(replay.Link{Up: s.Up, Down: replay.Unshaped(frameSize, 0)}, s.window)},
+		{title: "uplink only, always on", result: &r.UplinkOnly, apply: shaped(sim.Link{Up: s.Up, Down: sim.Unshaped(frameSize, 0)}, s.window)},
 		{title: "both ends, until the page ends", result: &r.UntilPageEnds, apply: shaped(s.Link, 0)},
 		{title: "both ends, on demand", result: &r.OnDemand.Case, views: onDemand},
 		{title: "both ends, always on", result: &r.Shaped, apply: shaped(s.Link, s.window)},

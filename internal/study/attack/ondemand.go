@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"pfshaper/internal/rate/demand"
-	"pfshaper/internal/study/holds"
+	"pfshaper/internal/study/sim"
 	"pfshaper/internal/study/trace"
 	"pfshaper/internal/units"
 )
@@ -34,11 +34,11 @@ type OnDemand struct {
 // replay runs each visit from standby, records the cost and the best guess, and returns what the eavesdropper sees.
 func (c *OnDemand) replay(ctx context.Context, traces []*trace.Trace, l labels, o Options) ([]view, error) {
 	c.Hold, c.StandbyBPS = cmp.Or(o.Hold, demand.DefaultHold), cmp.Or(o.StandbyBPS, demand.DefaultStandbyBPS)
-	s := holds.Settings{UpBPS: max(o.RateBPS, c.StandbyBPS), DownBPS: max(o.RateInBPS, c.StandbyBPS), StandbyBPS: c.StandbyBPS, Hold: c.Hold}
+	s := sim.OnDemand{UpBPS: max(o.RateBPS, c.StandbyBPS), DownBPS: max(o.RateInBPS, c.StandbyBPS), StandbyBPS: c.StandbyBPS, Hold: c.Hold}
 	if err := s.Check(); err != nil {
 		return nil, err
 	}
-	results, err := s.ReplayAll(ctx, holds.AllTraffic(traces))
+	results, err := s.ReplayAll(ctx, sim.AllTraffic(traces))
 	if err != nil {
 		return nil, err
 	}
@@ -47,7 +47,7 @@ func (c *OnDemand) replay(ctx context.Context, traces []*trace.Trace, l labels, 
 		window = max(window, r.Span()+2*standbyShown)
 	}
 	shown := s
-	scale := min(1, framesShown*8*holds.FrameSize/window.Seconds()/(s.UpBPS+s.DownBPS))
+	scale := min(1, framesShown*8*sim.FrameSize/window.Seconds()/(s.UpBPS+s.DownBPS))
 	shown.UpBPS, shown.DownBPS = scale*s.UpBPS, scale*s.DownBPS
 
 	// With an exact clock, visits of one pattern have the same frames.
@@ -65,7 +65,7 @@ func (c *OnDemand) replay(ctx context.Context, traces []*trace.Trace, l labels, 
 		c.AddedSeconds += (r.Loaded - trace.Duration(traces[i].Packets)).Seconds() / n
 	}
 	c.DataRatio, c.BytesPerDay = c.BytesPerLoad/offered, 2*s.StandbyBPS/8*(24*time.Hour).Seconds()
-	c.BestGuess, c.Patterns = wilson(holds.BestGuess(results, l.of), len(traces)), len(byPattern)
+	c.BestGuess, c.Patterns = wilson(sim.BestGuess(results, l.of), len(traces)), len(byPattern)
 	return views, nil
 }
 

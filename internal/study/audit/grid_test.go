@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"pfshaper/internal/study/holds"
+	"pfshaper/internal/study/sim"
 	"pfshaper/internal/study/trace"
 )
 
@@ -28,13 +28,13 @@ func TestTheGridInACapture(t *testing.T) {
 		"an unknown leader": {runs: 14, late: 100 * ms, standbyBPS: 64e3, oneWay: true, first: GridUnknown, text: "cannot tell"},
 	} {
 		random := rand.New(rand.NewPCG(1, 1))
-		var r holds.Result
+		var r sim.Holds
 		for i := range time.Duration(c.runs) {
 			at := i*9300*ms + time.Duration(random.Int64N(int64(c.late)))
-			r.Down = append(r.Down, holds.Run{Start: at, End: at + 2000*ms})
-			r.Up = append(r.Up, holds.Run{Start: at + 40*ms, End: at + 2040*ms})
+			r.Down = append(r.Down, sim.Run{Start: at, End: at + 2000*ms})
+			r.Up = append(r.Up, sim.Run{Start: at + 40*ms, End: at + 2040*ms})
 		}
-		frames := holds.Settings{UpBPS: 2e6, DownBPS: 3e6, StandbyBPS: c.standbyBPS}.Frames(r, 7*time.Second, r.Span()+14*time.Second)
+		frames := sim.OnDemand{UpBPS: 2e6, DownBPS: 3e6, StandbyBPS: c.standbyBPS}.Frames(r, 7*time.Second, r.Span()+14*time.Second)
 		report := auditTrace(t, slices.DeleteFunc(frames, func(p trace.Packet) bool { return c.oneWay && p.Up }))
 		for i, v := range report.Streams {
 			want := []Grid{c.first, c.other}[i]

@@ -8,19 +8,19 @@ import (
 	"testing"
 	"time"
 
-	"pfshaper/internal/study/holds"
+	"pfshaper/internal/study/sim"
 	"pfshaper/internal/study/trace"
 )
 
 // onDemandFrames returns 45 s of a link with runs of two, three and two holds of 4 s, after change has had its way.
-func onDemandFrames(change func(r *holds.Result)) []trace.Packet {
-	var r holds.Result
+func onDemandFrames(change func(r *sim.Holds)) []trace.Packet {
+	var r sim.Holds
 	for _, run := range [][2]time.Duration{{3000, 11000}, {14200, 26200}, {30500, 38500}} {
-		r.Down = append(r.Down, holds.Run{Start: run[0] * ms, End: run[1] * ms})
-		r.Up = append(r.Up, holds.Run{Start: (run[0] + 40) * ms, End: (run[1] + 60) * ms})
+		r.Down = append(r.Down, sim.Run{Start: run[0] * ms, End: run[1] * ms})
+		r.Up = append(r.Up, sim.Run{Start: (run[0] + 40) * ms, End: (run[1] + 60) * ms})
 	}
 	change(&r)
-	return holds.Settings{UpBPS: 1e6, DownBPS: 2e6, StandbyBPS: 64e3}.Frames(r, 3*time.Second, 45*time.Second)
+	return sim.OnDemand{UpBPS: 1e6, DownBPS: 2e6, StandbyBPS: 64e3}.Frames(r, 3*time.Second, 45*time.Second)
 }
 
 func auditTrace(t *testing.T, frames []trace.Packet) *Report {
@@ -33,7 +33,7 @@ func auditTrace(t *testing.T, frames []trace.Packet) *Report {
 }
 
 func TestHoldsThatAreAlike(t *testing.T) {
-	frames := onDemandFrames(func(*holds.Result) {})
+	frames := onDemandFrames(func(*sim.Holds) {})
 	random := rand.New(rand.NewPCG(1, 1))
 	for i := range frames {
 		frames[i].Time += time.Duration(random.Int64N(int64(ms)))
@@ -49,12 +49,12 @@ func TestHoldsThatAreAlike(t *testing.T) {
 }
 
 func TestHoldsThatFollowEachOtherClosely(t *testing.T) {
-	var r holds.Result
+	var r sim.Holds
 	for i := range time.Duration(8) {
-		r.Down = append(r.Down, holds.Run{Start: i * 6 * time.Second, End: i*6*time.Second + 4*time.Second})
+		r.Down = append(r.Down, sim.Run{Start: i * 6 * time.Second, End: i*6*time.Second + 4*time.Second})
 	}
 	r.Up = r.Down
-	for _, v := range auditTrace(t, holds.Settings{UpBPS: 1e6, DownBPS: 2e6, StandbyBPS: 64e3}.Frames(r, 2*time.Second, 50*time.Second)).Streams {
+	for _, v := range auditTrace(t, sim.OnDemand{UpBPS: 1e6, DownBPS: 2e6, StandbyBPS: 64e3}.Frames(r, 2*time.Second, 50*time.Second)).Streams {
 		if h := v.OnDemand; v.Verdict != OnDemand || len(h.Runs) != 8 || h.StandbySize != 496 || h.StandbyBPS < 63e3 || h.StandbyBPS > 65e3 {
 			t.Errorf("%s: %s, %+v, %q", v.Name, v.Verdict, h, v.Notes)
 		}
@@ -62,7 +62,7 @@ func TestHoldsThatFollowEachOtherClosely(t *testing.T) {
 }
 
 func TestHoldsThatDiffer(t *testing.T) {
-	alike := func() []trace.Packet { return onDemandFrames(func(*holds.Result) {}) }
+	alike := func() []trace.Packet { return onDemandFrames(func(*sim.Holds) {}) }
 	thinned := func(from, to time.Duration) []trace.Packet {
 		i := 0
 		return slices.DeleteFunc(alike(), func(p trace.Packet) bool {
@@ -76,10 +76,10 @@ func TestHoldsThatDiffer(t *testing.T) {
 	stray := alike()
 	stray[slices.IndexFunc(stray, func(p trace.Packet) bool { return !p.Up && p.Time > 20*time.Second })].Size = 700
 	for note, frames := range map[string][]trace.Packet{
-		"not whole numbers":    onDemandFrames(func(r *holds.Result) { r.Down[2].End += 900 * ms; r.Up[2].End += 900 * ms }),
-		"which end was busy":   onDemandFrames(func(r *holds.Result) { r.Up[1].Start -= 300 * ms; r.Up[1].End -= 300 * ms }),
-		"no hold as long":      onDemandFrames(func(r *holds.Result) { r.Up = r.Up[:2] }),
-		"does not shift":       onDemandFrames(func(r *holds.Result) { r.Up = nil }),
+		"not whole numbers":    onDemandFrames(func(r *sim.Holds) { r.Down[2].End += 900 * ms; r.Up[2].End += 900 * ms }),
+		"which end was busy":   onDemandFrames(func(r *sim.Holds) { r.Up[1].Start -= 300 * ms; r.Up[1].End -= 300 * ms }),
+		"no hold as long":      onDemandFrames(func(r *sim.Holds) { r.Up = r.Up[:2] }),
+		"does not shift":       onDemandFrames(func(r *sim.Holds) { r.Up = nil }),
 		"Only the settings":    thinned(30500, 38500),
 		"steady for only":      thinned(16000, 18000),
 		"neither the size of ": stray,

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"pfshaper/internal/study/plot"
-	"pfshaper/internal/study/replay"
+	"pfshaper/internal/study/sim"
 	"pfshaper/solver"
 )
 
@@ -15,8 +15,8 @@ func waits(ctx context.Context) (figure, error) {
 	var f figure
 	f.Header = []string{"g_over_tau", "exact_wait", "miller_wait", "simulated_wait", "dummy_rate"}
 	for g := int(p*tau) + 1; g <= tau; g++ {
-		arrivals := replay.Bernoulli(p, float64(slot), cycles*tau*slot, mtu, uint64(g))
-		out, err := onOff(slot, g, tau).Run(ctx, arrivals, replay.Options{})
+		arrivals := sim.Bernoulli(p, float64(slot), cycles*tau*slot, mtu, uint64(g))
+		out, err := onOff(slot, g, tau).Run(ctx, arrivals, sim.Options{})
 		if err != nil {
 			return f, err
 		}

@@ -8,7 +8,7 @@ import (
 	"text/tabwriter"
 	"time"
 
-	"pfshaper/internal/study/holds"
+	"pfshaper/internal/study/sim"
 	"pfshaper/internal/study/trace"
 	"pfshaper/internal/units"
 )
@@ -24,21 +24,21 @@ const (
 
 // An OnDemandJob replays traces under cover on demand.
 type OnDemandJob struct {
-	holds.Settings
-	Days   []holds.Day // if set, each visit of these days also loads one of the traces
-	Output *Output     // where to write the shaped traces, or nil
+	sim.OnDemand
+	Days   []sim.Day // if set, each visit of these days also loads one of the traces
+	Output *Output   // where to write the shaped traces, or nil
 }
 
 // An OnDemandReport is what cover on demand did. Its JSON is a promise to users' scripts.
 type OnDemandReport struct {
-	holds.Settings
+	sim.OnDemand
 	StandbyBytesPerDay  float64 `json:"standby_bytes_per_day"`
 	AlwaysOnBytesPerDay float64 `json:"always_on_bytes_per_day"`
 	BytesPerHold        float64 `json:"bytes_per_hold"`
 
 	Traces   []Held          `json:"traces"`
 	Days     []HeldDay       `json:"days,omitempty"`
-	Bill     *holds.Bill     `json:"day,omitempty"`
+	Bill     *sim.Bill       `json:"day,omitempty"`
 	Input    []trace.Reading `json:"input"` // how the files were understood
 	Warnings []string        `json:"warnings"`
 }
@@ -46,7 +46,7 @@ type OnDemandReport struct {
 // Held is one trace, replayed from standby.
 type Held struct {
 	Name           string        `json:"name"`
-	Runs           []holds.Run   `json:"runs"`
+	Runs           []sim.Run     `json:"runs"`
 	Holds          int           `json:"holds"`
 	Duration       time.Duration `json:"duration_ns"`
 	ShapedDuration time.Duration `json:"shaped_duration_ns"`
@@ -63,22 +63,22 @@ type HeldDay struct {
 func (j OnDemandJob) Run(ctx context.Context, traces []*trace.Trace) (*OnDemandReport, error) {
 	const day = 24 * time.Hour
 	r := &OnDemandReport{
-		Settings: j.Settings, StandbyBytesPerDay: j.Bytes(0, day), AlwaysOnBytesPerDay: j.AlwaysOnBytesPerDay(),
+		OnDemand: j.OnDemand, StandbyBytesPerDay: j.Bytes(0, day), AlwaysOnBytesPerDay: j.AlwaysOnBytesPerDay(),
 		BytesPerHold: j.Bytes(j.Hold, j.Hold), Input: trace.Readings(traces), Warnings: []string{},
 	}
-	pages := holds.AllTraffic(traces)
+	pages := sim.AllTraffic(traces)
 	results, err := j.ReplayAll(ctx, pages)
 	if err != nil {
 		return nil, err
 	}
 	for i, result := range results {
 		t := traces[i]
-		r.Traces = append(r.Traces, Held{t.Name, append([]holds.Run{}, result.Down...), j.Count(result), trace.Duration(t.Packets), result.Loaded})
+		r.Traces = append(r.Traces, Held{t.Name, append([]sim.Run{}, result.Down...), j.Count(result), trace.Duration(t.Packets), result.Loaded})
 		if j.Output == nil {
 			continue
 		}
 		length := max(result.Span(), result.Loaded) + 2*standbyWritten
-		if frames := j.Bytes(result.Held(), length) / holds.FrameSize; frames+length.Seconds()*j.StandbyBPS/1e3 > maxFramesWritten {
+		if frames := j.Bytes(result.Held(), length) / sim.FrameSize; frames+length.Seconds()*j.StandbyBPS/1e3 > maxFramesWritten {
 			return nil, fmt.Errorf("%s would have over %.0f frames when shaped; leave out --out, or cut the trace", units.Text(t.Name), maxFramesWritten)
 		}
 		if err := ctx.Err(); err != nil {
@@ -111,7 +111,7 @@ func (r *OnDemandReport) Text(w io.Writer) error {
 	var b strings.Builder
 	b.WriteString(trace.Explain(r.Input))
 	fmt.Fprintf(&b, "Cover on demand: %v.\nA hold costs %s and standby %s a day. Always on, these rates cost %s a day.\n\n",
-		r.Settings, units.FormatBytes(r.BytesPerHold), units.FormatBytes(r.StandbyBytesPerDay), units.FormatBytes(r.AlwaysOnBytesPerDay))
+		r.OnDemand, units.FormatBytes(r.BytesPerHold), units.FormatBytes(r.StandbyBytesPerDay), units.FormatBytes(r.AlwaysOnBytesPerDay))
 	table := tabwriter.NewWriter(&b, 0, 0, 2, ' ', 0)
 	if bill := r.Bill; bill != nil {
 		fmt.Fprintf(table, "OF %d DAYS\tDATA\tIN HOLDS\n", len(r.Days))

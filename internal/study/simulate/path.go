@@ -11,9 +11,9 @@ import (
 	"text/tabwriter"
 	"time"
 
-	"pfshaper/internal/study/pairsim"
-	"pfshaper/internal/study/path"
 	"pfshaper/internal/study/plot"
+	"pfshaper/internal/study/sim"
+	"pfshaper/internal/study/sim/path"
 	"pfshaper/internal/study/trace"
 	"pfshaper/internal/units"
 )
@@ -31,10 +31,10 @@ const (
 
 // A PathJob runs two paired ends over a modelled path.
 type PathJob struct {
-	pairsim.Config
-	Traces []*trace.Trace    // played one after another; with none, a call runs beside a download
-	Rival  pairsim.Algorithm // of a greedy flow outside the tunnel, towards the client; "" for none
-	Length time.Duration     // 0 is until the traces end, or two minutes without any
+	sim.PairConfig
+	Traces []*trace.Trace // played one after another; with none, a call runs beside a download
+	Rival  sim.Algorithm  // of a greedy flow outside the tunnel, towards the client; "" for none
+	Length time.Duration  // 0 is until the traces end, or two minutes without any
 }
 
 // A PathReport is what a PathJob found.
@@ -62,7 +62,7 @@ type PathDirection struct {
 	MeanDelayNS int64   `json:"mean_delay_ns"`
 	P95DelayNS  int64   `json:"p95_delay_ns"`
 
-	span pairsim.Span
+	span sim.Span
 }
 
 func (j PathJob) length() time.Duration {
@@ -75,11 +75,11 @@ func (j PathJob) length() time.Duration {
 
 // Check refuses a job that would take too long.
 func (j PathJob) Check() error {
-	bps := j.Ends[pairsim.Laptop].RateBPS + j.Ends[pairsim.Server].RateBPS
-	if down := j.Paths[pairsim.Down]; j.Rival != "" {
+	bps := j.Ends[sim.Laptop].RateBPS + j.Ends[sim.Server].RateBPS
+	if down := j.Paths[sim.Down]; j.Rival != "" {
 		bps += slices.Max(append([]float64{down.BPS}, down.Trace...))
 	}
-	size := min(j.Ends[pairsim.Laptop].FrameSize, j.Ends[pairsim.Server].FrameSize)
+	size := min(j.Ends[sim.Laptop].FrameSize, j.Ends[sim.Server].FrameSize)
 	if length := j.length(); length > maxPathLength || bps*(length+2*settling).Seconds()/8/float64(size) > maxPathPackets {
 		return fmt.Errorf("a run over a path lasts at most a day, and has at most %.0f million frames; lower the rates, or give a --duration under %s",
 			maxPathPackets/1e6, units.FormatTime(min(length, maxPathLength)))
@@ -89,7 +89,7 @@ func (j PathJob) Check() error {
 
 // Run simulates the pair.
 func (j PathJob) Run(ctx context.Context) (*PathReport, error) {
-	s, err := pairsim.New(j.Config)
+	s, err := sim.NewPair(j.PairConfig)
 	if err != nil {
 		return nil, err
 	}
@@ -97,9 +97,9 @@ func (j PathJob) Run(ctx context.Context) (*PathReport, error) {
 	s.Cancelled = func() bool { return ctx.Err() != nil }
 	s.Measure(settling)
 
-	length, download, rival := j.length(), new(pairsim.Flow), new(pairsim.Flow)
-	var played [2]*pairsim.Playback
-	for side := range pairsim.Side(2) {
+	length, download, rival := j.length(), new(sim.Flow), new(sim.Flow)
+	var played [2]*sim.Playback
+	for side := range sim.Side(2) {
 		if len(j.Traces) == 0 {
 			played[side] = s.Call(side, length)
 		} else {
@@ -107,10 +107,10 @@ func (j PathJob) Run(ctx context.Context) (*PathReport, error) {
 		}
 	}
 	if len(j.Traces) == 0 {
-		download = s.Download(pairsim.Down, pairsim.Cubic)
+		download = s.Download(sim.Down, sim.Cubic)
 	}
 	if j.Rival != "" {
-		rival = s.Compete(pairsim.Down, j.Rival)
+		rival = s.Compete(sim.Down, j.Rival)
 	}
 	spans := s.Measure(length)
 	seconds := (s.Now() - settling).Seconds()
@@ -124,24 +124,24 @@ func (j PathJob) Run(ctx context.Context) (*PathReport, error) {
 		span, p := spans[side], played[side]
 		mean, p95 := p.Delay()
 		*d = PathDirection{
-			RateBPS: span.SentBPS, Filled: span.Filled, FrameSize: s.Decision(pairsim.Side(side)).FrameSize,
+			RateBPS: span.SentBPS, Filled: span.Filled, FrameSize: s.Decision(sim.Side(side)).FrameSize,
 			FrameLoss: span.Loss, FrameDelayNS: int64(span.Delay),
 			Packets: p.Sent, Loss: p.Loss(), MeanDelayNS: int64(mean), P95DelayNS: int64(p95), span: span,
 		}
 	}
-	if d := s.Decision(pairsim.Laptop); !d.Paired {
+	if d := s.Decision(sim.Laptop); !d.Paired {
 		r.Warnings = append(r.Warnings, "the ends did not pair over this path, so their rates did not follow it")
 	}
-	return r, ctx.Err()
+	return r, cmp.Or(s.Err(), ctx.Err())
 }
 
 // packets returns those of one direction that come within length, cut to the MTU.
-func (j PathJob) packets(side pairsim.Side, length time.Duration) (packets []pairsim.Packet) {
+func (j PathJob) packets(side sim.Side, length time.Duration) (packets []trace.Packet) {
 	var start time.Duration
 	for _, t := range j.Traces {
-		for _, p := range trace.Split(trace.Direction(t.Packets, side == pairsim.Up), j.Ends[side].FrameSize) {
+		for _, p := range trace.Split(trace.Direction(t.Packets, side == sim.Up), j.Ends[side].FrameSize) {
 			if p.Time < length-start {
-				packets = append(packets, pairsim.Packet{At: start + p.Time, Size: p.Size, Conn: p.Conn})
+				packets = append(packets, trace.Packet{Time: start + p.Time, Size: p.Size, Conn: p.Conn})
 			}
 		}
 		start += min(trace.Duration(t.Packets), maxPathLength) + betweenTraces

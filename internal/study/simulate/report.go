@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"pfshaper/internal/study/replay"
+	"pfshaper/internal/study/sim"
 	"pfshaper/internal/study/trace"
 	"pfshaper/internal/units"
 	"pfshaper/policy"
@@ -80,7 +80,7 @@ type Trace struct {
 	Durations
 }
 
-func figuresOf(c *replay.Counts) Figures {
+func figuresOf(c *sim.Counts) Figures {
 	return Figures{
 		Packets: c.Packets, Delivered: c.Delivered, Dropped: c.Dropped, Loss: c.Loss(),
 		MeanDelayNS: int64(c.MeanDelay()), P99DelayNS: int64(c.Quantile(0.99)), MaxDelayNS: int64(c.Quantile(1)),
@@ -88,13 +88,13 @@ func figuresOf(c *replay.Counts) Figures {
 	}
 }
 
-func (j Job) report(traces []*trace.Trace, exchanges []replay.Exchange) *Report {
+func (j Job) report(traces []*trace.Trace, exchanges []sim.Exchange) *Report {
 	r := &Report{Warnings: []string{}}
-	var all replay.Counts
-	var ups, downs []*replay.Result
+	var all sim.Counts
+	var ups, downs []*sim.Result
 	var before, after, span float64
 	for i, e := range exchanges {
-		var both replay.Counts
+		var both sim.Counts
 		both.Add(e.Up.Counts)
 		both.Add(e.Down.Counts)
 		all.Add(both)
@@ -118,7 +118,7 @@ func (j Job) report(traces []*trace.Trace, exchanges []replay.Exchange) *Report 
 }
 
 // direction sums up one end's results, which together took spanNS.
-func (j Job) direction(s replay.Shaper, results []*replay.Result, spanNS float64) *Direction {
+func (j Job) direction(s sim.Shaper, results []*sim.Result, spanNS float64) *Direction {
 	d := &Direction{Pack: s.Pack, BytesPerDay: s.BytesPerDay()}
 	if d.Shaped = slices.ContainsFunc(s.Flows, func(f policy.Flow) bool { return f.G > 0 }); d.Shaped {
 		d.SlotNS, d.FrameSize = s.SlotNS, s.FrameSize
@@ -126,9 +126,9 @@ func (j Job) direction(s replay.Shaper, results []*replay.Result, spanNS float64
 	if s.Silence > 0 {
 		d.Leak = &Leak{Exact: true}
 	}
-	var all replay.Counts
+	var all sim.Counts
 	for i, f := range s.Flows {
-		var c replay.Counts
+		var c sim.Counts
 		for _, result := range results {
 			c.Add(result.Flows[i])
 		}
@@ -143,7 +143,7 @@ func (j Job) direction(s replay.Shaper, results []*replay.Result, spanNS float64
 }
 
 // addLeak adds the leak of a flow that sent real frames in the given fraction of all slots.
-func (j Job) addLeak(l *Leak, s replay.Shaper, f policy.Flow, real float64) {
+func (j Job) addLeak(l *Leak, s sim.Shaper, f policy.Flow, real float64) {
 	bits, exact := solver.LeakBound(real, float64(f.G)/float64(f.Tau), 1-s.Silence), false
 	if regular := f.Tau%f.G == 0 && (f.G == 1 || !s.Block); j.Bernoulli > 0 && regular && len(s.Flows) == 1 && f.MaxDelay == 0 && !s.Pack {
 		bits, exact = solver.Leak(j.Bernoulli, int(f.Tau/f.G), 1-s.Silence)
@@ -153,7 +153,7 @@ func (j Job) addLeak(l *Leak, s replay.Shaper, f policy.Flow, real float64) {
 	l.Exact = l.Exact && exact
 }
 
-func (j Job) warn(r *Report, all *replay.Counts, traces []*trace.Trace) {
+func (j Job) warn(r *Report, all *sim.Counts, traces []*trace.Trace) {
 	warn := func(when bool, format string, args ...any) {
 		if when {
 			r.Warnings = append(r.Warnings, fmt.Sprintf(format, args...))
@@ -166,7 +166,7 @@ func (j Job) warn(r *Report, all *replay.Counts, traces []*trace.Trace) {
 	warn(left > 0, "%d packets were still waiting at the end of --duration, and are not in the delays", left)
 	warn(j.Window > 0 && slices.ContainsFunc(traces, func(t *trace.Trace) bool { return trace.Duration(t.Packets) >= j.Window }),
 		"packets that come after %s are left out", units.FormatTime(j.Window))
-	if i := slices.IndexFunc(j.Up.Flows, replay.Unseen); i >= 0 && j.Flow == "" {
+	if i := slices.IndexFunc(j.Up.Flows, sim.Unseen); i >= 0 && j.Flow == "" {
 		warn(true, "flow %s takes no packet here, since a trace shows no mark, uid, cgroup or in_iface; --flow gives it all", units.Quote(j.Up.Flows[i].Name))
 	}
 	warn(j.Flow == "" && len(j.Up.Flows) > 1 && len(traces[0].Conns) == 0,

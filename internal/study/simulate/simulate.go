@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"pfshaper/internal/study/parallel"
-	"pfshaper/internal/study/replay"
+	"pfshaper/internal/study/sim"
 	"pfshaper/internal/study/trace"
 	"pfshaper/internal/units"
 	"pfshaper/policy"
@@ -18,7 +18,7 @@ import (
 
 // A Job says how traces are shaped.
 type Job struct {
-	Up, Down replay.Shaper
+	Up, Down sim.Shaper
 	Mirror   bool          // Down is a copy of Up, and a connection is in the same flow both ways
 	Flow     string        // the flow that takes everything; "" goes by the selectors
 	Window   time.Duration // how long each trace runs; 0 is until it is delivered
@@ -42,7 +42,7 @@ func (j Job) Check(traces []*trace.Trace) error {
 
 // Run shapes each trace on its own, starting with empty queues.
 func (j Job) Run(ctx context.Context, traces []*trace.Trace) (*Report, error) {
-	exchanges := make([]replay.Exchange, len(traces))
+	exchanges := make([]sim.Exchange, len(traces))
 	err := parallel.Each(ctx, len(traces), func(i int) error {
 		link, err := j.link(traces[i])
 		if err != nil {
@@ -69,8 +69,8 @@ func (j Job) Run(ctx context.Context, traces []*trace.Trace) (*Report, error) {
 	return report, err
 }
 
-func (j Job) link(t *trace.Trace) (link replay.Link, err error) {
-	link = replay.Link{Up: j.Up, Down: j.Down}
+func (j Job) link(t *trace.Trace) (link sim.Link, err error) {
+	link = sim.Link{Up: j.Up, Down: j.Down}
 	if link.UpFlowOf, err = j.classifier(j.Up, t, true); err != nil {
 		return link, err
 	}
@@ -80,7 +80,7 @@ func (j Job) link(t *trace.Trace) (link replay.Link, err error) {
 	return link, err
 }
 
-func (j Job) classifier(s replay.Shaper, t *trace.Trace, up bool) (func(conn uint32) int, error) {
+func (j Job) classifier(s sim.Shaper, t *trace.Trace, up bool) (func(conn uint32) int, error) {
 	var names []string
 	for _, f := range s.Flows {
 		names = append(names, units.Quote(f.Name))

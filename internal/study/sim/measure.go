@@ -1,10 +1,10 @@
-package pairsim
+package sim
 
 import (
 	"fmt"
 	"time"
 
-	"pfshaper/internal/study/path"
+	"pfshaper/internal/study/sim/path"
 )
 
 // A Span is what one direction did over some time.
@@ -25,21 +25,22 @@ func (s Span) String() string {
 }
 
 // Measure runs for d, rounded up to whole steps of a trace, and returns what each direction did.
-func (s *Sim) Measure(d time.Duration) (spans [2]Span) {
-	before, began := [2]Totals{s.Totals(Up), s.Totals(Down)}, s.now
+func (p *Pair) Measure(d time.Duration) (spans [2]Span) {
+	before, began := [2]Totals{p.Totals(Up), p.Totals(Down)}, p.now
 	var capacityBits [2]float64
-	for s.now < began+int64(d) && (s.Cancelled == nil || !s.Cancelled()) {
-		for side, e := range s.ends {
-			c, span := s.links[side].Config(), &spans[side]
-			span.Rates = append(span.Rates, e.rate*float64(e.config.FrameSize+e.Overhead)/float64(e.config.FrameSize))
-			span.Capacities = append(span.Capacities, c.Capacity(s.now))
-			capacityBits[side] += c.Capacity(s.now) * path.TraceStep.Seconds()
+	for p.now < began+int64(d) && (p.Cancelled == nil || !p.Cancelled()) {
+		for side, h := range p.hosts {
+			c, span := p.links[side].Config(), &spans[side]
+			size := h.governor.status().FrameSize
+			span.Rates = append(span.Rates, h.sendingBPS()*float64(size+h.Overhead)/float64(size))
+			span.Capacities = append(span.Capacities, c.Capacity(p.now))
+			capacityBits[side] += c.Capacity(p.now) * path.TraceStep.Seconds()
 		}
-		s.Run(path.TraceStep)
+		p.Run(path.TraceStep)
 	}
-	seconds := float64(s.now-began) / 1e9
+	seconds := float64(p.now-began) / 1e9
 	for side, from := range before {
-		to, span := s.ends[side].totals, &spans[side]
+		to, span := p.hosts[side].totals, &spans[side]
 		span.SentBPS = 8 * float64(to.FrameBytes-from.FrameBytes) / seconds
 		span.Filled = 8 * float64(to.ArrivedBytes-from.ArrivedBytes) / max(capacityBits[side], 1)
 		span.Loss = float64(to.Lost-from.Lost) / float64(max(to.Frames-from.Frames, 1))

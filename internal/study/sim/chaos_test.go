@@ -1,4 +1,4 @@
-package pairsim
+package sim
 
 import (
 	"flag"
@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"pfshaper/internal/study/path"
+	"pfshaper/internal/study/sim/path"
 )
 
 var hours = flag.Int("hours", 4, "how many simulated hours TestNoPairStaysStuck runs")
@@ -19,7 +19,7 @@ func TestNoPairStaysStuck(t *testing.T) {
 			t.Parallel()
 			random := rand.New(rand.NewPCG(seed, 1))
 			good := path.Config{Delay: 20 * ms, BPS: 20e6, Jitter: 10 * ms, Loss: 0.01}
-			s := journey(t, func(c *Config) {
+			s := journey(t, func(c *PairConfig) {
 				c.Seed, c.Paths = seed, [2]path.Config{good, good}
 				c.Ends = [2]EndConfig{{RateBPS: 300e3, RateInBPS: 600e3, Drift: 4e-4 * (random.Float64() - 0.5)}, {RateBPS: 1e6}}
 			})
@@ -34,7 +34,8 @@ func TestNoPairStaysStuck(t *testing.T) {
 				s.ChangePaths(func(c *path.Config) { *c = good })
 				for side := range Side(2) {
 					s.Resume(side)
-					if s.Standby(side, 0); s.ends[side].Software != Pairing {
+					s.SetSpent(side, false)
+					if s.hosts[side].Software != Pairing {
 						s.Restart(side, Pairing)
 					}
 				}
@@ -51,7 +52,7 @@ func TestNoPairStaysStuck(t *testing.T) {
 }
 
 // upset does one thing to an end or to the path, and says what.
-func upset(s *Sim, random *rand.Rand) string {
+func upset(s *Pair, random *rand.Rand) string {
 	side := Side(random.IntN(2))
 	switch random.IntN(12) {
 	case 0, 1:
@@ -65,7 +66,7 @@ func upset(s *Sim, random *rand.Rand) string {
 		s.Restart(side, software)
 		return fmt.Sprint("restart ", side, " as ", software)
 	case 5:
-		s.Standby(side, 64e3)
+		s.SetSpent(side, true)
 		return fmt.Sprint("standby ", side)
 	}
 	c := s.links[side].Config()

@@ -1,4 +1,4 @@
-package holds
+package sim
 
 import (
 	"cmp"
@@ -13,14 +13,9 @@ import (
 	"pfshaper/internal/study/trace"
 )
 
-const (
-	ms     = time.Millisecond
-	second = time.Second
-)
+var defaults = OnDemand{UpBPS: 3e6, DownBPS: 25e6, StandbyBPS: 64e3, Hold: 30 * time.Second}
 
-var defaults = Settings{UpBPS: 3e6, DownBPS: 25e6, StandbyBPS: 64e3, Hold: 30 * second}
-
-func replay(t *testing.T, s Settings, packets ...trace.Packet) Result {
+func replayHolds(t *testing.T, s OnDemand, packets ...trace.Packet) Holds {
 	slices.SortStableFunc(packets, func(a, b trace.Packet) int { return cmp.Compare(a.Time, b.Time) })
 	return s.Replay(t.Context(), NewTraffic(packets))
 }
@@ -35,9 +30,9 @@ func inLumps(packets []trace.Packet) []trace.Packet {
 }
 
 func TestADownloadAndAnUploadLookAlike(t *testing.T) {
-	down, up := replay(t, defaults, trace.Packet{Size: 2.5e6}), replay(t, defaults, trace.Packet{Time: 70 * ms, Size: 4e5, Up: true})
-	frames := defaults.Frames(down, second, 32*second)
-	if down.Pattern() != up.Pattern() || down.Held() != defaults.Hold || !slices.Equal(frames, defaults.Frames(up, second, 32*second)) {
+	down, up := replayHolds(t, defaults, trace.Packet{Size: 2.5e6}), replayHolds(t, defaults, trace.Packet{Time: 70 * ms, Size: 4e5, Up: true})
+	frames := defaults.Frames(down, time.Second, 32*time.Second)
+	if down.Pattern() != up.Pattern() || down.Held() != defaults.Hold || !slices.Equal(frames, defaults.Frames(up, time.Second, 32*time.Second)) {
 		t.Errorf("a download gives %+v and an upload %+v", down, up)
 	}
 	// 2.5 MB take 0.835 s in frames of 1420 bytes, of which 59 are headers.
@@ -45,14 +40,14 @@ func TestADownloadAndAnUploadLookAlike(t *testing.T) {
 		t.Errorf("the download took %v", down.Loaded)
 	}
 	wire := float64(trace.Bytes(frames) + TunnelOverhead*int64(len(frames)))
-	if bill := defaults.Bytes(down.Held(), 32*second); math.Abs(bill/wire-1) > 1e-4 {
+	if bill := defaults.Bytes(down.Held(), 32*time.Second); math.Abs(bill/wire-1) > 1e-4 {
 		t.Errorf("the bill is %.0f bytes, but the frames add up to %.0f", bill, wire)
 	}
 }
 
 func TestASlowTransferKeepsItsHoldsGoing(t *testing.T) {
 	// 30 MB at 3 Mbit/s take 84 s.
-	if r := replay(t, defaults, trace.Packet{Size: 30e6, Up: true}); len(r.Down) != 1 || defaults.Count(r) != 3 || r.Loaded > r.Up[0].End {
+	if r := replayHolds(t, defaults, trace.Packet{Size: 30e6, Up: true}); len(r.Down) != 1 || defaults.Count(r) != 3 || r.Loaded > r.Up[0].End {
 		t.Errorf("%+v", r)
 	}
 }
@@ -66,9 +61,9 @@ func TestAReplayCanBeCancelled(t *testing.T) {
 }
 
 func TestTheBestGuess(t *testing.T) {
-	short, long := Result{Down: []Run{{second, 31 * second}}}, Result{Down: []Run{{0, time.Minute}}}
-	later := Result{Down: []Run{{2 * second, 32 * second}}}
-	if got := BestGuess([]Result{short, later, short, long, {}}, []string{"a", "b", "b", "a", "c"}); got != 4 {
+	short, long := Holds{Down: []Run{{time.Second, 31 * time.Second}}}, Holds{Down: []Run{{0, time.Minute}}}
+	later := Holds{Down: []Run{{2 * time.Second, 32 * time.Second}}}
+	if got := BestGuess([]Holds{short, later, short, long, {}}, []string{"a", "b", "b", "a", "c"}); got != 4 {
 		t.Errorf("%d visits are named, want 4", got)
 	}
 }
@@ -90,14 +85,14 @@ func TestAnHourOfChatterCausesAtMostOneHold(t *testing.T) {
 				}
 			}
 		}
-		every(20*second, 75, 75, -140, -190)                                                    // look-ups of A and AAAA
-		every(15*second, 52, -52)                                                               // TCP keepalives
-		every(30*second, 110, -110, 52)                                                         // a push service's ping
-		every(64*second, 76, -76)                                                               // NTP
+		every(20*time.Second, 75, 75, -140, -190)                                               // look-ups of A and AAAA
+		every(15*time.Second, 52, -52)                                                          // TCP keepalives
+		every(30*time.Second, 110, -110, 52)                                                    // a push service's ping
+		every(64*time.Second, 76, -76)                                                          // NTP
 		every(time.Minute, -600, 52, 180, -52)                                                  // a chat message and its receipt
 		every(time.Hour, 60, -60, 52, 570, -1420, -1420, -1420, -700, 130, 300, -900, 90, -400) // a mail check on a new connection
 		for _, packets := range [][]trace.Packet{packets, inLumps(packets)} {
-			if r := replay(t, defaults, packets...); defaults.Count(r) > 1 || r.Waited/r.Bytes > 0.15 {
+			if r := replayHolds(t, defaults, packets...); defaults.Count(r) > 1 || r.Waited/r.Bytes > 0.15 {
 				t.Errorf("seed %d: holds at %v, and a mean wait of %.2f s", seed, r.Down, r.Waited/r.Bytes)
 			}
 		}
@@ -109,7 +104,7 @@ func TestDaysAsPeopleSaveThem(t *testing.T) {
 		return readDays(strings.NewReader(text), rand.New(rand.NewPCG(1, 1)))
 	}
 	want, err := read("10 20 86400\n5\n")
-	if err != nil || len(want) != 2 || want[0][1].At != 20*second {
+	if err != nil || len(want) != 2 || want[0][1].At != 20*time.Second {
 		t.Fatal(want, err)
 	}
 	utf16 := "\xff\xfe" + strings.Join(strings.Split("10 20 86400\r\n5", ""), "\x00") + "\x00"
@@ -129,9 +124,9 @@ func TestDaysAsPeopleSaveThem(t *testing.T) {
 }
 
 func TestVisitsThatOverlapAddUp(t *testing.T) {
-	page := Traffic{{0, 1, 0}, {second, 0, 10}, {3 * second, 0, 100}}
-	got := Day{{At: 0}, {At: second}, {At: second}, {At: time.Hour}}.traffic([]Traffic{page})
-	want := Traffic{{0, 1, 0}, {second, 2, 10}, {2 * second, 0, 20}, {3 * second, 0, 100}, {4 * second, 0, 200}}
+	page := Traffic{{0, 1, 0}, {time.Second, 0, 10}, {3 * time.Second, 0, 100}}
+	got := Day{{At: 0}, {At: time.Second}, {At: time.Second}, {At: time.Hour}}.traffic([]Traffic{page})
+	want := Traffic{{0, 1, 0}, {time.Second, 2, 10}, {2 * time.Second, 0, 20}, {3 * time.Second, 0, 100}, {4 * time.Second, 0, 200}}
 	if len(got) != 8 || !slices.Equal(got[:5], want) {
 		t.Errorf("%v", got)
 	}

@@ -1,14 +1,13 @@
-package replay
+package sim
 
 import (
 	"runtime"
 	"sync"
 
 	"pfshaper/internal/datapath/queue"
-	"pfshaper/internal/datapath/stream"
 )
 
-// memory is a queue pool that passes from one replay to the next: mapping one takes as long as replaying a page load.
+// memory is a queue pool that passes from one end to the next: mapping one takes as long as replaying a page load.
 type memory struct {
 	pool      *queue.Pool
 	maxPacket int
@@ -35,12 +34,5 @@ func borrow(maxPacket int) (*memory, error) {
 	return m, nil
 }
 
-// giveBack ends the use of m by the streams, of which some may be nil.
-func (m *memory) giveBack(streams []*stream.Stream) {
-	for _, s := range streams {
-		if s != nil {
-			s.Clear()
-		}
-	}
-	spare.Put(m)
-}
+// giveBack ends the use of m. Its streams must be empty.
+func (m *memory) giveBack() { spare.Put(m) }

@@ -1,4 +1,4 @@
-package holds
+package sim
 
 import (
 	"flag"
@@ -41,7 +41,7 @@ func loadBrowsing(t *testing.T) (b browsing) {
 	return b
 }
 
-func (b browsing) measure(t *testing.T, name string, s Settings) (bill Bill, identified float64) {
+func (b browsing) measure(t *testing.T, name string, s OnDemand) (bill Bill, identified float64) {
 	days, err := s.ReplayDays(t.Context(), b.days, b.pages)
 	if err != nil {
 		t.Fatal(err)
@@ -64,7 +64,7 @@ func TestTheDefaultsHidePagesForAThirtiethOfTheData(t *testing.T) {
 		t.Errorf("want a median day from 9.2 to 11 GB, and at most 5%% identified")
 	}
 	short := defaults
-	short.Hold = 5 * second
+	short.Hold = 5 * time.Second
 	if visits, _ := short.ReplayAll(t.Context(), b.pages); BestGuess(visits, b.labels) < 2*len(visits)/25 {
 		t.Error("holds that are shorter than the loads must leak, but the best guess does not find that")
 	}
@@ -105,7 +105,7 @@ func TestCallsAndVideoDoNotFlap(t *testing.T) {
 			for part := range time.Duration(*starts) {
 				from := trace.Duration(stream.Packets) * part / time.Duration(*starts)
 				packets := looped(stream.Packets, from)
-				r := replay(t, defaults, packets...)
+				r := replayHolds(t, defaults, packets...)
 				if part == 0 {
 					t.Logf("%d holds in %d runs, and a byte waits %.0f ms", defaults.Count(r), len(r.Down), 1e3*r.Waited/r.Bytes)
 				}
@@ -131,11 +131,11 @@ func TestCallsAndVideoDoNotFlap(t *testing.T) {
 
 func TestAPageLoadCausesOneHold(t *testing.T) {
 	pages := load(t, "web")
-	for _, hold := range []time.Duration{20 * second, defaults.Hold} {
+	for _, hold := range []time.Duration{20 * time.Second, defaults.Hold} {
 		s := defaults
 		s.Hold = hold
 		for _, page := range pages {
-			if r := replay(t, s, page.Packets...); s.Count(r) != 1 {
+			if r := replayHolds(t, s, page.Packets...); s.Count(r) != 1 {
 				t.Errorf("%s, with holds of %v: %v", page.Name, hold, r.Down)
 			}
 		}

@@ -1,4 +1,4 @@
-package pairsim
+package sim
 
 import (
 	"math"

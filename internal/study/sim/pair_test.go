@@ -1,4 +1,4 @@
-package pairsim
+package sim
 
 import (
 	"fmt"
@@ -7,54 +7,61 @@ import (
 	"testing"
 	"time"
 
+	"pfshaper/internal/rate/demand"
 	"pfshaper/internal/rate/pairing"
-	"pfshaper/internal/study/path"
+	"pfshaper/internal/study/sim/path"
+	"pfshaper/internal/study/trace"
 )
 
 const ms = time.Millisecond
 
 // journey starts the usual laptop and server on a wide path, with all the noise that a busy host adds to arrivals.
-func journey(t *testing.T, edit func(*Config)) *Sim {
+func journey(t *testing.T, edit func(*PairConfig)) *Pair {
 	t.Helper()
 	wide := path.Config{Delay: 20 * ms, BPS: 100e6, Jitter: 10 * ms}
-	c := Config{Ends: [2]EndConfig{{RateBPS: 3e6, RateInBPS: 12e6, Drift: 1e-4}, {RateBPS: 30e6}}, Paths: [2]path.Config{wide, wide}, Seed: 1}
+	c := PairConfig{Ends: [2]EndConfig{{RateBPS: 3e6, RateInBPS: 12e6, Drift: 1e-4}, {RateBPS: 30e6}}, Paths: [2]path.Config{wide, wide}, Seed: 1}
 	if edit != nil {
 		edit(&c)
 	}
-	s, err := New(c)
+	s, err := NewPair(c)
 	if err != nil {
 		t.Fatal(err)
 	}
-	t.Cleanup(s.Close)
+	t.Cleanup(func() {
+		s.Close()
+		if err := s.Err(); err != nil {
+			t.Error(err)
+		}
+	})
 	return s
 }
 
-func (s *Sim) narrow(up, down float64) {
+func (s *Pair) narrow(up, down float64) {
 	s.ChangePath(Up, func(c *path.Config) { c.BPS = up })
 	s.ChangePath(Down, func(c *path.Config) { c.BPS = down })
 }
 
-func (s *Sim) outage(d time.Duration) {
+func (s *Pair) outage(d time.Duration) {
 	s.ChangePaths(func(c *path.Config) { c.Down = true })
 	s.Run(d)
 	s.ChangePaths(func(c *path.Config) { c.Down = false })
 }
 
 // atFullRate returns an error unless both ends are paired, and send all that they may in full frames.
-func (s *Sim) atFullRate() error {
-	for side, e := range s.ends {
+func (s *Pair) atFullRate() error {
+	for side, e := range s.hosts {
 		want := e.RateBPS
-		if ask := s.ends[1-side].RateInBPS; ask > 0 {
+		if ask := s.hosts[1-side].RateInBPS; ask > 0 {
 			want = min(want, ask)
 		}
-		if d := e.decision; e.rate != want || d.Presence != pairing.Here || d.FrameSize != e.FrameSize || e.limitedByPath() {
-			return fmt.Errorf("at %v end %d sends %.0f of %.0f bit/s: %+v", s.Now(), side, e.rate, want, d)
+		if d := e.governor.status().Pair; e.sendingBPS() != want || d.Presence != pairing.Here || d.FrameSize != e.FrameSize || e.limitedByPath() {
+			return fmt.Errorf("at %v end %d sends %.0f of %.0f bit/s: %+v", s.Now(), side, e.sendingBPS(), want, d)
 		}
 	}
 	return nil
 }
 
-func expectFull(t *testing.T, s *Sim, after time.Duration) {
+func expectFull(t *testing.T, s *Pair, after time.Duration) {
 	t.Helper()
 	s.Run(after)
 	if err := s.atFullRate(); err != nil {
@@ -63,7 +70,7 @@ func expectFull(t *testing.T, s *Sim, after time.Duration) {
 }
 
 // watchSizes counts the frames of each size from now on.
-func watchSizes(s *Sim) map[int]int {
+func watchSizes(s *Pair) map[int]int {
 	sizes := map[int]int{}
 	s.OnFrame = func(_ Side, _ time.Duration, size int) { sizes[size]++ }
 	return sizes
@@ -83,18 +90,18 @@ func TestTheLaptopSetsBothRates(t *testing.T) {
 }
 
 func TestAWidePathLowersNothing(t *testing.T) {
-	for name, edit := range map[string]func(*Config){
-		"2% loss, reordering and repeats": func(c *Config) {
+	for name, edit := range map[string]func(*PairConfig){
+		"2% loss, reordering and repeats": func(c *PairConfig) {
 			for i := range c.Paths {
 				c.Paths[i].Loss, c.Paths[i].Reorder, c.Paths[i].Duplicate = 0.02, 0.05, 0.01
 			}
 		},
-		"2% loss at low rates": func(c *Config) {
+		"2% loss at low rates": func(c *PairConfig) {
 			c.Paths[Up].Loss, c.Paths[Down].Loss, c.Ends[Laptop].RateBPS, c.Ends[Laptop].RateInBPS = 0.02, 0.02, 30e3, 200e3
 		},
-		"clocks 0.1% apart": func(c *Config) { c.Ends[Laptop].Drift = 1e-3 },
-		"a long way":        func(c *Config) { c.Paths[Up].Delay, c.Paths[Down].Delay = 300*ms, 300*ms },
-		"stalls of 100 ms":  func(c *Config) { c.Paths[Down].Trace = append(slices.Repeat(path.Trace{100e6}, 20), 0) },
+		"clocks 0.1% apart": func(c *PairConfig) { c.Ends[Laptop].Drift = 1e-3 },
+		"a long way":        func(c *PairConfig) { c.Paths[Up].Delay, c.Paths[Down].Delay = 300*ms, 300*ms },
+		"stalls of 100 ms":  func(c *PairConfig) { c.Paths[Down].Trace = append(slices.Repeat(path.Trace{100e6}, 20), 0) },
 	} {
 		s := journey(t, edit)
 		expectFull(t, s, 5*time.Second)
@@ -112,7 +119,7 @@ func TestAWidePathLowersNothing(t *testing.T) {
 // The first seconds are searched for signs of a rival, which neither chance nor an outage may be taken for.
 func TestAWidePathStartsAtTheFullRate(t *testing.T) {
 	for seed := range 20 * seeds() {
-		s := journey(t, func(c *Config) {
+		s := journey(t, func(c *PairConfig) {
 			c.Seed, c.Ends[Laptop].RateBPS = seed, 100e3*float64(1+seed%30)
 			for i := range c.Paths {
 				if seed%2 == 0 {
@@ -124,7 +131,7 @@ func TestAWidePathStartsAtTheFullRate(t *testing.T) {
 			if seed%2 == 1 && s.Now() == 700*ms {
 				s.outage(time.Duration(1+seed%20) * 20 * ms)
 			}
-			if s.Run(50 * ms); s.Rate(Up) < s.ends[Laptop].RateBPS || s.Rate(Down) < 12e6 {
+			if s.Run(50 * ms); s.Rate(Up) < s.hosts[Laptop].RateBPS || s.Rate(Down) < 12e6 {
 				t.Fatalf("seed %d: at %v the rates are %v and %v", seed, s.Now(), s.Rate(Up), s.Rate(Down))
 			}
 		}
@@ -133,14 +140,14 @@ func TestAWidePathStartsAtTheFullRate(t *testing.T) {
 
 func TestFollowsANarrowPath(t *testing.T) {
 	for seed := range uint64(12) {
-		s := journey(t, func(c *Config) { c.Seed = seed })
+		s := journey(t, func(c *PairConfig) { c.Seed = seed })
 		s.Run(time.Duration(seed%2) * 5 * time.Second) // Every other path is narrow from the start.
 		s.narrow(1.5e6, 5e6)
 		s.Run(5*time.Second + time.Duration(1-seed%2)*2*time.Second)
 		call := s.Call(Up, 19*time.Second)
 		for side, span := range s.Measure(20 * time.Second) {
 			t.Logf("seed %d, end %d: %v", seed, side, span)
-			if span.Filled < 0.7 || span.Loss > 0 || span.Delay > 30*ms || !s.ends[side].limitedByPath() {
+			if span.Filled < 0.7 || span.Loss > 0 || span.Delay > 30*ms || !s.hosts[side].limitedByPath() {
 				t.Errorf("seed %d, end %d: %v", seed, side, span)
 			}
 		}
@@ -157,7 +164,7 @@ func TestFollowsANarrowPath(t *testing.T) {
 
 func TestFollowsAPolicer(t *testing.T) {
 	for _, loss := range []float64{0, 0.02} {
-		s := journey(t, func(c *Config) { c.Paths[Down].BPS, c.Paths[Down].Buffer, c.Paths[Down].Loss = 5e6, 6000, loss })
+		s := journey(t, func(c *PairConfig) { c.Paths[Down].BPS, c.Paths[Down].Buffer, c.Paths[Down].Loss = 5e6, 6000, loss })
 		s.Run(5 * time.Second)
 		if span := s.Measure(time.Minute)[Down]; span.Filled < 0.7 || span.Loss > 0.02 {
 			t.Errorf("with a random loss of %v it %v", loss, span)
@@ -168,7 +175,7 @@ func TestFollowsAPolicer(t *testing.T) {
 }
 
 func TestComesBackFromAHundredth(t *testing.T) {
-	s := journey(t, func(c *Config) { c.Ends[Laptop].RateInBPS, c.Ends[Server].RateBPS = 0, 80e6 })
+	s := journey(t, func(c *PairConfig) { c.Ends[Laptop].RateInBPS, c.Ends[Server].RateBPS = 0, 80e6 })
 	s.Run(time.Second)
 	s.narrow(100e6, 0.8e6)
 	s.Run(20 * time.Second)
@@ -187,7 +194,7 @@ func TestALongerRouteIsNoCongestion(t *testing.T) {
 }
 
 func TestFollowOffKeepsTheRate(t *testing.T) {
-	s := journey(t, func(c *Config) { c.Ends[Server].Fixed, c.Paths[Down].BPS = true, 5e6 })
+	s := journey(t, func(c *PairConfig) { c.Ends[Server].Fixed, c.Paths[Down].BPS = true, 5e6 })
 	expectFull(t, s, 20*time.Second)
 }
 
@@ -213,7 +220,7 @@ func TestAnOutageIsNoCongestion(t *testing.T) {
 }
 
 func TestAwayAndBack(t *testing.T) {
-	s := journey(t, func(c *Config) { c.Paths[Down].BPS = 5e6 })
+	s := journey(t, func(c *PairConfig) { c.Paths[Down].BPS = 5e6 })
 	s.Run(10 * time.Second)
 	s.Suspend(Laptop)
 	s.Run(11 * time.Second)
@@ -244,22 +251,25 @@ func TestAPeerThatHearsNothingIsSentLittle(t *testing.T) {
 
 func TestTheFarEndChanges(t *testing.T) {
 	s := journey(t, nil)
-	for _, software := range []Software{Pairing, OldDaemon, StockVPN} {
+	for _, software := range []Software{Pairing, PackingOnly, StockVPN} {
 		expectFull(t, s, 2*time.Second)
-		session := s.ends[Laptop].pair.PeerSession()
 		s.Restart(Server, software)
 		s.Run(30 * time.Second)
 		sizes := watchSizes(s)
 		s.Run(time.Minute)
-		if d := s.Decision(Laptop); d.Paired != (software == Pairing) || d.Paired != (d.Version == 2) || s.ends[Laptop].pair.PeerSession() == session || s.Rate(Up) != 3e6 || len(sizes) != 1 {
-			t.Errorf("software %d: %+v, sizes %v", software, d, sizes)
+		paired, want := software == Pairing, 3e6
+		if !paired {
+			want = demand.DefaultStandbyBPS // A peer that has paired before is expected to again.
+		}
+		if d := s.Decision(Laptop); d.Paired != paired || d.Paired != (d.Version == 2) || s.Rate(Up) != want || len(sizes) != 1 {
+			t.Errorf("software %d: %v bit/s, %+v, sizes %v", software, s.Rate(Up), d, sizes)
 		}
 		s.Restart(Server, Pairing)
 	}
 }
 
 func TestAStockPeerIsSentOneSize(t *testing.T) {
-	s := journey(t, func(c *Config) { c.Ends[Server].Software = StockVPN })
+	s := journey(t, func(c *PairConfig) { c.Ends[Server].Software = StockVPN })
 	s.Run(3100 * ms)
 	sizes := watchSizes(s)
 	if s.Run(5 * time.Minute); len(sizes) != 1 {
@@ -270,7 +280,7 @@ func TestAStockPeerIsSentOneSize(t *testing.T) {
 func TestFramesFitTheMTU(t *testing.T) {
 	for _, mtu := range []int{1280, 1400, 1000} {
 		for _, when := range []string{"from the start", "for a late starter", "suddenly", "one way", "after sleep", "in standby"} {
-			s := journey(t, func(c *Config) {
+			s := journey(t, func(c *PairConfig) {
 				c.Ends = [2]EndConfig{{RateBPS: 500e3, Overhead: 80}, {RateBPS: 1e6, Overhead: 80}}
 			})
 			blackHole := func(c *path.Config) { c.MTU = mtu }
@@ -290,16 +300,16 @@ func TestFramesFitTheMTU(t *testing.T) {
 				s.Run(4 * time.Minute)
 				s.Resume(Laptop)
 			case "in standby":
-				s.Standby(Laptop, 64e3)
-				s.Standby(Server, 64e3)
+				s.SetSpent(Laptop, true)
+				s.SetSpent(Server, true)
 				s.Run(time.Minute)
-				s.Standby(Laptop, 0)
-				s.Standby(Server, 0)
+				s.SetSpent(Laptop, false)
+				s.SetSpent(Server, false)
 			}
 			if s.Run(4 * time.Second); mtu < 1280 {
 				s.Run(3 * time.Second)
 			}
-			full := []Packet{{Size: 1420}, {At: 100 * ms, Size: 1420}}
+			full := []trace.Packet{{Size: 1420}, {Time: 100 * ms, Size: 1420}}
 			up, down := s.Play(Up, full), s.Play(Down, full)
 			if s.Run(time.Second); up.Loss()+down.Loss() != 0 {
 				t.Errorf("MTU %d %s: full packets do not pass: %+v, %+v", mtu, when, s.Decision(Laptop), s.Decision(Server))
@@ -318,15 +328,15 @@ func TestFramesFitTheMTU(t *testing.T) {
 }
 
 func TestAHoldStartsAtTheRateThatLastWorked(t *testing.T) {
-	s := journey(t, func(c *Config) { c.Paths[Down].BPS = 5e6 })
+	s := journey(t, func(c *PairConfig) { c.Paths[Down].BPS = 5e6 })
 	s.Run(20 * time.Second)
-	s.Standby(Server, 64e3)
+	s.SetSpent(Server, true)
 	s.Run(10 * time.Second)
 	rival := s.Compete(Down, Cubic)
 	s.Run(30 * time.Second)
 	rival.Stop()
 	s.Run(5 * time.Minute)
-	s.Standby(Server, 0)
+	s.SetSpent(Server, false)
 	if span := s.Measure(time.Second)[Down]; span.Filled < 0.7 || span.Delay > 30*ms {
 		t.Error(span)
 	}
@@ -339,7 +349,7 @@ func TestTrafficSteersNothing(t *testing.T) {
 		size int
 	}
 	run := func(busy bool) (frames []frame) {
-		s := journey(t, func(c *Config) {
+		s := journey(t, func(c *PairConfig) {
 			c.Paths[Down].Trace, c.Paths[Down].Loss, c.Paths[Up].MTU = path.Mobile(1e6, 12e6, time.Minute, 1), 0.01, 1400
 		})
 		s.OnFrame = func(from Side, at time.Duration, size int) { frames = append(frames, frame{from, at, size}) }
@@ -363,7 +373,7 @@ func TestTrafficSteersNothing(t *testing.T) {
 	}
 }
 
-func (e *end) limitedByPath() bool {
-	d := e.decision
+func (e *host) limitedByPath() bool {
+	d := e.governor.status().Pair
 	return d.PathBPS > 0 && d.PathBPS <= e.RateBPS && d.PathBPS != d.RequestBPS && d.PathBPS == d.CapBPS()
 }

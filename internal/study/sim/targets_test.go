@@ -1,11 +1,11 @@
-package pairsim
+package sim
 
 import (
 	"flag"
 	"testing"
 	"time"
 
-	"pfshaper/internal/study/path"
+	"pfshaper/internal/study/sim/path"
 	"pfshaper/internal/study/trace/tracetest"
 )
 
@@ -15,7 +15,7 @@ var all = flag.Bool("all", false, "run every seed and path of the benchmarks, an
 
 // callBesideDownload runs both for two minutes over a capacity trace.
 func callBesideDownload(t *testing.T, trace path.Trace, seed uint64) (span Span, loss float64, delay time.Duration) {
-	s := journey(t, func(c *Config) { c.Ends[Laptop].RateInBPS, c.Paths[Down].Trace, c.Seed = 25e6, trace, seed })
+	s := journey(t, func(c *PairConfig) { c.Ends[Laptop].RateInBPS, c.Paths[Down].Trace, c.Seed = 25e6, trace, seed })
 	s.Run(5 * time.Second)
 	s.Download(Down, Cubic)
 	call := s.Call(Down, 2*time.Minute)
@@ -57,7 +57,7 @@ func TestMobileLink(t *testing.T) {
 // drainTime makes both directions so many times too narrow at a time, and returns for how long frames then wait over 200 ms.
 func drainTime(t *testing.T, at time.Duration, times float64) (longest time.Duration) {
 	for seed := range seeds() {
-		s := journey(t, func(c *Config) { c.Seed = seed })
+		s := journey(t, func(c *PairConfig) { c.Seed = seed })
 		s.Run(at)
 		s.narrow(3e6/times, 12e6/times)
 		for s.Now() < at+40*time.Second {
@@ -91,7 +91,7 @@ func TestOneDirectionNarrows(t *testing.T) {
 	for times, within := range map[float64]time.Duration{2: 0, 10: 1500 * ms} {
 		var longest time.Duration
 		for seed := range seeds() {
-			s := journey(t, func(c *Config) { c.Seed = seed })
+			s := journey(t, func(c *PairConfig) { c.Seed = seed })
 			s.Run(5 * time.Second)
 			s.narrow(100e6, 12e6/times)
 			for began := s.Now(); s.Now()-began < 15*time.Second; s.Run(25 * ms) {

@@ -1,9 +1,9 @@
-package pairsim
+package sim
 
 import (
 	"math/rand/v2"
 
-	"pfshaper/internal/study/path"
+	"pfshaper/internal/study/sim/path"
 )
 
 const (
@@ -63,28 +63,28 @@ type segment struct {
 }
 
 // Compete starts a flow that shares the path's bottleneck, outside the tunnel.
-func (s *Sim) Compete(direction Side, a Algorithm) *Flow {
-	return s.addFlow(direction, a, outerSegment, func(now int64, seg *segment) {
-		s.links[direction].Send(now, outerSegment, datagram{segment: seg})
+func (p *Pair) Compete(direction Side, a Algorithm) *Flow {
+	return p.addFlow(direction, a, outerSegment, func(now int64, seg *segment) {
+		p.links[direction].Send(now, outerSegment, datagram{segment: seg})
 	})
 }
 
 // Download starts a flow of full-size packets through the tunnel.
-func (s *Sim) Download(direction Side, a Algorithm) *Flow {
-	e, conn := s.ends[direction], uint32(len(s.sources))
-	return s.addFlow(direction, a, e.FrameSize, func(now int64, seg *segment) {
-		e.push(now, e.FrameSize, conn, func(now int64) { seg.flow.arrive(now, seg) })
+func (p *Pair) Download(direction Side, a Algorithm) *Flow {
+	h, conn := p.hosts[direction], uint32(len(p.sources))
+	return p.addFlow(direction, a, h.FrameSize, func(now int64, seg *segment) {
+		h.push(now, h.FrameSize, conn, func(now int64) { seg.flow.arrive(now, seg) })
 	})
 }
 
-func (s *Sim) addFlow(direction Side, a Algorithm, size int, send func(int64, *segment)) *Flow {
-	random := rand.New(rand.NewPCG(s.random.Uint64(), 0))
-	f := &Flow{control: newCubic(), size: size, send: send, deliveredAt: s.now, flightFrom: s.now, waitingFrom: s.now, timeout: firstTimeout}
+func (p *Pair) addFlow(direction Side, a Algorithm, size int, send func(int64, *segment)) *Flow {
+	random := rand.New(rand.NewPCG(p.random.Uint64(), 0))
+	f := &Flow{control: newCubic(), size: size, send: send, deliveredAt: p.now, flightFrom: p.now, waitingFrom: p.now, timeout: firstTimeout}
 	if a == BBR {
 		f.control = newBBR(random)
 	}
-	f.ackTime = func() int64 { return int64(s.pathDelay(direction.other())) + random.Int64N(ackJitter) }
-	s.sources = append(s.sources, f)
+	f.ackTime = func() int64 { return int64(p.pathDelay(direction.other())) + random.Int64N(ackJitter) }
+	p.sources = append(p.sources, f)
 	return f
 }
 

@@ -1,4 +1,4 @@
-package holds
+package sim
 
 import (
 	"cmp"
@@ -13,7 +13,7 @@ import (
 
 // Pattern returns all that an observer learns from a replay: its runs, timed from the start of the first.
 // The uplink's runs add nothing, since they follow the downlink's.
-func (r Result) Pattern() string {
+func (r Holds) Pattern() string {
 	var b []byte
 	for _, run := range r.Down {
 		b = fmt.Appendf(b, "%d-%d ", run.Start-r.Down[0].Start, run.End-r.Down[0].Start)
@@ -23,7 +23,7 @@ func (r Result) Pattern() string {
 
 // BestGuess returns how many visits are named rightly by an observer who knows, for each pattern, the page that causes it
 // most often among these very visits. No classifier that sees only the patterns can name more of them.
-func BestGuess[Page comparable](results []Result, pages []Page) (correct int) {
+func BestGuess[Page comparable](results []Holds, pages []Page) (correct int) {
 	counts := map[string]map[Page]int{}
 	for i, r := range results {
 		pattern := r.Pattern()
@@ -39,7 +39,7 @@ func BestGuess[Page comparable](results []Result, pages []Page) (correct int) {
 }
 
 // Span returns the time from the start of the first run to the end of the last, in either direction.
-func (r Result) Span() time.Duration {
+func (r Holds) Span() time.Duration {
 	if len(r.Down) == 0 || len(r.Up) == 0 {
 		return 0
 	}
@@ -48,7 +48,7 @@ func (r Result) Span() time.Duration {
 
 // Frames returns what the path shows for the given length of time, from lead before the first run. Sizes leave out the
 // tunnel's overhead.
-func (s Settings) Frames(r Result, lead, length time.Duration) (frames []trace.Packet) {
+func (s OnDemand) Frames(r Holds, lead, length time.Duration) (frames []trace.Packet) {
 	var origin time.Duration
 	if len(r.Down) > 0 {
 		origin = r.Down[0].Start - lead

@@ -1,4 +1,4 @@
-package holds
+package sim
 
 import (
 	"bufio"
@@ -60,11 +60,11 @@ func readDays(in io.Reader, random *rand.Rand) (days []Day, err error) {
 		text, _, _ := strings.Cut(lines.Text(), "#")
 		var visits Day
 		for word := range strings.FieldsFuncSeq(text, func(r rune) bool { return unicode.IsSpace(r) || strings.ContainsRune(`,;"`, r) }) {
-			second, err := strconv.ParseUint(word, 10, 32)
-			if err != nil || float64(second) > day.Seconds() {
+			seconds, err := strconv.ParseUint(word, 10, 32)
+			if err != nil || float64(seconds) > day.Seconds() {
 				return nil, fmt.Errorf("line %d: %s is not a whole second from 0 to 86400; %s", number, units.Quote(word), form)
 			}
-			visits = append(visits, Visit{time.Duration(second) * time.Second, random.Uint32()})
+			visits = append(visits, Visit{time.Duration(seconds) * time.Second, random.Uint32()})
 		}
 		switch {
 		case len(visits) == 0:
@@ -128,8 +128,8 @@ func merged(t Traffic) Traffic {
 }
 
 // ReplayAll replays each piece of traffic by itself, on all cores.
-func (s Settings) ReplayAll(ctx context.Context, traffic []Traffic) ([]Result, error) {
-	results := make([]Result, len(traffic))
+func (s OnDemand) ReplayAll(ctx context.Context, traffic []Traffic) ([]Holds, error) {
+	results := make([]Holds, len(traffic))
 	return results, parallel.Each(ctx, len(traffic), func(i int) error {
 		results[i] = s.Replay(ctx, traffic[i])
 		return nil
@@ -137,8 +137,8 @@ func (s Settings) ReplayAll(ctx context.Context, traffic []Traffic) ([]Result, e
 }
 
 // ReplayDays replays each day by itself, on all cores.
-func (s Settings) ReplayDays(ctx context.Context, days []Day, pages []Traffic) ([]Result, error) {
-	results := make([]Result, len(days))
+func (s OnDemand) ReplayDays(ctx context.Context, days []Day, pages []Traffic) ([]Holds, error) {
+	results := make([]Holds, len(days))
 	return results, parallel.Each(ctx, len(days), func(i int) error {
 		results[i] = s.Replay(ctx, days[i].traffic(pages))
 		return nil
@@ -157,7 +157,7 @@ type Bill struct {
 }
 
 // Bill sums up the replays of whole days.
-func (s Settings) Bill(days []Result) Bill {
+func (s OnDemand) Bill(days []Holds) Bill {
 	held := make([]time.Duration, len(days))
 	var mean time.Duration
 	var waited, offered float64

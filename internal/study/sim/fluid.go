@@ -1,4 +1,9 @@
-package holds
+package sim
+
+// This file is the fast mode. Its queues hold bytes and not packets, and it skips the time in which nothing can happen,
+// so that months replay in seconds. The ends are taken to stay paired over a wide path, so of the daemon's rate control
+// only the gauge and the levels run. Traffic comes at the trace's times, but like TCP a sender keeps no more than a
+// window of it in the daemon's queue.
 
 import (
 	"bytes"
@@ -64,8 +69,8 @@ type Run struct {
 	End   time.Duration `json:"end_ns"`
 }
 
-// A Result is one replay. Times count from the start of the traffic.
-type Result struct {
+// Holds are what one replay on demand came to. Times count from the start of the traffic.
+type Holds struct {
 	Up, Down []Run         // the server leads, so Down is on the grid
 	Loaded   time.Duration // when the last byte left
 	Bytes    float64       // offered
@@ -73,15 +78,15 @@ type Result struct {
 }
 
 // Held returns the time spent in holds.
-func (r Result) Held() (sum time.Duration) {
+func (r Holds) Held() (sum time.Duration) {
 	for _, run := range r.Down {
 		sum += run.End - run.Start
 	}
 	return sum
 }
 
-// An end is one daemon, with the queue in front of it.
-type end struct {
+// A fluidEnd is one daemon, with the queue in front of it.
+type fluidEnd struct {
 	machine  *demand.Machine
 	gauge    demand.Gauge
 	goodput  float64 // in a hold, in bytes a second
@@ -104,14 +109,14 @@ type letter struct {
 
 // Replay runs the traffic from standby, until all is delivered and the last hold has ended.
 // If the context ends first, the result is empty.
-func (s Settings) Replay(ctx context.Context, traffic Traffic) (r Result) {
+func (s OnDemand) Replay(ctx context.Context, traffic Traffic) (r Holds) {
 	client := demand.Config{Mode: demand.OnDemand, StandbyBPS: s.StandbyBPS, Hold: s.Hold}
 	server := demand.Config{Mode: demand.AsAsked, StandbyBPS: s.StandbyBPS}
-	up := &end{settled: -warmUp, machine: demand.New(client, 1, int64(-warmUp)), goodput: holdGoodput(s.UpBPS)}
-	down := &end{settled: -warmUp, machine: demand.New(server, 2, int64(-warmUp)), goodput: holdGoodput(s.DownBPS)}
+	up := &fluidEnd{settled: -warmUp, machine: demand.New(client, 1, int64(-warmUp)), goodput: holdGoodput(s.UpBPS)}
+	down := &fluidEnd{settled: -warmUp, machine: demand.New(server, 2, int64(-warmUp)), goodput: holdGoodput(s.DownBPS)}
 	for now, steps := -warmUp, 1; ; steps++ {
 		if steps%(1<<16) == 0 && ctx.Err() != nil {
-			return Result{}
+			return Holds{}
 		}
 		for ; len(traffic) > 0 && traffic[0].at <= now; traffic = traffic[1:] {
 			up.arrived += traffic[0].up
@@ -135,12 +140,13 @@ func (s Settings) Replay(ctx context.Context, traffic Traffic) (r Result) {
 	}
 }
 
-func (e *end) step(now time.Duration, other *end, standbyBPS float64) {
+func (e *fluidEnd) step(now time.Duration, other *fluidEnd, standbyBPS float64) {
 	if now%tick == 0 {
 		e.busy = e.gauge.Busy(int64(now), uint64(min(e.arrived, e.sent+window)), standbyBPS)
 	}
 	settled := now < e.settled
-	if settled && !e.busy && (len(e.inFlight) == 0 || e.inFlight[0].arrives > now) {
+	hasMail := len(e.inFlight) > 0 && e.inFlight[0].arrives <= now
+	if settled && !e.busy && !hasMail {
 		return
 	}
 	for ; len(e.inFlight) > 0 && e.inFlight[0].arrives <= now; e.inFlight = e.inFlight[1:] {
@@ -150,10 +156,12 @@ func (e *end) step(now time.Duration, other *end, standbyBPS float64) {
 	if d.Level == demand.LevelHold {
 		e.settled = time.Duration(d.HoldEnds) - closeToEnd
 	}
-	if e.next = time.Duration(d.Next); d.Next == 0 {
+	e.next = time.Duration(d.Next)
+	if d.Next == 0 {
 		e.next = never
 	}
-	if (e.busy || !settled) && !bytes.Equal(d.Message, e.said[:]) {
+	hasNews := e.busy || !settled
+	if hasNews && !bytes.Equal(d.Message, e.said[:]) {
 		copy(e.said[:], d.Message)
 		other.inFlight = append(other.inFlight, letter{now + messageDelay, e.said})
 	}
@@ -165,7 +173,7 @@ func (e *end) step(now time.Duration, other *end, standbyBPS float64) {
 	}
 }
 
-func (e *end) nextEvent(now time.Duration) time.Duration {
+func (e *fluidEnd) nextEvent(now time.Duration) time.Duration {
 	next := e.next
 	if now < e.settled {
 		next = min(next, e.settled)
@@ -180,7 +188,7 @@ func (e *end) nextEvent(now time.Duration) time.Duration {
 }
 
 // send drains the queue from now until the given time.
-func (e *end) send(now, until time.Duration, s Settings, r *Result) {
+func (e *fluidEnd) send(now, until time.Duration, s OnDemand, r *Holds) {
 	backlog := e.arrived - e.sent
 	if backlog == 0 {
 		return
@@ -190,7 +198,8 @@ func (e *end) send(now, until time.Duration, s Settings, r *Result) {
 		goodput = demand.StandbyGoodput(s.StandbyBPS)
 	}
 	seconds := (until - now).Seconds()
-	if e.sent += goodput * seconds; e.sent >= e.arrived {
+	e.sent += goodput * seconds
+	if e.sent >= e.arrived {
 		e.sent, seconds = e.arrived, backlog/goodput
 		r.Loaded = max(r.Loaded, now+time.Duration(seconds*1e9))
 	}

@@ -1,4 +1,4 @@
-package pairsim
+package sim
 
 import (
 	"cmp"
@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"pfshaper/internal/study/path"
+	"pfshaper/internal/study/sim/path"
 )
 
 var contestSeeds = flag.Int("contest-seeds", 1, "with how many seeds TestSharesWithGreedyTCP runs each contest")
@@ -27,8 +27,8 @@ type contest struct {
 	fixed    bool          // the pair does not follow the path
 }
 
-func (c contest) run(t *testing.T) (s *Sim, rival *Flow, ours, theirs float64) {
-	s = journey(t, func(config *Config) {
+func (c contest) run(t *testing.T) (s *Pair, rival *Flow, ours, theirs float64) {
+	s = journey(t, func(config *PairConfig) {
 		config.Ends = [2]EndConfig{{RateBPS: 1e6}, {RateBPS: c.rate * c.bps, Fixed: c.fixed}}
 		config.Paths[Up] = path.Config{Delay: c.rtt / 2, Jitter: ms}
 		config.Paths[Down] = path.Config{Delay: c.rtt / 2, Jitter: ms, BPS: c.bps, Buffer: int(c.bps / 8 * c.buffer.Seconds())}
@@ -67,18 +67,25 @@ func contests(rival Algorithm, rates []float64, seed uint64) (list []contest) {
 	return list
 }
 
+// typical picks the contests that run without -all.
+func (c contest) typical() bool { return c.bps == 5e6 && c.rtt == 40*ms }
+
 // expectFair wants a quarter for each side, and the path for the pair once TCP has ended.
 func (c contest) expectFair(t *testing.T) (ours, theirs float64) {
 	s, rival, ours, theirs := c.run(t)
 	if min(ours, theirs) < 0.25 {
 		t.Errorf("%+v: the pair has %.0f%%, and TCP %.0f%%", c, 100*ours, 100*theirs)
 	}
+	c.expectRecovery(t, s, rival)
+	return ours, theirs
+}
+
+func (c contest) expectRecovery(t *testing.T, s *Pair, rival *Flow) {
 	rival.Stop()
 	s.Run(10 * time.Second)
 	if span := s.Measure(5 * time.Second)[Down]; span.Filled < min(0.7, c.rate) || span.Delay > 30*ms {
 		t.Errorf("%+v: 10 s after TCP ends, it %v", c, span)
 	}
-	return ours, theirs
 }
 
 func TestSharesWithGreedyTCP(t *testing.T) {
@@ -86,7 +93,6 @@ func TestSharesWithGreedyTCP(t *testing.T) {
 	hard := []contest{
 		{rival: Cubic, bps: 20e6, rtt: 10 * ms, rate: 0.9, tcpFirst: true, seed: 1},
 		{rival: Cubic, bps: 20e6, rtt: 40 * ms, rate: 0.9, tcpFirst: true, seed: 1},
-		{rival: Cubic, bps: 2e6, rtt: 100 * ms, rate: 0.3, tcpFirst: true, seed: 1},
 		{rival: BBR, bps: 20e6, rtt: 100 * ms, rate: 0.3, tcpFirst: true, seed: 1},
 	}
 	rates := []float64{0.3, 0.5, 0.9, 3}
@@ -97,13 +103,37 @@ func TestSharesWithGreedyTCP(t *testing.T) {
 		count, leastOurs, leastTheirs := 0, 1.0, 1.0
 		for seed := range uint64(*contestSeeds) {
 			for _, c := range contests(algorithm, rates, 1+seed) {
-				if *all || c.bps == 5e6 && c.rtt == 40*ms || slices.Contains(hard, c) {
+				sampled := c.typical() || slices.Contains(hard, c)
+				if (*all || sampled) && c != closeContest(c.seed) {
 					ours, theirs := c.expectFair(t)
 					count, leastOurs, leastTheirs = count+1, min(leastOurs, ours), min(leastTheirs, theirs)
 				}
 			}
 		}
 		t.Logf("in %d contests with %s the pair has at least %.0f%%, and TCP at least %.0f%%", count, algorithm, 100*leastOurs, 100*leastTheirs)
+	}
+}
+
+// closeContest has a full rate of little over a quarter, and a second of queue, in which surveys are slow.
+func closeContest(seed uint64) contest {
+	return contest{rival: Cubic, bps: 2e6, rtt: 100 * ms, rate: 0.3, tcpFirst: true, seed: seed}
+}
+
+// One run of it falls either side of a quarter by chance, so it is judged over several.
+func TestKeepsAQuarterOnAverageInALongQueue(t *testing.T) {
+	const runs = 10
+	var mean float64
+	for seed := range uint64(runs) {
+		c := closeContest(seed)
+		s, rival, ours, theirs := c.run(t)
+		if ours < 0.2 || theirs < 0.25 {
+			t.Errorf("%+v: the pair has %.0f%%, and TCP %.0f%%", c, 100*ours, 100*theirs)
+		}
+		c.expectRecovery(t, s, rival)
+		mean += ours / runs
+	}
+	if mean < 0.25 {
+		t.Errorf("the pair has %.1f%% on average", 100*mean)
 	}
 }
 
@@ -134,7 +164,7 @@ func TestSmallerBuffers(t *testing.T) {
 		for _, buffer := range []time.Duration{100 * ms, 0, 20 * ms} { // 0 is one round trip's worth
 			var following, fixed []contest
 			for _, c := range contests(algorithm, []float64{0.3, 0.5, 0.9, 3}, 1) {
-				if !*all && (c.bps != 5e6 || c.rtt != 40*ms) {
+				if !*all && !c.typical() {
 					continue
 				}
 				c.buffer = cmp.Or(buffer, c.rtt)
@@ -207,11 +237,12 @@ func TestFindsARivalInAPolicer(t *testing.T) {
 
 func TestRandomLossIsNoRival(t *testing.T) {
 	for _, rate := range []float64{500e3, 3e6} {
-		s := journey(t, func(c *Config) { c.Ends[Laptop].RateBPS, c.Paths[Up].BPS, c.Paths[Up].Loss = rate, 1.2*rate, 0.02 })
+		s := journey(t, func(c *PairConfig) { c.Ends[Laptop].RateBPS, c.Paths[Up].BPS, c.Paths[Up].Loss = rate, 1.2*rate, 0.02 })
 		s.Run(5 * time.Second)
 		rival := s.Compete(Up, BBR)
-		if s.Run(30 * time.Second); s.Rate(Up) == rate {
-			t.Errorf("%v bit/s: the rival was given no room", rate)
+		s.Run(30 * time.Second)
+		if share := 8 * float64(rival.Bytes) / 30 / (1.2 * rate); share < 0.25 {
+			t.Errorf("%v bit/s: the rival has %.0f%%", rate, 100*share)
 		}
 		rival.Stop()
 		expectFull(t, s, 20*time.Second)
@@ -220,7 +251,7 @@ func TestRandomLossIsNoRival(t *testing.T) {
 
 func TestHeavyRandomLossKeepsMostOfTheRate(t *testing.T) {
 	for _, loss := range []float64{0.05, 0.15, 0.35} {
-		s := journey(t, func(c *Config) { c.Paths[Up].Loss = loss })
+		s := journey(t, func(c *PairConfig) { c.Paths[Up].Loss = loss })
 		s.Run(30 * time.Second)
 		if span := s.Measure(2 * time.Minute)[Up]; span.SentBPS < 0.7*3e6 {
 			t.Errorf("at a loss of %v it %v", loss, span)

@@ -1,4 +1,4 @@
-package replay
+package sim
 
 import (
 	"context"
@@ -15,8 +15,6 @@ import (
 	"pfshaper/policy"
 	"pfshaper/solver"
 )
-
-const ms = time.Millisecond
 
 func run(t *testing.T, s Shaper, packets []trace.Packet, o Options) *Result {
 	t.Helper()

@@ -1,9 +1,4 @@
-// Package holds replays traffic through cover on demand: two of the daemon's own state machines and gauges, with a path
-// between them.
-//
-// The queues are fluid: they hold bytes and not packets, so that months replay in seconds. Traffic comes at the trace's
-// times, but like TCP a sender keeps no more than a window of it in the daemon's queue.
-package holds
+package sim
 
 import (
 	"fmt"
@@ -27,8 +22,8 @@ const (
 	day = 24 * time.Hour
 )
 
-// Settings are those of a client with cover = "on-demand", whose server says "as-asked".
-type Settings struct {
+// OnDemand is the settings of a client with cover = "on-demand", whose server says "as-asked".
+type OnDemand struct {
 	UpBPS      float64       `json:"rate_bps"`
 	DownBPS    float64       `json:"rate_in_bps"`
 	StandbyBPS float64       `json:"standby_bps"`
@@ -36,7 +31,7 @@ type Settings struct {
 }
 
 // Check refuses settings that the daemon would not run as they are.
-func (s Settings) Check() error {
+func (s OnDemand) Check() error {
 	if slowest := min(s.UpBPS, s.DownBPS); slowest < s.StandbyBPS {
 		return fmt.Errorf("a rate of %s is below standby, %s; raise the one or lower the other",
 			units.FormatRate(slowest), units.FormatRate(s.StandbyBPS))
@@ -45,7 +40,7 @@ func (s Settings) Check() error {
 }
 
 // CheckLevels is the part of Check that is about the hold and standby alone.
-func (s Settings) CheckLevels() error {
+func (s OnDemand) CheckLevels() error {
 	switch {
 	case s.Hold < demand.MinHold || s.Hold > demand.MaxHold:
 		return fmt.Errorf("a hold of %s is out of range; use from %s to %s",
@@ -58,24 +53,24 @@ func (s Settings) CheckLevels() error {
 }
 
 // String describes the settings in words.
-func (s Settings) String() string {
+func (s OnDemand) String() string {
 	return fmt.Sprintf("%s up and %s down in holds of %s, and %s each way at standby",
 		units.FormatRate(s.UpBPS), units.FormatRate(s.DownBPS), units.FormatTime(s.Hold), units.FormatRate(s.StandbyBPS))
 }
 
 // HoldBytesPerSecond returns what both directions cost during a hold, with the tunnel's overhead.
-func (s Settings) HoldBytesPerSecond() float64 { return wireBytes(s.UpBPS+s.DownBPS, FrameSize) }
+func (s OnDemand) HoldBytesPerSecond() float64 { return wireBytes(s.UpBPS+s.DownBPS, FrameSize) }
 
 // StandbyBytesPerSecond returns what both directions cost at standby, with the tunnel's overhead.
-func (s Settings) StandbyBytesPerSecond() float64 {
+func (s OnDemand) StandbyBytesPerSecond() float64 {
 	return wireBytes(2*s.StandbyBPS, float64(wire.StandbyFrame(s.StandbyBPS)))
 }
 
 // AlwaysOnBytesPerDay returns what the same rates cost with cover = "always".
-func (s Settings) AlwaysOnBytesPerDay() float64 { return s.Bytes(day, day) }
+func (s OnDemand) AlwaysOnBytesPerDay() float64 { return s.Bytes(day, day) }
 
 // Bytes returns the cost of a stretch of time, of which held is spent in holds and the rest at standby.
-func (s Settings) Bytes(held, whole time.Duration) float64 {
+func (s OnDemand) Bytes(held, whole time.Duration) float64 {
 	return held.Seconds()*s.HoldBytesPerSecond() + max(whole-held, 0).Seconds()*s.StandbyBytesPerSecond()
 }
 
@@ -90,6 +85,6 @@ func holdGoodput(bps float64) float64 {
 }
 
 // Count returns the number of holds in a replay, renewals included.
-func (s Settings) Count(r Result) int {
+func (s OnDemand) Count(r Holds) int {
 	return int(r.Held() / (s.Hold + demand.Grid - 1).Truncate(demand.Grid))
 }

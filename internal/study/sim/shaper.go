@@ -1,8 +1,4 @@
-// Package replay replays packets through the daemon's own schedule, queue and packing, under a clock that is exact.
-//
-// A replay is open-loop: packets come at the trace's times whatever becomes of earlier ones, where a real sender
-// would slow down and send again. Slot k leaves at k slots after the start, and takes what has arrived by then.
-package replay
+package sim
 
 import (
 	"errors"

@@ -1,17 +1,17 @@
-package replay
+package sim
+
+// A replay is open-loop: packets come at the trace's times whatever becomes of earlier ones, where a real sender
+// would slow down and send again. Slot k leaves at k slots after the start, and takes what has arrived by then.
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"math"
 	"math/rand/v2"
-	"net/netip"
 	"time"
 
 	"pfshaper/internal/datapath/cover"
-	"pfshaper/internal/datapath/queue"
 	"pfshaper/internal/datapath/stream"
 	"pfshaper/internal/study/trace"
 	"pfshaper/policy"
@@ -25,8 +25,6 @@ const (
 	maxTimeNS = 1 << 62
 )
 
-const ipHeader = 20
-
 // Options say how to replay. With the zero value, every packet is the last flow's and the run ends with the last.
 type Options struct {
 	Window  time.Duration         // if set, the run covers exactly the time before it, whatever is left
@@ -36,20 +34,17 @@ type Options struct {
 	FlowOf  func(conn uint32) int // the index of the flow that takes a connection
 }
 
-// A replay is the state of one Run. The packets that it pushes are bare IPv4 headers and zeros, with their index
-// for a source address, and it reads the frames back as the far end would.
+// A replay is the state of one Run. Its end numbers the packets by their index, and reads its own frames back.
 type replay struct {
 	Shaper
 	Options
 	Result
-	packets  []trace.Packet
-	next     int // the first packet that has not arrived
-	waiting  int
-	streams  []*stream.Stream
-	receiver *cover.Receiver
-	random   *rand.Rand
-	in, out  []byte
-	now      time.Duration
+	packets []trace.Packet
+	next    int // the first packet that has not arrived
+	waiting int
+	end     *end
+	random  *rand.Rand
+	now     time.Duration
 }
 
 // Run replays packets, which are in order of time and all go one way. It may be called concurrently.
@@ -57,25 +52,21 @@ func (s Shaper) Run(ctx context.Context, packets []trace.Packet, o Options) (*Re
 	if err := s.check(); err != nil {
 		return nil, err
 	}
-	size := max(s.FrameSize, s.MTU+s.Header)
-	m, err := borrow(size)
+	r := &replay{Shaper: s, Options: o, packets: trace.Split(packets, s.MTU), random: rand.New(rand.NewPCG(s.Seed, 0))}
+	var err error
+	r.end, err = newEnd(max(s.FrameSize, s.MTU+s.Header), r.unpacked)
 	if err != nil {
 		return nil, err
 	}
-	r := &replay{
-		Shaper: s, Options: o, packets: trace.Split(packets, s.MTU),
-		random: rand.New(rand.NewPCG(s.Seed, 0)), in: make([]byte, size), out: make([]byte, size),
-	}
-	defer func() { m.giveBack(r.streams) }()
-	r.receiver = cover.NewReceiver(true, func(int, netip.Addr) bool { return true }, r.unpacked)
-	shares, err := r.build(m.pool)
+	defer r.end.close()
+	shares, err := r.build()
 	if err == nil {
 		err = r.play(ctx, shares)
 	}
 	if err != nil {
 		return nil, err
 	}
-	for i, flow := range r.streams {
+	for i, flow := range r.end.streams {
 		c := &r.Result.Flows[i]
 		if flow != nil {
 			stats := flow.Stats()
@@ -86,15 +77,16 @@ func (s Shaper) Run(ctx context.Context, packets []trace.Packet, o Options) (*Re
 	return &r.Result, nil
 }
 
-func (r *replay) build(pool *queue.Pool) (shares []slotclock.Share, err error) {
+func (r *replay) build() (shares []slotclock.Share, err error) {
 	flows := r.Shaper.Flows
-	r.streams, r.Result.Flows = make([]*stream.Stream, len(flows)), make([]Counts, len(flows))
+	r.end.reset(len(flows))
+	r.Result.Flows = make([]Counts, len(flows))
 	var far *cover.Far
 	if r.Tunnel || r.Pack {
 		far = new(cover.Far)
 		far.Hear(r.Pack, math.MaxInt64)
 	}
-	var queues []queue.Config
+	var configs []stream.Config
 	for i, f := range flows {
 		if !scheduled(f) {
 			continue
@@ -106,10 +98,10 @@ func (r *replay) build(pool *queue.Pool) (shares []slotclock.Share, err error) {
 		if c.Private && f.MaxDelay == 0 {
 			c.Burst = len(r.packets) * (r.MTU/r.FrameSize + 1) // room for the whole trace
 		}
-		r.streams[i], queues = stream.New(pool, c), append(queues, c.Queue())
+		configs = append(configs, c)
 		shares = append(shares, slotclock.Share{Flow: i, G: f.G, Tau: f.Tau, Psi: f.Psi})
 	}
-	return shares, pool.Reserve(queues)
+	return shares, r.end.configure(configs...)
 }
 
 // play serves the slots.
@@ -132,7 +124,8 @@ func (r *replay) play(ctx context.Context, shares []slotclock.Share) error {
 			return errors.New("the replay would last over a century; use shorter slots or a larger share")
 		}
 		slot, flow := schedule.Next()
-		if r.now = r.slotTime(slot); r.now >= end {
+		r.now = r.slotTime(slot)
+		if r.now >= end {
 			break
 		}
 		r.arrive(r.now)
@@ -182,7 +175,7 @@ func (r *replay) idle(flow int, skip func(slot int64) int64) {
 
 func (r *replay) flowOf(p trace.Packet) int {
 	if r.FlowOf == nil {
-		return len(r.streams) - 1
+		return len(r.end.streams) - 1
 	}
 	return r.FlowOf(p.Conn)
 }
@@ -192,17 +185,13 @@ func (r *replay) arrive(by time.Duration) {
 	for ; r.next < len(r.packets) && r.packets[r.next].Time <= by; r.next++ {
 		p := r.packets[r.next]
 		flow := r.flowOf(p)
-		c, s := &r.Result.Flows[flow], r.streams[flow]
+		c, s := &r.Result.Flows[flow], r.end.streams[flow]
 		c.Packets++
 		c.Bytes += int64(p.Size)
 		switch {
 		case s != nil:
-			packet := r.in[:max(p.Size+r.Header, ipHeader)]
-			packet[0] = 0x45
-			binary.BigEndian.PutUint16(packet[2:], uint16(len(packet)))
-			binary.BigEndian.PutUint32(packet[12:], uint32(r.next))
 			r.waiting -= s.Len()
-			s.Push(packet, p.Conn, int64(p.Time))
+			r.end.push(flow, uint32(r.next), p.Size+r.Header, p.Conn, int64(p.Time))
 			r.waiting += s.Len()
 		case r.Shaper.Flows[flow].Mode == policy.Bypass:
 			c.Real++
@@ -215,32 +204,29 @@ func (r *replay) arrive(by time.Duration) {
 }
 
 func (r *replay) serve(flow int) {
-	c, s := &r.Result.Flows[flow], r.streams[flow]
+	c, s := &r.Result.Flows[flow], r.end.streams[flow]
 	before := s.Len()
 	defer func() { r.waiting += s.Len() - before }()
 	if r.Shaper.Flows[flow].Mode == policy.Open {
 		s.Grant()
-		for n := s.Fill(r.out, int64(r.now)); n > 0; n = s.Fill(r.out, int64(r.now)) {
+		for packet := r.end.fill(flow, int64(r.now)); len(packet) > 0; packet = r.end.fill(flow, int64(r.now)) {
 			c.Real++
-			r.emit(c, r.now, n)
-			r.unpacked(r.out)
+			r.emit(c, r.now, len(packet))
+			r.end.deliver(packet)
 		}
 		return
 	}
-	f := r.out[:s.Fill(r.out, int64(r.now))]
-	switch body, dummy := cover.Body(f); {
-	case !dummy:
+	frame := r.end.fill(flow, int64(r.now))
+	switch {
+	case !isDummy(frame):
 		c.Real++
-		r.unpacked(f)
-	case cover.CarriesData(body):
-		c.Real++
-		r.receiver.Take(0, f, 0)
+		r.end.unpack(frame, 0)
 	case r.Silence > 0 && r.random.Float64() < r.Silence:
 		return
 	default:
 		c.Dummy++
 	}
-	r.emit(c, r.now, len(f))
+	r.emit(c, r.now, len(frame))
 }
 
 func (r *replay) emit(c *Counts, at time.Duration, size int) {
@@ -251,9 +237,7 @@ func (r *replay) emit(c *Counts, at time.Duration, size int) {
 	}
 }
 
-func (r *replay) unpacked(packet []byte) {
-	r.deliver(r.packets[binary.BigEndian.Uint32(packet[12:])], r.now)
-}
+func (r *replay) unpacked(number uint32) { r.deliver(r.packets[number], r.now) }
 
 func (r *replay) deliver(p trace.Packet, at time.Duration) {
 	c := &r.Result.Flows[r.flowOf(p)]

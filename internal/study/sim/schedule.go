@@ -1,4 +1,4 @@
-package replay
+package sim
 
 // A schedule is the daemon's, or a block.
 type schedule interface {
