@@ -37,7 +37,7 @@ type EndConfig struct {
 
 func (c EndConfig) withDefaults() EndConfig {
 	c.FrameSize = cmp.Or(c.FrameSize, TunnelMTU)
-	c.Overhead = cmp.Or(c.Overhead, 60)
+	c.Overhead = cmp.Or(c.Overhead, wire.WireGuardOverIPv4)
 	c.Cover = cmp.Or(c.Cover, policy.Always)
 	return c
 }

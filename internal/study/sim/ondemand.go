@@ -13,7 +13,7 @@ const (
 	// FrameSize is that of a full frame, at WireGuard's usual MTU.
 	FrameSize = 1420
 	// TunnelOverhead is what WireGuard over IPv6 adds to each frame.
-	TunnelOverhead = 80
+	TunnelOverhead = wire.WireGuardOverIPv6
 
 	// A full frame spends frameHeader bytes on its headers, and a second of them spends messageBytes on the pair's messages.
 	frameHeader  = 59
@@ -59,11 +59,13 @@ func (s OnDemand) String() string {
 }
 
 // HoldBytesPerSecond returns what both directions cost during a hold, with the tunnel's overhead.
-func (s OnDemand) HoldBytesPerSecond() float64 { return wireBytes(s.UpBPS+s.DownBPS, FrameSize) }
+func (s OnDemand) HoldBytesPerSecond() float64 {
+	return wire.BytesPerSecond(s.UpBPS+s.DownBPS, FrameSize, TunnelOverhead)
+}
 
 // StandbyBytesPerSecond returns what both directions cost at standby, with the tunnel's overhead.
 func (s OnDemand) StandbyBytesPerSecond() float64 {
-	return wireBytes(2*s.StandbyBPS, float64(wire.StandbyFrame(s.StandbyBPS)))
+	return wire.BytesPerSecond(2*s.StandbyBPS, wire.StandbyFrame(s.StandbyBPS), TunnelOverhead)
 }
 
 // AlwaysOnBytesPerDay returns what the same rates cost with cover = "always".
@@ -72,10 +74,6 @@ func (s OnDemand) AlwaysOnBytesPerDay() float64 { return s.Bytes(day, day) }
 // Bytes returns the cost of a stretch of time, of which held is spent in holds and the rest at standby.
 func (s OnDemand) Bytes(held, whole time.Duration) float64 {
 	return held.Seconds()*s.HoldBytesPerSecond() + max(whole-held, 0).Seconds()*s.StandbyBytesPerSecond()
-}
-
-func wireBytes(bps, frameSize float64) float64 {
-	return bps / 8 * (frameSize + TunnelOverhead) / frameSize
 }
 
 // holdGoodput returns the bytes of packets that a full rate carries in a second. At low rates every frame has a message.
