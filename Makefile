@@ -46,6 +46,7 @@ generate: go ## compile the BPF programs (needs clang-14, llvm-14 and libbpf-dev
 
 soak: build ## (root) ten minutes of traffic with reloads, kills, link flaps and a peer that fails
 	env go test -tags soak -run TestSoak -timeout 20m -v ./e2e
+	env go test -count 1 -run 'TestLinkFlap|TestDeathBlocks|TestReloadsLose' -v ./e2e -idle
 
 test-leak: build ## (root) fail if the self-test finds a leak, in about ten minutes on an idle machine
 	PFSHAPER_BIN='$(CURDIR)/bin' go test -tags leak -count 1 -timeout 0 -run 'TestLeak/$(RUN)' -v ./e2e
