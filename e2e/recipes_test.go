@@ -101,20 +101,45 @@ func (k kitchen) listing(t *testing.T, file, machine string) string {
 	return text
 }
 
-// A cook is a machine with a recipe's firewall loaded and its wg0.conf written.
+// A cook is a machine with a recipe's firewall and kernel settings loaded, and its wg0.conf written.
 type cook struct {
 	host        *netlab.Host
 	iface, conf string // wg0 has another name, since wireguard-go's sockets are shared by all namespaces
 }
 
-func (k kitchen) prepare(t *testing.T, h *netlab.Host, wireGuardOf, firewallOf string) cook {
+const (
+	wireGuardFile = "/etc/wireguard/wg0.conf"
+	firewallFile  = "/etc/nftables.conf"
+	sysctlFile    = "/etc/sysctl.d/99-wg0.conf"
+)
+
+// recipeFile returns a machine's whole file. Two of the router's listings are additions to the laptop's.
+func (k kitchen) recipeFile(t *testing.T, file, machine string) string {
+	t.Helper()
+	text := k.listing(t, file, machine)
+	if machine != "router" || file == firewallFile {
+		return text
+	}
+	before, peer, found := strings.Cut(k.listing(t, file, "laptop"), "[Peer]")
+	if found {
+		return before + text + "[Peer]" + peer
+	}
+	return before + text
+}
+
+func (k kitchen) prepare(t *testing.T, h *netlab.Host, machine string) cook {
 	t.Helper()
 	iface, dir := fmt.Sprintf("wg%08x", rand.Uint32()), t.TempDir()
 	c := cook{h, iface, filepath.Join(dir, iface+".conf")}
-	labtest.Check(t, os.WriteFile(c.conf, []byte(k.listing(t, "/etc/wireguard/wg0.conf", wireGuardOf)), 0o600))
-	rules := filepath.Join(dir, "nftables.conf")
-	labtest.Check(t, os.WriteFile(rules, []byte(strings.ReplaceAll(k.listing(t, "/etc/nftables.conf", firewallOf), "wg0", iface)), 0o600))
-	script(t, h, "nft -f %q", rules)
+	labtest.Check(t, os.WriteFile(c.conf, []byte(k.recipeFile(t, wireGuardFile, machine)), 0o600))
+	rules, settings := filepath.Join(dir, "nftables.conf"), filepath.Join(dir, "sysctl.conf")
+	labtest.Check(t, os.WriteFile(rules, []byte(strings.ReplaceAll(k.recipeFile(t, firewallFile, machine), "wg0", iface)), 0o600))
+	labtest.Check(t, os.WriteFile(settings, []byte(k.recipeFile(t, sysctlFile, machine)), 0o600))
+	load := fmt.Sprintf("nft -f %q; nft list ruleset", rules)
+	if first, second := script(t, h, "%s", load), script(t, h, "%s", load); second != first {
+		t.Errorf("loading the %s's firewall again changes it from:\n%s\nto:\n%s", machine, first, second)
+	}
+	script(t, h, "sysctl -p %q", settings)
 	t.Cleanup(func() { _, _ = h.Run("wg-quick", "down", c.conf) }) // wireguard-go ends with its device
 	return c
 }
@@ -170,7 +195,10 @@ const shaperFile = "/etc/pfshaper/wg0.toml"
 
 func TestRecipeLaptopAndServer(t *testing.T) {
 	k := newKitchen(t)
-	server, laptop := k.prepare(t, k.server, "server", "server"), k.prepare(t, k.client, "laptop", "laptop")
+	script(t, k.client, "sysctl -w net.ipv4.conf.all.rp_filter=1 net.ipv4.conf.eth0.rp_filter=1")
+	const pppoe = 1492
+	labtest.Check(t, errors.Join(k.nat.SetMTU("wan", pppoe), k.server.SetMTU(netlab.Eth, pppoe)))
+	server, laptop := k.prepare(t, k.server, "server"), k.prepare(t, k.client, "laptop")
 	chatter := labtest.Must(netlab.NewProbe(k.client, k.web, netlab.At(web4, 4000)))(t)
 	size := wgFrameSize(serverAddress)
 
@@ -182,6 +210,10 @@ func TestRecipeLaptopAndServer(t *testing.T) {
 		d := laptop.up(t, k.listing(t, shaperFile, "laptop"))
 		labtest.Check(t, chatter.Reach(t.Context(), tunnelPatience))
 		k.browse(t, k.client, web4, web6)
+
+		// The network pushes a route that is narrower than the tunnel's.
+		labtest.Check(t, k.client.Route(web4+"/32", natAddress, netlab.Eth))
+		labtest.Check(t, exchange(t, k.client, k.web, web4, 80, tunnelPatience))
 
 		laptop.wgQuick(t, "down")
 		labtest.Check(t, d.AwaitState(t.Context(), "waiting"))
@@ -199,8 +231,42 @@ func TestRecipeLaptopAndServer(t *testing.T) {
 
 	// With the server's daemon stopped nothing comes back through the tunnel, and its owner must still get in.
 	serverDaemon.Stop(syscall.SIGTERM)
-	script(t, k.client, "sysctl -w net.ipv4.conf.all.rp_filter=1")
+	script(t, k.nat, "ip neighbour flush dev eth0")
 	labtest.Check(t, exchange(t, k.client, k.server, serverAddress, 22, tunnelPatience))
+}
+
+func TestRecipeServerForwardsOnlyToTheInternet(t *testing.T) {
+	k := newKitchen(t)
+	k.prepare(t, k.server, "server").wgQuick(t, "up")
+	k.prepare(t, k.client, "laptop").wgQuick(t, "up")
+	labtest.Check(t, k.web.Route("0.0.0.0/0", "203.0.113.129", netlab.Eth))
+
+	// The web host also stands for the server's private neighbours.
+	private := []string{"10.20.0.2/32", "100.64.7.7/32", "169.254.7.7/32", "172.16.7.7/32", "192.168.7.7/32", "fd20::2/128"}
+	labtest.Check(t, k.web.AddAddrs(netlab.Eth, private...))
+	for _, prefix := range private {
+		labtest.Check(t, k.server.Route(prefix, "", "eth1"))
+	}
+	reach := func(from *netlab.Host, prefix string, limit time.Duration) error {
+		address, _, _ := strings.Cut(prefix, "/")
+		return exchange(t, from, k.web, address, 80, limit)
+	}
+	labtest.Check(t, errors.Join(reach(k.client, web4, tunnelPatience), reach(k.client, web6, tunnelPatience)))
+	for _, prefix := range private {
+		if reach(k.client, prefix, 300*time.Millisecond) == nil {
+			t.Errorf("the laptop reaches %s", prefix)
+		}
+	}
+	if reach(k.nat, web4, 300*time.Millisecond) == nil {
+		t.Error("the server forwards for a host that is not its client")
+	}
+
+	// The control: only the forward chain stood in the way.
+	script(t, k.server, "nft insert rule inet firewall forward accept")
+	for _, prefix := range private {
+		labtest.Check(t, reach(k.client, prefix, tunnelPatience))
+	}
+	labtest.Check(t, reach(k.nat, web4, tunnelPatience))
 }
 
 func TestRecipeGatewayAndRouter(t *testing.T) {
@@ -208,9 +274,9 @@ func TestRecipeGatewayAndRouter(t *testing.T) {
 	phone := labtest.Must(k.lab.Host())(t)
 	labtest.Check(t, netlab.Connect(netlab.End{Host: k.client, Name: "lan0", Addrs: []string{"192.0.2.129/25"}},
 		netlab.End{Host: phone, Name: netlab.Eth, Addrs: []string{"192.0.2.130/25"}}))
-	labtest.Check(t, errors.Join(phone.Route("0.0.0.0/0", "192.0.2.129", netlab.Eth), k.client.Forward()))
-	k.prepare(t, k.server, "server", "server").up(t, k.listing(t, shaperFile, "gateway"))
-	d := k.prepare(t, k.client, "laptop", "router").up(t, k.listing(t, shaperFile, "router"))
+	labtest.Check(t, phone.Route("0.0.0.0/0", "192.0.2.129", netlab.Eth))
+	k.prepare(t, k.server, "server").up(t, k.listing(t, shaperFile, "gateway"))
+	d := k.prepare(t, k.client, "router").up(t, k.listing(t, shaperFile, "router"))
 	reachingProbe(t, phone, k.web, netlab.At(web4, 4000))
 
 	up, down := k.watch(t, func() { k.browse(t, phone, web4) })
@@ -223,10 +289,10 @@ func TestRecipeGatewayAndRouter(t *testing.T) {
 
 func TestRecipeCommercialVPN(t *testing.T) {
 	k := newKitchen(t)
-	k.prepare(t, k.server, "server", "server").wgQuick(t, "up")
+	k.prepare(t, k.server, "server").wgQuick(t, "up")
 	// A provider hands out single addresses, which tell nothing about the far end.
 	k.page = strings.Replace(k.page, "198.51.100.2/25, 2001:db8:1::2/64", "198.51.100.2/32, 2001:db8:1::2/128", 1)
-	d := k.prepare(t, k.client, "laptop", "laptop").up(t, k.listing(t, shaperFile, "laptop"))
+	d := k.prepare(t, k.client, "laptop").up(t, k.listing(t, shaperFile, "laptop"))
 	reachingProbe(t, k.client, k.web, netlab.At(web4, 4000))
 
 	var answers netlab.Frames
