@@ -14,7 +14,7 @@ LDFLAGS = -X pfshaper/internal/cli.version=$(VERSION)
 # What `sudo make` writes stays the user's, so that a later plain `make` can replace it.
 GIVE_BACK = @if [ "$$(id -u)" = 0 ] && [ -n "$$SUDO_UID" ]; then chown -hR "$$SUDO_UID:$$SUDO_GID" $(1); fi
 
-.PHONY: build help go demo test lint lint-package fuzz generate soak bench screenshot test-kernels test-arm64 test-browser test-leak test-pair test-tailscale manual install uninstall package clean
+.PHONY: build help go demo test lint lint-package fuzz generate soak bench screenshot test-kernels test-arm64 test-browser test-hosts test-leak test-pair test-tailscale manual install uninstall package clean
 
 build: go ## build bin/pfshaperd and bin/pfshaper
 	env go build -ldflags '$(LDFLAGS)' -o bin/ ./cmd/...
@@ -70,6 +70,11 @@ test-tailscale: build ## (root) test against three real tailscaled, built from s
 	e2e/tailscale/build.sh bin/tailscale
 	PFSHAPER_BIN='$(CURDIR)/bin' PFSHAPER_TAILSCALE_BIN='$(CURDIR)/bin/tailscale' go test -tags tailscale -count 1 -run TestTailscale -v ./e2e
 	$(call GIVE_BACK,bin)
+
+test-hosts: build ## (root) test beside Debian 13's resolved, networkd, NetworkManager, ufw and firewalld
+	scripts/need.sh test
+	programs=$$(scripts/host-programs.sh) && PFSHAPER_BIN='$(CURDIR)/bin' PFSHAPER_HOST_PROGRAMS=$$programs \
+		PFSHAPER_REQUIRE_KERNEL=1 go test -tags hosts -count 1 -timeout 30m -run '^TestHosts($(RUN))' -v ./e2e
 
 test-kernels: ## test on Debian's 6.1 and 6.12 kernels under QEMU
 	ARCHES=amd64 FORMATS=deb $(MAKE) package

@@ -3,7 +3,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-tags=browser,leak,soak,vm,tailscale
+tags=browser,hosts,leak,soak,vm,tailscale
 staticcheck=honnef.co/go/tools/cmd/staticcheck@v0.8.2
 
 fail() {
