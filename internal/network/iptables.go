@@ -4,11 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"os/exec"
 	"regexp"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"pfshaper/internal/linux/host"
@@ -17,9 +19,14 @@ import (
 // toolTime is how long another firewall may take to answer.
 const toolTime = 5 * time.Second
 
+// legacyQuietTime is how long the legacy tables must stay as they are before we take their lock.
+const legacyQuietTime = 400 * time.Millisecond
+
 var (
-	iptablesDrops  = regexp.MustCompile(`(?m)^-P \S+ DROP$|^-A \S+ -j (DROP|REJECT)\b`)
+	iptablesDrops  = regexp.MustCompile(`(?m)^(-P |:)\S+ DROP\b|^-A \S+ -j (DROP|REJECT)\b`)
 	iptablesTagged = regexp.MustCompile(`(?m)^-A (.* --comment "?(\w+)"? .*)$`)
+	// iptablesNoise is what differs between two savings of the same rules: dates and counters.
+	iptablesNoise = regexp.MustCompile(`(?m)^#.*$|\[\d+:\d+\]$`)
 )
 
 // installed returns the first of some programs that this machine has, or nothing.
@@ -39,7 +46,7 @@ func iptables(program, arguments string) (string, error) {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), toolTime)
 	defer cancel()
-	cmd := exec.CommandContext(ctx, path, strings.Fields("-w "+arguments)...)
+	cmd := exec.CommandContext(ctx, path, strings.Fields(arguments)...)
 	cmd.Env = []string{"LC_ALL=C"}
 	out, err := cmd.CombinedOutput()
 	if err != nil {
@@ -55,35 +62,48 @@ func (o Openings) matches(chain string) []string {
 	return []string{fmt.Sprint("-p udp --dport ", o.Port), "-i " + o.Device}
 }
 
-func (o Openings) keepIptables(program, chain string) (open bool, err error) {
-	listing, err := iptables(program, "-S "+chain)
-	if err != nil {
-		return false, err
-	}
-	var comments, commands, want []string
+// changes returns the commands that bring a chain's openings up to date, and whether it then has some.
+func (o Openings) changes(chain, listing string, needed bool) (commands []string, open bool) {
+	var comments, want []string
 	for _, found := range iptablesTagged.FindAllStringSubmatch(listing, -1) {
 		if o.owns(found[2]) {
 			comments, commands = append(comments, found[2]), append(commands, "-D "+strings.ReplaceAll(found[1], `"`, ""))
 		}
 	}
-	if iptablesDrops.MatchString(listing) && !o.Shut {
+	open = needed && !o.Shut
+	if open {
 		want = o.matches(chain)
 	}
 	if o.fit(comments, len(want)) {
-		return len(want) > 0, nil
+		return nil, open
 	}
 	for _, match := range want {
 		commands = append(commands, fmt.Sprintf("-I %s %s -m comment --comment %s -j ACCEPT", chain, match, o.comment()))
 	}
-	for _, command := range commands {
-		_, trouble := iptables(program, command)
-		err = errors.Join(err, trouble)
-	}
-	return len(want) > 0 && err == nil, err
+	return commands, open
 }
 
-// keepLegacy is keep for the tables from before nftables. No event tells of a change to them.
-func (o Openings) keepLegacy() (open []string, err error) {
+func changeIptables(program string, commands []string) (err error) {
+	for _, command := range commands {
+		_, trouble := iptables(program, "-w "+command)
+		err = errors.Join(err, trouble)
+	}
+	return err
+}
+
+func (o Openings) keepIptables(program, chain string) (open bool, err error) {
+	listing, err := iptables(program, "-w -S "+chain)
+	if err != nil {
+		return false, err
+	}
+	commands, open := o.changes(chain, listing, iptablesDrops.MatchString(listing))
+	err = changeIptables(program, commands)
+	return open && err == nil, err
+}
+
+// saveLegacy returns the legacy filter tables that are in use, by the program that changes each. It takes no lock.
+func saveLegacy() (saved map[string]string, err error) {
+	saved = map[string]string{}
 	for _, family := range []string{"ip", "ip6"} {
 		tables, _ := os.ReadFile("/proc/thread-self/net/" + family + "_tables_names") // missing unless they are in use
 		if !slices.Contains(strings.Fields(string(tables)), "filter") {
@@ -93,10 +113,50 @@ func (o Openings) keepLegacy() (open []string, err error) {
 		if program == "" {
 			continue
 		}
-		for _, chain := range []string{"INPUT", "FORWARD"} {
-			has, trouble := o.keepIptables(program, chain)
+		text, trouble := iptables(program+"-save", "-t filter")
+		if trouble != nil {
 			err = errors.Join(err, trouble)
-			if has {
+			continue
+		}
+		saved[program] = iptablesNoise.ReplaceAllString(text, "")
+	}
+	return saved, err
+}
+
+// savedChain returns one chain's policy and rules from what iptables-save has printed.
+func savedChain(saved, chain string) string {
+	var listing strings.Builder
+	for line := range strings.Lines(saved) {
+		if strings.HasPrefix(line, ":"+chain+" ") || strings.HasPrefix(line, "-A "+chain+" ") {
+			listing.WriteString(line)
+		}
+	}
+	return listing.String()
+}
+
+// keepLegacy is keep for the tables from before nftables. No event tells of a change to them.
+//
+// Their programs share one lock, and ufw does not wait for it: a reload that finds it taken fails, and leaves ufw
+// disabled. So we read without the lock, and write only once the tables are quiet. For the same reason openings stay
+// in a chain that has stopped dropping, as each does in the middle of a reload.
+func (o Openings) keepLegacy() (open []string, err error) {
+	saved, err := saveLegacy()
+	quiet := sync.OnceValue(func() bool {
+		time.Sleep(legacyQuietTime)
+		again, _ := saveLegacy() // the first call has reported any fault that lasts
+		return maps.Equal(saved, again)
+	})
+	for _, program := range slices.Sorted(maps.Keys(saved)) {
+		for _, chain := range []string{"INPUT", "FORWARD"} {
+			listing := savedChain(saved[program], chain)
+			needed := iptablesDrops.MatchString(listing) || strings.Contains(listing, o.comment())
+			commands, has := o.changes(chain, listing, needed)
+			if len(commands) > 0 && !o.Shut && !quiet() {
+				continue // until the next pass
+			}
+			trouble := changeIptables(program, commands)
+			err = errors.Join(err, trouble)
+			if has && trouble == nil {
 				open = append(open, program+" "+chain)
 			}
 		}
