@@ -160,6 +160,26 @@ func TestHostsServerFirewall(t *testing.T) {
 	}
 }
 
+// At boot the daemon starts before the other firewall.
+func TestHostsLateFirewall(t *testing.T) {
+	for _, firewall := range []hostFirewall{ufw, legacyUFW, firewalld} {
+		t.Run(firewall.name, func(t *testing.T) {
+			l := newDebianLab(t)
+			l.setUpServer()
+			firewall.start(l.serverShell)
+			l.join()
+			l.awaitAnswer(web4)
+			l.wantFirewallKept()
+			if firewall.name == firewalld.name {
+				l.serverShell.stopService("firewalld")
+				l.serverShell.startFirewalld()
+				l.awaitWeb()
+				l.awaitAnswer(web4)
+			}
+		})
+	}
+}
+
 func TestHostsClientFirewall(t *testing.T) {
 	for _, firewall := range []hostFirewall{ufw, firewalld} {
 		t.Run(firewall.name, func(t *testing.T) {

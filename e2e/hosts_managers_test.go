@@ -124,9 +124,26 @@ func TestHostsResolved(t *testing.T) {
 		l.laptop.stopService("resolved")
 		l.laptop.startResolved()
 	})
+	for _, resolver := range resolvers {
+		use(resolver)
+		l.laptop.run("pfshaper pause 5m")
+		l.wantBare()
+		l.laptop.run("pfshaper pause 0")
+		l.wantCovered("a pause has ended, with the resolver "+resolver, func() {})
+	}
 
 	l.laptop.run("pfshaper leave")
 	l.wantBare()
+}
+
+// The server's resolv.conf names only resolved's stub, on loopback.
+func TestHostsResolvedOnTheServer(t *testing.T) {
+	l := newDebianLab(t)
+	l.serverShell.startResolved()
+	l.serverShell.run("resolvectl dns eth1 %s", web4)
+	l.setUpServer()
+	l.join()
+	l.wantCovered("the laptop asks for a name", func() {})
 }
 
 func TestHostsNetworkd(t *testing.T) {
