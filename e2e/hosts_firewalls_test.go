@@ -201,3 +201,11 @@ func TestHostsClientFirewall(t *testing.T) {
 		})
 	}
 }
+
+func TestHostsLeaveKeepsAPortThatFirewalldHad(t *testing.T) {
+	l := newDebianLab(t)
+	firewalld.start(l.serverShell)
+	l.serverShell.run("firewall-cmd --permanent --add-port=51820/udp; firewall-cmd --reload")
+	l.setUpServer()
+	l.serverShell.run("pfshaper leave --force; firewall-cmd --query-port=51820/udp")
+}

@@ -12,6 +12,7 @@ import (
 
 const (
 	firewalldName = "org.fedoraproject.FirewallD1"
+	firewalldPath = "/org/fedoraproject/FirewallD1"
 	// passZone accepts all that comes by its devices, which leaves the tunnel's packets to our own table.
 	passZone = "trusted"
 )
@@ -19,15 +20,27 @@ const (
 // A firewalld is a conversation with that program, which takes changes to its table only by D-Bus. They are made to
 // its running configuration alone, so they end with a reboot, and are made again after a reload.
 type firewalld struct {
-	ctx    context.Context
-	object dbus.BusObject
-	err    error // the first
+	ctx context.Context
+	bus *dbus.Conn
+	err error // the first
 }
 
 func (f *firewalld) call(method string, result any, args ...any) {
+	f.callAt(firewalldPath, method, result, args...)
+}
+
+func (f *firewalld) callAt(object dbus.ObjectPath, method string, result any, args ...any) {
 	if f.err == nil {
-		f.err = f.object.CallWithContext(f.ctx, firewalldName+method, 0, args...).Store(result)
+		f.err = f.bus.Object(firewalldName, object).CallWithContext(f.ctx, firewalldName+method, 0, args...).Store(result)
 	}
+}
+
+// isPermanent reports whether the administrator has opened a UDP port for good.
+func (f *firewalld) isPermanent(zone, port string) (has bool) {
+	var stored dbus.ObjectPath
+	f.callAt(firewalldPath+"/config", ".config.getZoneByName", &stored, zone)
+	f.callAt(stored, ".config.zone.queryPort", &has, port, "udp")
+	return has
 }
 
 func (o Openings) keepFirewalld() error {
@@ -39,7 +52,7 @@ func (o Openings) keepFirewalld() error {
 		return err
 	}
 	defer bus.Close()
-	f := &firewalld{ctx: ctx, object: bus.Object(firewalldName, "/org/fedoraproject/FirewallD1")}
+	f := &firewalld{ctx: ctx, bus: bus}
 
 	var usual, zone, done string
 	var active map[string]map[string][]string
@@ -57,7 +70,7 @@ func (o Openings) keepFirewalld() error {
 		f.call(".zone.queryPort", &has, zone, port, "udp")
 		if open && !has && zone != passZone {
 			f.call(".zone.addPort", &done, zone, port, "udp", int32(0))
-		} else if !open && has {
+		} else if !open && has && !f.isPermanent(zone, port) {
 			f.call(".zone.removePort", &done, zone, port, "udp")
 		}
 	}
