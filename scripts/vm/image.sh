@@ -1,15 +1,19 @@
 #!/bin/bash
-# Usage: image.sh KERNELDIR TESTDIR > INITRAMFS
+# Usage: image.sh KERNELDIR TESTDIR [EXTRADIR...] > INITRAMFS
 # Builds a guest out of this machine's own programs: systemd, dpkg and the network tools, with busybox for the rest.
 set -euo pipefail
 kernel=$1 tests=$2 here=$(dirname "$0")
+shift 2
 release=$(basename "$kernel"/lib/modules/*)
 
 programs=(bash ip tc wg wg-quick nft ethtool bpftool iw hostapd wpa_supplicant wpa_cli setpriv nsenter unshare sysctl modprobe
-	dpkg dpkg-deb dpkg-split dpkg-query tar systemctl journalctl /lib/systemd/systemd /lib/systemd/systemd-{journald,shutdown})
+	ip{,6}tables{,-nft} /usr/lib/x86_64-linux-gnu/xtables/lib{xt,ipt}_*.so
+	dpkg dpkg-deb dpkg-split dpkg-query tar systemctl journalctl /lib/systemd/systemd /lib/systemd/systemd-{journald,networkd,shutdown})
 modules=(veth tun ipvlan ip_gre dummy bridge 8021q vxlan wireguard macsec mac80211_hwsim sch_ingress sch_tbf sch_htb sch_fq_codel cls_bpf
-	nf_tables nft_ct nft_chain_nat nft_masq nft_nat nft_reject_inet nft_fib_inet crc32c_generic ccm gcm ctr cmac ghash_generic seqiv drbg
-	jitterentropy_rng sha512_generic)
+	crc32c_generic ccm gcm ctr cmac ghash_generic seqiv drbg jitterentropy_rng sha512_generic overlay virtio_{pci,net,blk}
+	nf_tables nf_conntrack_netlink br_netfilter xfrm_user xt_{tcpudp,conntrack,addrtype,comment,nat,MASQUERADE})
+# Which of nftables' expressions are modules differs between the kernels.
+for file in "$kernel/lib/modules/$release"/kernel/net/netfilter/nft_*; do modules+=("$(basename "${file%.ko*}")"); done
 
 image=$(mktemp -d)
 trap 'rm -rf "$image"' EXIT
@@ -19,12 +23,12 @@ ln -s bin "$root/usr/sbin"
 ln -s usr/{bin,sbin,lib,lib64} "$root"
 ln -s ../run "$root/var/run"
 touch "$root"/{etc/machine-id,var/lib/dpkg/status}
-echo 'root:x:0:0::/root:/bin/sh' >"$root/etc/passwd"
-echo 'root:x:0:' >"$root/etc/group"
+printf '%s\n' root:x:0:0::/root:/bin/sh systemd-network:x:998:998::/:/bin/false nobody:x:65534:65534::/:/bin/false >"$root/etc/passwd"
+printf '%s\n' root:x:0: docker:x:997: systemd-network:x:998: nogroup:x:65534: >"$root/etc/group"
 echo 'NAME=test-guest' >"$root/etc/os-release"
 
 for program in "${programs[@]}"; do
-	path=$(command -v "$program")
+	path=$(command -v "$program" || ls "$program")
 	echo "$path"
 	ldd "$path" 2>/dev/null | grep -o '/[^ ]*' || true
 done | sort -u | while read -r file; do
@@ -46,9 +50,12 @@ cp "$kernel/lib/modules/$release"/modules.{order,builtin,builtin.modinfo} "$root
 depmod -b "$root" "$release"
 
 cp /lib/systemd/system/{{sysinit,basic,multi-user,network-pre,network,shutdown}.target,systemd-journald.{service,socket},wg-quick@.service} "$root/etc/systemd/system"
+install -D -m 644 -t "$root/usr/lib/systemd/system" /lib/systemd/system/{{reboot,final,umount}.target,systemd-{reboot,networkd}.service}
+install -D -t "$root/usr/lib/systemd/system-shutdown" "$here/save.sh"
 cp "$here/tests.service" "$root/etc/systemd/system"
 cp -r "$tests" "$root/tests"
 cp "$here/guest.sh" "$root/tests"
+for extra; do cp -a --remove-destination "$extra/." "$root"; done
 
 # A unit's sandbox cannot be set up on the kernel's initial file system, so the guest moves off it.
 install "$(command -v busybox)" "$image/busybox"
