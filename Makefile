@@ -14,7 +14,7 @@ LDFLAGS = -X pfshaper/internal/cli.version=$(VERSION)
 # What `sudo make` writes stays the user's, so that a later plain `make` can replace it.
 GIVE_BACK = @if [ "$$(id -u)" = 0 ] && [ -n "$$SUDO_UID" ]; then chown -hR "$$SUDO_UID:$$SUDO_GID" $(1); fi
 
-.PHONY: build help go demo test lint lint-package fuzz generate soak bench screenshot test-kernels test-arm64 test-browser test-hosts test-leak test-pair test-tailscale manual install uninstall package clean
+.PHONY: build help go demo test lint lint-package fuzz generate soak bench screenshot test-kernels test-systems test-arm64 test-browser test-hosts test-leak test-pair test-tailscale manual install uninstall package clean
 
 build: go ## build bin/pfshaperd and bin/pfshaper
 	env go build -ldflags '$(LDFLAGS)' -o bin/ ./cmd/...
@@ -79,7 +79,11 @@ test-hosts: build ## (root) test beside Debian 13's resolved, networkd, NetworkM
 test-kernels: ## test on Debian's 6.1 and 6.12 kernels under QEMU
 	ARCHES=amd64 FORMATS=deb $(MAKE) package
 	scripts/vm/run.sh
-	$(if $(RUN),,ICOUNT=1 RUN='^TestSetupAcrossReboots' scripts/vm/run.sh)
+
+test-systems: ## under QEMU, test setup and join with reboots, a suspend, an upgrade, Docker and AppArmor
+	ARCHES=amd64 FORMATS=deb $(MAKE) package
+	WITH='earlier docker apparmor' RUN='^TestSetup(Across|Outlasts|Beside|UnderAppArmor)' scripts/vm/run.sh
+	RUN='^TestKernelReboots' scripts/vm/run.sh
 
 test-arm64: ## test the arm64 package on Debian's arm64 kernel under QEMU
 	ARCHES=arm64 FORMATS=deb $(MAKE) package
