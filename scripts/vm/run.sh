@@ -39,6 +39,7 @@ shopt -s inherit_errexit
 
 scripts/need.sh test vm
 go test -c -tags vm -ldflags '-s -w' -o "$work/tests/" ./e2e ./loader ./internal/linux/rt
+cp -r loader/testdata "$work/tests"
 echo "RUN='${RUN:-}'" >"$work/tests/settings"
 cp dist/pfshaper_*_amd64.deb "$work/tests/pfshaper.deb"
 
