@@ -1,7 +1,7 @@
 //go:build ignore
 
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
-// A socket filter on a tunnel, which picks out the cover frames of a daemon at the far end. docs/packing.md has the format.
+// A socket filter on a tunnel, which picks out the cover frames of a daemon at the far end. docs/protocol.md has the format.
 //
 // Frames take two ways from here, so that the time which real packets take to deliver cannot reach a rate:
 //

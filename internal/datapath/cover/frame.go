@@ -1,5 +1,5 @@
 // Package cover is the format of what hides the traffic: dummies, padding, and the frames that two daemons exchange
-// inside a tunnel, which docs/packing.md specifies. Nothing on the sending side allocates.
+// inside a tunnel, which docs/protocol.md specifies. Nothing on the sending side allocates.
 package cover
 
 import (

@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-// MessageSize is the length of what one end tells the other. docs/on-demand.md has the layout.
+// MessageSize is the length of what one end tells the other. docs/protocol.md has the layout.
 const MessageSize = 16
 
 const (
