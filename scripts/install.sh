@@ -24,7 +24,7 @@ install)
 	put 644 share/fish/vendor_completions.d bin/share/fish/*
 	# Debian's zsh looks in a directory of its own under /usr.
 	put 644 "share/zsh/$([[ $prefix == /usr ]] && echo vendor-completions || echo site-functions)" bin/share/zsh/*
-	put 644 share/doc/pfshaper README.md LICENSE
+	put 644 share/doc/pfshaper README.md CHANGELOG.md CONTRIBUTING.md SECURITY.md LICENSE
 	put 644 share/doc/pfshaper/examples scripts/system/example.toml
 	cp -R --no-preserve=mode docs "$root/share/doc/pfshaper/"
 	if [[ -n $destdir || $EUID == 0 ]]; then
