@@ -2,7 +2,8 @@ package slotclock
 
 import "pfshaper/internal/wire"
 
-// These are tuned by measurement, in nanoseconds; docs/architecture.md gives the reasons.
+// These are tuned by measurement, in nanoseconds. Narrower gaps and longer ticks save CPU, but the self-test then reads
+// the load. Run `make test-leak` after a change.
 const (
 	longestTick  = wire.LongestTick
 	shortestTick = wire.ShortestTick

@@ -119,7 +119,7 @@ func TestChoose(t *testing.T) {
 	}
 }
 
-// These are the figures that docs/maths.md gives.
+// These are the figures that docs/maths.md links to.
 func TestFigures3To5OfRealPages(t *testing.T) {
 	traces, _, err := trace.LoadDir(tracetest.Data(t, "web"), trace.Options{})
 	if err != nil {

@@ -9,7 +9,7 @@ import (
 	"pfshaper/internal/study/trace/tracetest"
 )
 
-// These tests log the figures of docs/pairing.md.
+// These tests log the figures of docs/performance.md, and more.
 
 var all = flag.Bool("all", false, "run every seed and path of the benchmarks, and not a sample")
 
