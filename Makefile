@@ -21,7 +21,7 @@ build: go ## build bin/pfshaperd and bin/pfshaper
 	$(call GIVE_BACK,bin)
 
 help: ## list the targets
-	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 14
+	@sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' Makefile | expand -t 14
 
 go:
 	@command -v go >/dev/null || { echo 'Go was not found. Install Go 1.26 or later, or run: sudo env "PATH=$$PATH" make' >&2; exit 1; }

@@ -73,5 +73,5 @@ func (p *Path) writeRecord(ifindex int, gates []ebpf.ProgramID) {
 // removeRecord leaves the file if /run is read-only, where it names only gates that are gone.
 func removeRecord(iface string) {
 	ownRecords.Delete(rundir.Path(iface, "json"))
-	os.Remove(rundir.Path(iface, "json"))
+	atomicfile.Remove(rundir.Path(iface, "json"))
 }

@@ -58,7 +58,7 @@ func TestAnOverloadStepsDownAndOnlyTheTimetableEndsThat(t *testing.T) {
 		for _, wait := range []time.Duration{time.Minute, 2 * time.Minute, 4 * time.Minute} {
 			w.setCapacity(600)
 			time.Sleep(2600 * time.Millisecond)
-			if w.want(status.Blocked, "private packets wait"); !w.rates().Withheld || !w.gate.path.alive() {
+			if w.want(status.Blocked, "private packets wait"); !w.rates().Withheld || !w.gateIsAlive() {
 				t.Error("during the trial packets leave, or are dropped")
 			}
 			time.Sleep(2 * time.Second)
@@ -86,7 +86,7 @@ func TestAHostThatHoldsNoRateIsBlockedUntilItDoes(t *testing.T) {
 				t.Fatalf("at %v bit/s, which does not hold either, the state is %s", r.RateBPS, r.State)
 			}
 		}
-		if w.want(status.Blocked, "does not hold even"); w.gate.path.alive() {
+		if w.want(status.Blocked, "does not hold even"); w.gateIsAlive() {
 			t.Error("the rescue ports are shut")
 		}
 		w.setCapacity(0)
@@ -285,4 +285,9 @@ func TestAPeerThatHasPairedBeforeIsExpectedToAfterARestart(t *testing.T) {
 		w.restart(syscall.SIGTERM)
 		w.want(status.Shaping, "could not be read", ".unread")
 	})
+}
+
+func (w *world) gateIsAlive() (alive bool) {
+	w.do(func() { alive = w.gate.path.alive() })
+	return alive
 }
