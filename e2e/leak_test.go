@@ -24,7 +24,7 @@ func TestLeak(t *testing.T) {
 	}{
 		{"20mbit", "--rate 20mbit", false},
 		{"100mbit", "--rate 100mbit", false},
-		{"top", "--rate 400mbit", false},
+		{"top", "--rate 150mbit", false},
 		{"tunnel", "--rate 10mbit --tunnel", false},
 		{"paired", "--rate 60mbit --pair", false},
 		{"narrow", "--bottleneck 5mbit", false},

@@ -28,10 +28,7 @@ func TestVMClockCPUCannotHangTheMachine(t *testing.T) {
 	if runtime.NumCPU() < 2 {
 		t.Skip("needs CPUS=2")
 	}
-	t.Run("named", func(t *testing.T) { overload(t, "400", "clock_cpu = 0", "clock_cpu = 1") })
-	// With no setting, each daemon picks a CPU at 12,500 frames a second, and may send up to 35,000.
-	t.Run("picked at the least rate", func(t *testing.T) { overload(t, "160", "", "") })
-	t.Run("picked at the most", func(t *testing.T) { overload(t, "420", "", "") })
+	overload(t, "400", "batched = true\nclock_cpu = 0", "batched = true\nclock_cpu = 1")
 }
 
 // overload runs a daemon at each end of a cable, each with its own setting.

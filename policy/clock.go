@@ -25,31 +25,20 @@ func (p *planner) limitSlots(drafts []draft) error {
 		return nil
 	}
 
-	most, where := p.mostSlots()
+	const most = wire.SpacedRate
 	p.plan.MostSlots = most
 	if slots <= most*(1+1e-9) {
 		return nil
 	}
 	const problem = "at %s the gaps between frames would show when this host is busy; " +
-		"%s they hide that up to %s. Set a rate no higher, or accept the leak with --batched or batched = true"
+		"they hide that up to %s. Set a rate no higher, or accept the leak with --batched or batched = true"
 	if p.facts.Link == NoLink || p.facts.CPUs == 0 {
-		p.warn("pfshaperd will refuse this rate: "+problem, asRate(slots), where, asRate(most))
+		p.warn("pfshaperd will refuse this rate: "+problem, asRate(slots), asRate(most))
 		return nil
 	}
 	at := p.At("rate")
 	if p.RateFlag {
 		at = config.Place{}
 	}
-	return at.Errorf(problem, asRate(slots), where, asRate(most))
-}
-
-// mostSlots returns how many slots a second the clock can space well enough, and in what conditions.
-func (p *planner) mostSlots() (most float64, where string) {
-	switch {
-	case p.PowerSave:
-		return wire.SpacedRate, "with power_save"
-	case p.facts.CPUs == 1:
-		return wire.SpacedRate, "on one CPU"
-	}
-	return wire.HiddenRate, "with a CPU for the clock"
+	return at.Errorf(problem, asRate(slots), asRate(most))
 }

@@ -12,9 +12,9 @@ func TestARateThatTheClockCannotHideIsRefused(t *testing.T) {
 		want string // in the error
 	}{
 		{"rate = '151mbit'", 1, ""},
-		{"rate = '152mbit'", 1, "on one CPU they hide that up to 151.4 Mbit/s"},
-		{"rate = '152mbit'", 2, ""},
-		{"rate = '152mbit'\npower_save = true", 2, "with power_save"},
+		{"rate = '152mbit'", 1, "they hide that up to 151.4 Mbit/s"},
+		{"rate = '152mbit'", 2, "up to 151.4 Mbit/s"},
+		{"rate = '152mbit'\npower_save = true", 2, "up to 151.4 Mbit/s"},
 		{"rate = '1gbit'", 8, "--batched or batched = true"},
 		{"rate = '1gbit'\nclock_cpu = 1", 8, "--batched or batched = true"},
 		{"rate = '1gbit'\n[[flow]]\nname = 'all'\nmax_rate = '100mbit'", 1, ""},

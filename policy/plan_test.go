@@ -184,7 +184,8 @@ func TestWarnings(t *testing.T) {
 		want  string // "" for none
 	}{
 		{"rate = '100mbit' | metrics = '[::1]:9477' | max_delay = '2ms'", ethernet, ""},
-		{"rate = '200mbit'", ethernet, ""},
+		{"rate = '150mbit'", ethernet, ""},
+		{"rate = '200mbit'", ethernet, "will refuse"},
 		{"rate = '200mbit' | batched = true", ethernet, "when it is busy"},
 		{"rate = '2gbit'", ethernet, "will refuse"},
 		{"rate = '100mbit' | max_delay = '300us'", ethernet, "may be missed"},

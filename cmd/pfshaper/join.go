@@ -50,12 +50,14 @@ put back. The file - is standard input. To change a setting later, run it again 
 			keyFile := flags.String("private-key", "", "the `FILE` with this machine's key, for an invitation made with --public-key")
 			typedFlag(flags, &o.Timeout, units.ParseTime, "timeout", "",
 				"the `TIME` that the server has to answer, and then to show its cover (default 20s)")
+			batched := batchedFlag(flags)
 			machine := machineFlags(flags, "join")
 			return func(ctx context.Context, s cli.Streams, args []string) error {
 				v, err := readJoinFiles(s.In, args, *keyFile, &o)
 				if err != nil {
 					return cli.Usage(err)
 				}
+				o.Batched = batched()
 				if flags.Changed("allow-lan") {
 					o.AllowLAN = allowLAN
 				}

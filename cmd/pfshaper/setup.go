@@ -39,6 +39,7 @@ Run it again to change a setting; the others stay. If anything fails, everything
 			resolvers := flags.StringSlice("dns", nil, "the `ADDRESS` of the clients' resolver (default: this machine's)")
 			subnet := flags.String("subnet", "", "the tunnel's private IPv4 `SUBNET` (default: 10.137.72.0/22, if it is free)")
 			reach := flags.StringSlice("clients-reach", nil, "a private `PREFIX` that clients may reach too, or none; several replace the last list")
+			batched := batchedFlag(flags)
 			machine := machineFlags(flags, "setup")
 			return func(ctx context.Context, s cli.Streams, args []string) error {
 				if err := noArguments("setup", args); err != nil {
@@ -47,6 +48,7 @@ Run it again to change a setting; the others stay. If anything fails, everything
 				if err := readServerFlags(&o, *address, *resolvers, *subnet); err != nil {
 					return cli.Usage(err)
 				}
+				o.Batched = batched()
 				if flags.Changed("clients-reach") {
 					var err error
 					if o.Reach, err = readReach(*reach); err != nil {
@@ -127,6 +129,17 @@ func machineFlags(flags *pflag.FlagSet, name string) func(out io.Writer, act fun
 		signal.Notify(broken, syscall.SIGPIPE)
 		defer signal.Stop(broken)
 		return act(&setup.Machine{System: setup.Linux{}, Out: out, DryRun: *dryRun})
+	}
+}
+
+// batchedFlag declares --batched, and returns the way to read it. That gives nil unless the flag was used.
+func batchedFlag(flags *pflag.FlagSet) func() *bool {
+	batched := flags.Bool("batched", false, "allow sending over 142 Mbit/s, where the gaps between frames show when this machine is busy")
+	return func() *bool {
+		if flags.Changed("batched") {
+			return batched
+		}
+		return nil
 	}
 }
 

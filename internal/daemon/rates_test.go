@@ -150,7 +150,7 @@ func TestOnePeersLatenessCostsOnlyThatPeer(t *testing.T) {
 
 func TestAbsentPeersDoNotCountAsLoad(t *testing.T) {
 	peers := crowd(100)
-	inWorld(t, policy.WireGuard, "rate = '300mbit'", peers, func(t *testing.T, w *world) {
+	inWorld(t, policy.WireGuard, "rate = '300mbit'\nbatched = true", peers, func(t *testing.T, w *world) {
 		w.change(func() {
 			for _, p := range peers[1:] {
 				w.dead[p.PublicKey] = true

@@ -33,9 +33,10 @@ func (o Openings) fit(comments []string, needed int) bool {
 	return len(comments) == needed && !slices.ContainsFunc(comments, func(c string) bool { return c != o.comment() })
 }
 
+// rules use only tests that iptables can read back, in case a copy of it that we cannot find owns the chain.
 func (o Openings) rules(point nft.Point) []nft.Rule {
 	if point == nft.Forward {
-		return []nft.Rule{{nft.In(o.Device), nft.Accept}, {nft.Out(o.Device), nft.Answered, nft.Accept}}
+		return []nft.Rule{{nft.In(o.Device), nft.Accept}, {nft.Out(o.Device), nft.Accept}}
 	}
 	return []nft.Rule{{nft.UDP, nft.ToPort(o.Port), nft.Accept}, {nft.In(o.Device), nft.Accept}}
 }

@@ -196,7 +196,7 @@ func TestAPeerThatSendsNonsenseHarmsOnlyItself(t *testing.T) {
 // Every second five of fifty laptops go to sleep, and five others wake. One that sleeps keeps its share for 10 s.
 func TestSharesFollowAThousandPeers(t *testing.T) {
 	const peers, online = 1000, 50
-	s := newStar(t, "rate = '200mbit'\nmax_delay = '100ms'", peers)
+	s := newStar(t, "rate = '200mbit'\nbatched = true\nmax_delay = '100ms'", peers)
 	for i := range online {
 		s.start(i, "rate = '1mbit'")
 	}

@@ -158,7 +158,7 @@ func TestAGatewaysStandbyStaysWithinItsCap(t *testing.T) {
 }
 
 func TestSmallFramesMakeNoMoreSlotsThanTheClockCanSpace(t *testing.T) {
-	s := newStar(t, "rate = '300mbit'\nfollow = false", 1)
+	s := newStar(t, "rate = '120mbit'\nfollow = false", 1)
 	s.start(0, "rate = '1mbit'")
 	s.run(time.Second)
 	// The server's frames no longer arrive, so it tries smaller ones.

@@ -27,6 +27,7 @@ type JoinOptions struct {
 	Cover          policy.Cover
 	UpBPS, DownBPS float64
 	DataCap        string
+	Batched        *bool
 	AllowLAN       *bool
 	// Timeout is how long the server may take to answer, and then how long to show its cover.
 	Timeout time.Duration
@@ -106,6 +107,9 @@ func (m *Machine) clientRecord(last *record.Record, around network.Surroundings,
 		}
 	}
 	m.noteClientSettings(c)
+	if o.Batched != nil {
+		r.Batched = *o.Batched
+	}
 	if o.AllowLAN != nil {
 		c.LAN, c.Discovery = nil, false
 	}

@@ -27,6 +27,7 @@ type ServerOptions struct {
 	RateBPS, RateInBPS float64
 	Resolvers          []netip.Addr
 	Subnet             netip.Prefix
+	Batched            *bool
 	Reach              []netip.Prefix // if not nil, it replaces what clients reach beyond the public Internet
 }
 
@@ -91,6 +92,9 @@ func (m *Machine) serverRecord(last *record.Record, around network.Surroundings,
 	}
 	if len(o.Resolvers) > 0 {
 		s.Resolvers = o.Resolvers
+	}
+	if o.Batched != nil {
+		r.Batched = *o.Batched
 	}
 	if o.Reach != nil {
 		s.Reach = o.Reach

@@ -27,7 +27,8 @@ func TestTheServerIsPairedAndFollowsItsClients(t *testing.T) {
 		t.Errorf("under systemd the set-up must outlast a reboot: %v\n%s", f.kernel, &f.out)
 	}
 	f.check(f.Setup(t.Context(), ServerOptions{RateInBPS: 40e6}))
-	f.check(f.Setup(t.Context(), ServerOptions{RateBPS: 200e6}))
+	f.wantError(f.Setup(t.Context(), ServerOptions{RateBPS: 200e6}), "--batched")
+	f.check(f.Setup(t.Context(), ServerOptions{RateBPS: 200e6, Batched: new(true)}))
 	if p := f.plan(); p.RateBPS != 200e6 || p.Pairing.RateInBPS != 40e6 {
 		t.Errorf("the rates are %v and %v, want 200 and 40 Mbit/s", p.RateBPS, p.Pairing.RateInBPS)
 	}

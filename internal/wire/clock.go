@@ -10,11 +10,10 @@ const (
 	EarlyLead = 1.3
 
 	// SpacedRate is the most frames a second that each have an instant of their own.
+	// Beyond it the self-test reads the load from the first gap of each tick, even on a CPU of the clock's own.
 	SpacedRate = 12_500
 	// OwnCPURate is the same for a clock that has a CPU to itself.
 	OwnCPURate = 100_000
-	// HiddenRate is the most at which that clock's gaps are still wide enough for the self-test to read at chance.
-	HiddenRate = 35_000
 	// StandbyRate is the most frames a second at which a clock on standby saves power.
 	StandbyRate = 100
 )

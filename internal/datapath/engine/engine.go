@@ -38,7 +38,6 @@ type Engine struct {
 	options Options
 	ports   *ports.Ports
 	pool    *queue.Pool
-	ownCPU  func() int // the one that the clock keeps to at high rates, unless the plan names one
 
 	// On tunnels.
 	directory *directory
@@ -70,7 +69,7 @@ func Start(path *loader.Path, o Options) (*Engine, error) {
 // StartOn is Start with ports that are open. It takes them over, also if it fails.
 func StartOn(p *ports.Ports, o Options) (_ *Engine, err error) {
 	const ethernetHeader, vlanTags = 14, 8
-	e := &Engine{options: o, ports: p, ownCPU: sync.OnceValue(p.PickCPU)}
+	e := &Engine{options: o, ports: p}
 	defer func() {
 		if err != nil {
 			e.Stop()

@@ -376,7 +376,7 @@ func TestAHighRateIsSpacedOnACPUOfItsOwn(t *testing.T) {
 		cpu    int32
 		spaced bool
 	}{
-		"rate = '100mbit'": {-1, true}, "rate = '300mbit'": {1, true}, "rate = '300mbit'\nclock_cpu = 0": {0, true},
+		"rate = '100mbit'": {-1, true}, "rate = '300mbit'\nbatched = true\nclock_cpu = 0": {0, true},
 		"rate = '300mbit'\nbatched = true": {-1, false},
 	} {
 		simulate(t, false, func(t *testing.T, k *kernel) {

@@ -158,21 +158,9 @@ func (e *Engine) prepare(p Policy, r Rates) (*update, error) {
 			u.removed = append(u.removed, peer)
 		}
 	}
-	next.cpu = e.cpuFor(p.Plan, sharing)
+	next.cpu = p.Plan.ClockCPU
 	u.table = timetable(p.Plan, r, sharing, next.cpu != anyCPU)
 	return u, e.pool.Reserve(queues)
-}
-
-// cpuFor returns the CPU that the clock keeps to. It needs one to space more than pace.SpacedRate frames a second.
-func (e *Engine) cpuFor(plan *policy.Plan, uses []slotUse) int {
-	slots := 0.0
-	for _, u := range uses {
-		slots += 1e9 / u.flow.config.IntervalNS
-	}
-	if plan.ClockCPU == anyCPU && plan.MostSlots > wire.SpacedRate && slots > wire.SpacedRate {
-		return e.ownCPU()
-	}
-	return plan.ClockCPU
 }
 
 // flowFor returns the plan's i-th flow, without its stream. One that is paused is configured as the plan has it.

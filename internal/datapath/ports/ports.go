@@ -55,7 +55,6 @@ type Ports struct {
 	Beat    func(untilNS int64)
 	Now     func() int64
 	Seed    [32]byte          // of the clock's dither; secret and fresh
-	PickCPU func() int        // returns a CPU for the clock, and may take a moment
 	Enter   func() Thread     // called by the goroutine that will be the clock's
 	Doze    func(work func()) // runs the clock at standby, in that goroutine's place
 	Rouse   func()            // wakes it from that
@@ -127,7 +126,7 @@ func Open(path *loader.Path, o Options) (_ *Ports, err error) {
 	p := &Ports{
 		Segments: helper, Cookie: path.Cookie(), Overruns: helper.Overruns, SenderName: "AF_XDP", MaxFrame: maxFrame,
 		Out:  output.Device{Sender: helper, Helper: helper, Layer3: o.Layer3, MTU: o.MTU, HelperIndex: index},
-		Beat: path.Beat, Now: rt.Now, PickCPU: rt.IdlestCPU, closers: []func(){helper.Close},
+		Beat: path.Beat, Now: rt.Now, closers: []func(){helper.Close},
 	}
 	rand.Read(p.Seed[:])
 	if err = p.openThread(); err == nil {

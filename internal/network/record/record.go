@@ -28,6 +28,8 @@ type Record struct {
 	Units     bool   `json:"units"`               // systemd runs the daemon
 	MTU       int    `json:"mtu,omitempty"`       // if not DefaultMTU
 
+	Batched bool `json:"batched,omitempty"` // rates at which the clock's timing leaks are allowed
+
 	Server *Server `json:"server,omitempty"`
 	Client *Client `json:"client,omitempty"`
 

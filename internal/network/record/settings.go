@@ -11,6 +11,9 @@ const maxDelay = "100ms"
 // Settings returns the daemon's configuration for a record, as TOML. The administrator's own file is laid over it.
 func (r *Record) Settings() string {
 	text := fmt.Sprintf("pair = \"expected\"\nlockdown = true\nmax_delay = %q\n", maxDelay)
+	if r.Batched {
+		text += "batched = true\n"
+	}
 	if s := r.Server; s != nil {
 		return text + fmt.Sprintf("rate = %q\nrate_in = %q\ncover = \"as-asked\"\n\n[peers]\nshare = \"online\"\n", rateText(s.RateBPS), rateText(s.RateInBPS))
 	}

@@ -62,7 +62,7 @@ func New(start time.Time, layer3 bool) (*Kernel, *ports.Ports) {
 		Out:        output.Device{Sender: helper, Helper: helper, Layer3: layer3, MTU: 1420, HelperIndex: helperIndex},
 		SenderName: "fake", MaxFrame: maxFrame,
 		Arrivals: k.arrivals, Tap: k.tap, Deliver: output.NewDeliverer(&socket{emit: k.fromHelper}, nil), AcceptsBatches: true,
-		Beat: k.Heartbeat.Store, Now: k.Now, PickCPU: func() int { return CPUs - 1 },
+		Beat: k.Heartbeat.Store, Now: k.Now,
 		Enter: func() ports.Thread { return thread{k} }, Doze: func(work func()) { work() }, Rouse: func() {},
 	}
 	p.Out.Batcher = output.NewBatcher(offloader{k})
