@@ -196,7 +196,7 @@ func TestPairedBatchesCarryTCPAndShowOneSize(t *testing.T) {
 		t.Skip("an emulated CPU does not hold the rate")
 	}
 	w := newWGTunnel(t, netlab.Far4, true, true)
-	const config = pairedBase + "follow = false\nrate = '43264kbit'\nframe_size = 416\n"
+	const config = pairedBase + "follow = false\nrate = '43264kbit'\nframe_size = 416\nbatched = true\n"
 	labtest.Shape(t, w.Far, w.far.name, pairedBase+"follow = false\nrate = '3408kbit'\n")
 	labtest.Shape(t, w.Near, w.near.name, config)
 	labtest.Eventually(t, tunnelPatience, func() error {

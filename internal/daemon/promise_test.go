@@ -61,6 +61,8 @@ func newWholeEnd(t *testing.T, config string, flooded bool, seed uint64) *wholeE
 		kernel.SetHooks(hooks)
 		e.kernel.Store(kernel)
 		ports.Beat, ports.Seed = path.Beat, [32]byte{byte(seed)}
+		// In the same instant, the scheduler would decide whether the clock finds its first timetable or sleeps first.
+		defer time.Sleep(time.Microsecond)
 		return engine.StartOn(ports, o)
 	}
 	return e
