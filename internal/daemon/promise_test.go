@@ -61,11 +61,20 @@ func newWholeEnd(t *testing.T, config string, flooded bool, seed uint64) *wholeE
 		kernel.SetHooks(hooks)
 		e.kernel.Store(kernel)
 		ports.Beat, ports.Seed = path.Beat, [32]byte{byte(seed)}
-		// In the same instant, the scheduler would decide whether the clock finds its first timetable or sleeps first.
-		defer time.Sleep(time.Microsecond)
-		return engine.StartOn(ports, o)
+		started, err := engine.StartOn(ports, o)
+		time.Sleep(time.Microsecond)
+		return clockFirst{started}, err
 	}
 	return e
+}
+
+// clockFirst lets the clock take each step of the start before the supervisor goes on. Fake time gives both the
+// same instant, and the scheduler would choose their order anew in each run.
+type clockFirst struct{ *engine.Engine }
+
+func (c clockFirst) Apply(p engine.Policy, r engine.Rates) error {
+	defer time.Sleep(time.Microsecond)
+	return c.Engine.Apply(p, r)
 }
 
 // transmit sends a frame over a path of 20 ms, whose bottleneck has a buffer of 200 ms.
