@@ -56,8 +56,8 @@ func wantClient(r *record.Record, around Surroundings, state State) Host {
 func (c client) settings() []Setting {
 	all := slices.Clone(ClientSettings)
 	for i, s := range all {
-		if at := slices.IndexFunc(c.Sysctls, func(noted record.Sysctl) bool { return noted.Name == s.Name }); at >= 0 {
-			all[i].Value = c.Sysctls[at].Value
+		if noted, found := c.Sysctls.Find(s.Name); found {
+			all[i].Value = noted.Value
 		}
 	}
 	return all

@@ -64,13 +64,14 @@ func (s server) subnets() []netip.Prefix {
 
 // forwards6 needs the record to know how the machine was before.
 func (s server) forwards6() bool {
-	recorded := slices.ContainsFunc(s.Sysctls, func(c record.Sysctl) bool { return c.Name == Forwarding6 })
+	_, recorded := s.Sysctls.Find(Forwarding6)
 	return recorded && len(s.subnets()) > 1 && s.around.RoutesIPv6()
 }
 
 // turnedOn reports whether a setting is on only for the tunnel's sake.
 func (s server) turnedOn(name string) bool {
-	return slices.ContainsFunc(s.Sysctls, func(c record.Sysctl) bool { return c.Name == name && c.Was != c.Value })
+	noted, found := s.Sysctls.Find(name)
+	return found && noted.Was != noted.Value
 }
 
 // settings turn IPv4 forwarding on for each device, and leave the machine's own switch alone: Docker closes the

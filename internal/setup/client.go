@@ -154,7 +154,7 @@ func chooseCover(r *record.Record, o JoinOptions) (err error) {
 // noteClientSettings enters in the record how the kernel's settings are before the daemon changes them.
 func (m *Machine) noteClientSettings(c *record.Client) {
 	for _, s := range network.ClientSettings {
-		if slices.ContainsFunc(c.Sysctls, func(noted record.Sysctl) bool { return noted.Name == s.Name }) {
+		if _, noted := c.Sysctls.Find(s.Name); noted {
 			continue
 		}
 		was := m.sysctl(s.Name)

@@ -138,7 +138,8 @@ func (m *Machine) newServer(around network.Surroundings, o ServerOptions) (*reco
 
 // noteForwarding6 enters in the record how the settings are that forwarding IPv6 changes, if the daemon may come to do that.
 func (m *Machine) noteForwarding6(s *record.Server, around network.Surroundings) {
-	if len(s.Subnets) == 1 || slices.ContainsFunc(s.Sysctls, func(c record.Sysctl) bool { return c.Name == network.Forwarding6 }) {
+	_, noted := s.Sysctls.Find(network.Forwarding6)
+	if len(s.Subnets) == 1 || noted {
 		return
 	}
 	was := m.sysctl(network.Forwarding6)

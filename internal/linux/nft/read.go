@@ -8,7 +8,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/google/nftables"
 	"github.com/google/nftables/userdata"
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
@@ -46,6 +45,12 @@ func (o object) part(path ...uint16) object {
 
 func (o object) text(path ...uint16) string {
 	return strings.TrimSuffix(string(o.part(path...).raw), "\x00")
+}
+
+// comment returns the one in an attribute of user data, or nothing.
+func (o object) comment(kind uint16) string {
+	note, _ := userdata.GetString(o.part(kind).raw, userdata.TypeComment)
+	return note
 }
 
 // number returns -1 for one that is missing.
@@ -96,12 +101,15 @@ func (c *Conn) Counted(table, counter string) uint64 {
 
 // TimerEnds returns when a table's timer stops matching, or the zero time if it does not match now.
 func TimerEnds(table, timer string) time.Time {
-	var conn nftables.Conn
-	set := &nftables.Set{Table: &nftables.Table{Family: nftables.TableFamilyINet, Name: table}, Name: timer}
-	elements, _ := conn.GetSetElements(set) // a set that cannot be read does not exist
+	conn, err := Open()
+	if err != nil {
+		return time.Time{}
+	}
+	defer conn.Close()
+	elements, _ := conn.Elements(table, timer) // a set that cannot be read does not exist
 	for _, e := range elements {
 		date, _ := strconv.ParseInt(e.Comment, 10, 64)
-		if left := min(e.Expires, time.Until(time.Unix(date, 0))); left > 0 {
+		if left := min(e.Left, time.Until(time.Unix(date, 0))); left > 0 {
 			return time.Now().Add(left)
 		}
 	}
@@ -151,7 +159,7 @@ type ListedRule struct {
 func (c *Conn) Rules(at Place) (rules []ListedRule, err error) {
 	objects, err := c.dump(unix.NFT_MSG_GETRULE, at.Family, at.Table, at.Chain)
 	for _, o := range objects {
-		note, _ := userdata.GetString(o.part(unix.NFTA_RULE_USERDATA).raw, userdata.TypeComment)
+		note := o.comment(unix.NFTA_RULE_USERDATA)
 		rules = append(rules, ListedRule{uint64(o.number(unix.NFTA_RULE_HANDLE)), note, dropsAll(o), notOutIndex(o)})
 	}
 	return rules, err

@@ -113,8 +113,9 @@ func (c *Conn) ChangeSets(table string, removed, added []Set) error {
 
 // An Element is a key in a set, and the time until it leaves.
 type Element struct {
-	Key  []byte
-	Left time.Duration
+	Key     []byte
+	Left    time.Duration
+	Comment string
 }
 
 // Elements lists a set of an inet table.
@@ -123,7 +124,8 @@ func (c *Conn) Elements(table, set string) (elements []Element, err error) {
 	for _, list := range lists {
 		for _, e := range list.part(unix.NFTA_SET_ELEM_LIST_ELEMENTS).parts(unix.NFTA_LIST_ELEM) {
 			left := time.Duration(e.number(unix.NFTA_SET_ELEM_EXPIRATION)) * time.Millisecond
-			elements = append(elements, Element{e.part(unix.NFTA_SET_ELEM_KEY, unix.NFTA_DATA_VALUE).raw, left})
+			key := e.part(unix.NFTA_SET_ELEM_KEY, unix.NFTA_DATA_VALUE).raw
+			elements = append(elements, Element{key, left, e.comment(unix.NFTA_SET_ELEM_USERDATA)})
 		}
 	}
 	return elements, err

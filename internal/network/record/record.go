@@ -55,7 +55,7 @@ type Server struct {
 	Closed []netip.Prefix `json:"closed,omitempty"`
 
 	// Sysctls are the kernel's settings that forwarding may change, as they were before.
-	Sysctls []Sysctl `json:"sysctls"`
+	Sysctls Sysctls `json:"sysctls"`
 	// Devices were there before the set-up, and lead to no guest. Bridges were there too, and do.
 	Devices []string `json:"devices,omitempty"`
 	Bridges []string `json:"bridges,omitempty"`
@@ -71,6 +71,19 @@ type Sysctl struct {
 	Name  string `json:"name"`
 	Value string `json:"value"`
 	Was   string `json:"was"`
+}
+
+// Sysctls are in the order in which to set them.
+type Sysctls []Sysctl
+
+// Find returns the setting of a name, or the zero value if the record has none.
+func (all Sysctls) Find(name string) (s Sysctl, found bool) {
+	for _, s := range all {
+		if s.Name == name {
+			return s, true
+		}
+	}
+	return Sysctl{}, false
 }
 
 // A Member is a machine that the server admits.
@@ -103,7 +116,7 @@ type Client struct {
 	DownBPS float64      `json:"down_bps"`
 	DataCap string       `json:"data_cap,omitempty"`
 
-	Sysctls     []Sysctl       `json:"sysctls"`
+	Sysctls     Sysctls        `json:"sysctls"`
 	OwnSSHPorts []uint16       `json:"own_ssh_ports,omitempty"` // by which this machine is administered
 	LAN         []netip.Prefix `json:"lan,omitempty"`           // reached outside the tunnel, where they are local
 	Discovery   bool           `json:"discovery,omitempty"`     // multicast and broadcast reach LAN too
