@@ -47,6 +47,7 @@ type Server struct {
 	Subnets    []netip.Prefix `json:"subnets"` // IPv4, and then IPv6 if the machine has that
 	RateBPS    float64        `json:"rate_bps"`
 	RateInBPS  float64        `json:"rate_in_bps"`
+	DataCap    string         `json:"data_cap,omitempty"`  // for all members together, such as "1TB/month"
 	Resolvers  []netip.Addr   `json:"resolvers,omitempty"` // with none, the machine's own are used
 	SSHPorts   []uint16       `json:"ssh_ports,omitempty"`
 
@@ -92,7 +93,17 @@ type Member struct {
 	PublicKey  string `json:"public_key"`
 	PrivateKey string `json:"private_key,omitempty"` // kept so that the same invitation can be printed again
 	Host       int    `json:"host"`                  // its number in each subnet; 0 if it was never invited
+	Terms
+	// Box says that a household is behind it, so that it sends from the addresses of its Block too.
+	Box bool `json:"box,omitempty"`
 	Extras
+}
+
+// Terms are what the administrator grants a member. A zero value sets no limit.
+type Terms struct {
+	RateBPS float64 `json:"rate_bps,omitempty"` // the most in each direction
+	Weight  float64 `json:"weight,omitempty"`   // 0 means 1
+	DataCap string  `json:"data_cap,omitempty"` // for both directions, such as "100GB/month"
 }
 
 // Extras are a peer's settings that no command makes. They come from edits to a set-up of version 1.
@@ -115,6 +126,9 @@ type Client struct {
 	UpBPS   float64      `json:"up_bps"`
 	DownBPS float64      `json:"down_bps"`
 	DataCap string       `json:"data_cap,omitempty"`
+
+	// Parts are the household behind this machine, if it is a box.
+	Parts []Part `json:"parts,omitempty"`
 
 	Sysctls     Sysctls        `json:"sysctls"`
 	OwnSSHPorts []uint16       `json:"own_ssh_ports,omitempty"` // by which this machine is administered
@@ -167,6 +181,9 @@ func (s *Server) AllowedIPs(m Member) []netip.Prefix {
 	var single []netip.Prefix
 	for _, subnet := range s.Subnets {
 		single = append(single, netip.PrefixFrom(HostIn(subnet, m.Host), subnet.Addr().BitLen()))
+	}
+	if m.Box {
+		return append(single, Block(s.Subnets, m.Host)...)
 	}
 	return single
 }
