@@ -75,6 +75,7 @@ const (
 	Always   = config.Always
 	OnDemand = config.OnDemand
 	AsAsked  = config.AsAsked
+	ByHours  = config.ByHours
 )
 
 // The values of Pairing.Expect under which some peers are sent no more than standby until they pair.

@@ -29,7 +29,7 @@ func (p *planner) setPairing() error {
 		s.MostStandbyBPS = cmp.Or(s.StandbyBPS, wire.MaxStandbyBPS)
 		s.ShortestHold = cmp.Or(s.Hold, config.LeastHold)
 	}
-	if s.Cover == OnDemand && s.Expect == ExpectKnown {
+	if (s.Cover == OnDemand || s.Cover == ByHours) && s.Expect == ExpectKnown {
 		s.Expect = ExpectAll // without a pair, its cover would be always on
 	}
 	s.Hold = cmp.Or(s.Hold, defaultHold)

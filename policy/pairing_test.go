@@ -30,3 +30,26 @@ func TestStandbyFitsTheDataCapOrTheCapIsRefused(t *testing.T) {
 		}
 	}
 }
+
+func TestHoursAndCoverAgree(t *testing.T) {
+	const paired = "rate = '3mbit'\npair = true\n"
+	for _, c := range []struct{ base, file, want string }{
+		{"", "hours = '7-23'", "hours 07:00-23:00"},
+		{"", "hours = '7-23'\ncover = 'hours'\ndata_cap = '900GB/month'", "hours 07:00-23:00"},
+		{"cover = 'on-demand'", "hours = '7-23'", "hours 07:00-23:00"},
+		{"cover = 'hours'\nhours = '7-23'", "cover = 'always'", "always ."},
+		{"", "cover = 'hours'", "needs the hours"},
+		{"", "cover = 'always'\nhours = '7-23'", "remove one of them"},
+	} {
+		var got string
+		config, err := ParseOver(paired+c.base, "", []byte(c.file))
+		if err != nil {
+			got = err.Error()
+		} else if plan, err := config.Plan(gateway(1)); err == nil {
+			got = string(plan.Pairing.Cover) + " " + plan.Pairing.Hours.String() + "."
+		}
+		if !strings.Contains(got, c.want) {
+			t.Errorf("%q over %q: %q, want %q", c.file, c.base, got, c.want)
+		}
+	}
+}

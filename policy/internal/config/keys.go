@@ -70,6 +70,7 @@ var topKeys = map[string]setter[File]{
 	"cover":            one(func(c *File) *Cover { return &c.Pairing.Cover }, parseCover),
 	"standby":          one(func(c *File) *float64 { return &c.Pairing.StandbyBPS }, parseStandby),
 	"hold":             one(func(c *File) *time.Duration { return &c.Pairing.Hold }, timeWithin(LeastHold, time.Hour)),
+	"hours":            one(func(c *File) *units.Hours { return &c.Pairing.Hours }, units.ParseHours),
 	"data_cap":         one(func(c *File) *DataCap { return &c.DataCap }, parseDataCap),
 	"accept_leaks":     each(addLeak),
 	"rescue_ports":     each(addRescuePorts),

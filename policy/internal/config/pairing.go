@@ -19,6 +19,7 @@ const (
 	Always   Cover = "always"
 	OnDemand Cover = "on-demand"
 	AsAsked  Cover = "as-asked"
+	ByHours  Cover = "hours" // the full rate in Pairing.Hours, and standby outside them, whatever the traffic
 )
 
 // LeastHold is the shortest hold that can be set or asked for.
@@ -62,6 +63,7 @@ type Pairing struct {
 	Cover      Cover
 	StandbyBPS float64
 	Hold       time.Duration
+	Hours      units.Hours // by this host's clock; zero unless Cover is ByHours
 
 	DataCapBytes  float64 // for both directions, with their overhead; 0 for no cap
 	DataCapPeriod string  // "day", "week" or "month"
@@ -73,7 +75,7 @@ type Pairing struct {
 }
 
 // pairingKeys mean nothing without pair = true.
-var pairingKeys = []string{"rate_in", "follow", "cover", "standby", "hold", "data_cap"}
+var pairingKeys = []string{"rate_in", "follow", "cover", "standby", "hold", "hours", "data_cap"}
 
 // A DataCap limits what both directions send in a period.
 type DataCap struct {
@@ -88,10 +90,10 @@ func parseDataCap(s string) (DataCap, error) {
 
 func parseCover(s string) (Cover, error) {
 	switch c := Cover(strings.NewReplacer("_", "-", " ", "-").Replace(strings.ToLower(s))); c {
-	case Always, OnDemand, AsAsked:
+	case Always, OnDemand, AsAsked, ByHours:
 		return c, nil
 	}
-	return "", fmt.Errorf(`%s is not a kind of cover; use "always", "on-demand" or "as-asked"`, Quote(s))
+	return "", fmt.Errorf(`%s is not a kind of cover; use "always", "on-demand", "hours" or "as-asked"`, Quote(s))
 }
 
 // parseShare reports whether only the peers that are online have a share.
@@ -120,6 +122,9 @@ func (c *File) checkPairing() error {
 			return c.At(key).Errorf("%s works only between paired ends; add pair = true, here and at the far end", key)
 		}
 	}
+	if err := c.checkHours(); err != nil {
+		return err
+	}
 	switch {
 	case !c.Pairing.Enabled:
 	case c.Has("pack") && !c.Pack && !c.Sets("pair"):
@@ -127,10 +132,27 @@ func (c *File) checkPairing() error {
 	case c.Has("pack") && !c.Pack:
 		return c.At("pack").Errorf("pair = true (line %d) needs packing; remove pack = false", c.Lines["pair"])
 	case c.Has("data_cap") && cmp.Or(c.Pairing.Cover, Always) == Always:
-		return c.At("data_cap").Errorf(`data_cap is kept by staying at standby, which needs cover = "on-demand"; ` +
+		return c.At("data_cap").Errorf(`data_cap is kept by staying at standby, which needs cover = "on-demand" or hours; ` +
 			`for cover that is always on, set budget instead`)
 	default:
 		c.Pack = true
+	}
+	return nil
+}
+
+// checkHours makes hours and cover agree. If the file sets only one of them, that one wins over what lies under the file.
+func (c *File) checkHours() error {
+	p := &c.Pairing
+	switch {
+	case p.Cover == ByHours && !c.Has("hours"):
+		return c.At("cover").Errorf(`cover = "hours" needs the hours; add a line such as hours = "07:00-23:00"`)
+	case p.Cover == ByHours || !c.Has("hours"):
+	case !c.Sets("cover"):
+		p.Cover = ByHours
+	case !c.Sets("hours"):
+		p.Hours = units.Hours{}
+	default:
+		return c.At("hours").Errorf("hours is a kind of cover, and line %d asks for %q; remove one of them", c.Lines["cover"], p.Cover)
 	}
 	return nil
 }
