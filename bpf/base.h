@@ -1,5 +1,8 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
 // What every program needs.
+//
+// A function that takes the packet's context must be static. The verifier knows the context in a global function's
+// arguments only by the kernel's BTF, which a Raspberry Pi's kernel lacks.
 #pragma once
 
 #include <stdbool.h>

@@ -4,7 +4,10 @@
 // A socket filter on the helper's inner end, which copies each tagged packet whole into a ring that the
 // daemon reads. That is one copy for up to 64 KiB, where the way by XDP takes three for every segment.
 // It runs inside the sender's call, so a connection's packets keep their order whichever CPU sends them.
+//
+// Without AF_XDP it is on the outer end too, and copies the packets that the kernel has finished there.
 
+#include <linux/if_packet.h>
 #include "tag.h"
 
 // Records are reserved in sizes that the verifier knows. These grow by a quarter, from an acknowledgement's to
@@ -14,12 +17,14 @@
 
 struct pfs_record {
 	__u32 length;  // of the tag and the packet, which follow
-	__u32 segment; // the payload of each segment, or 0 if the packet is one
+	__u16 segment; // the payload of each segment, or 0 if the packet is one
+	__u16 finished; // 1 if the kernel has segmented and checksummed it
 };
 
 EXPORT(struct, pfs_record);
 
 volatile const __u32 cookie;
+volatile const __u32 outer; // the index of the helper's outer end
 
 __u64 overruns; // the segments that found no room
 
@@ -36,6 +41,7 @@ static __always_inline bool store(struct __sk_buff *skb, __u64 length, __u64 roo
 		return false;
 	record->length = length;
 	record->segment = skb->gso_size;
+	record->finished = skb->ifindex == outer;
 	if (bpf_skb_load_bytes(skb, 0, record + 1, length)) {
 		bpf_ringbuf_discard(record, BPF_RB_NO_WAKEUP);
 		return false;
@@ -51,6 +57,8 @@ int pfs_bulk(struct __sk_buff *skb)
 	__u64 length = skb->len, room = LEAST_ROOM;
 	__u32 found = 0;
 
+	if (skb->pkt_type != PACKET_OUTGOING) // what leaves by one end arrives at the other
+		return 0;
 	if (length <= sizeof(struct pfs_tag) ||
 	    bpf_skb_load_bytes(skb, __builtin_offsetof(struct pfs_tag, cookie), &found, sizeof(found)) || found != cookie)
 		return 0;

@@ -128,7 +128,7 @@ static __always_inline bool is_unchecked(__u64 cgroup, __u64 ifindex)
 }
 
 // The deepest cgroup that is named decides: its set holds its ancestors' flows too.
-__attribute__((noinline)) int pfs_by_cgroup(struct __sk_buff *skb)
+static __noinline int pfs_by_cgroup(struct __sk_buff *skb)
 {
 	for (int level = MAX_CGROUP_DEPTH; level >= 0; level--) {
 		__u64 id = bpf_skb_ancestor_cgroup_id(skb, level);
@@ -145,11 +145,11 @@ __attribute__((noinline)) int pfs_by_cgroup(struct __sk_buff *skb)
 // Reports whether this host's kernel made the packet with no program's socket behind it. Once a program has closed its
 // socket, the far end's packets draw such answers: resets, the last acknowledgements, and ICMP errors. They carry no
 // owner, or that of the kernel's own raw socket, which is root. Yet they follow that program's traffic.
-__attribute__((noinline)) int pfs_is_ownerless(struct __sk_buff *skb, struct packet *p)
+static __noinline int pfs_is_ownerless(struct __sk_buff *skb, struct packet *p)
 {
 	__u8 type = 0;
 
-	if (!p || p->head.in_iface || p->later || !(p->head.known & HAS_PROTO))
+	if (p->head.in_iface || p->later || !(p->head.known & HAS_PROTO))
 		return false;
 	if (p->head.proto == IPPROTO_TCP) {
 		struct bpf_sock *sk = skb->sk;
@@ -167,10 +167,8 @@ __attribute__((noinline)) int pfs_is_ownerless(struct __sk_buff *skb, struct pac
 }
 
 // Returns the set for one field of the packet.
-__attribute__((noinline)) int pfs_set_of(struct __sk_buff *skb, struct packet *p, int field)
+static __noinline int pfs_set_of(struct __sk_buff *skb, struct packet *p, int field)
 {
-	if (!p)
-		return 0;
 	struct pfs_datagram *d = &p->datagram;
 	struct pfs_head *h = &p->head;
 
@@ -198,7 +196,7 @@ __attribute__((noinline)) int pfs_set_of(struct __sk_buff *skb, struct packet *p
 }
 
 // Returns the first flow in one word of all the sets, or -1.
-__attribute__((noinline)) int pfs_first_in(struct sets *sets, __u32 word)
+__noinline int pfs_first_in(struct sets *sets, __u32 word)
 {
 	__u64 bits = ~0ULL;
 
@@ -225,17 +223,18 @@ __attribute__((noinline)) int pfs_first_in(struct sets *sets, __u32 word)
 }
 
 // Returns the packet's index in pfs_flows, or -1. The loader marks at least one field as used.
-__attribute__((noinline)) int pfs_classify(struct __sk_buff *skb, struct packet *p)
+static __noinline int pfs_classify(struct __sk_buff *skb, struct packet *p)
 {
 	struct sets sets = {};
 	__u64 summary = ~0ULL;
 
-	if (p && (USED(PFS_FIELD_UID) || USED(PFS_FIELD_CGROUP) || USED(PFS_FIELD_MARK)))
+	if (USED(PFS_FIELD_UID) || USED(PFS_FIELD_CGROUP) || USED(PFS_FIELD_MARK))
 		p->ownerless = pfs_is_ownerless(skb, p);
 #pragma unroll
 	for (int field = 0; field < PFS_FIELD_COUNT; field++) {
 		if (!USED(field))
 			continue;
+		pfs_forget(p);
 		__u32 index = pfs_set_of(skb, p, field);
 		struct pfs_set *set = bpf_map_lookup_elem(&pfs_sets, &index);
 		if (!set)

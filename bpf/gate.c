@@ -89,10 +89,8 @@ static __always_inline bool is_switch_protocol(struct __sk_buff *skb, struct pac
 
 // Reports whether the packet keeps a physical link working. An IP packet that is only routed through,
 // or that travels inside PPPoE or MPLS, never does.
-__attribute__((noinline)) int pfs_is_upkeep(struct __sk_buff *skb, struct packet *p)
+static __noinline int pfs_is_upkeep(struct __sk_buff *skb, struct packet *p)
 {
-	if (!p)
-		return false;
 	if (p->ethertype == bpf_htons(ETH_P_ARP) || p->ethertype == bpf_htons(ETH_P_PAE) || is_switch_protocol(skb, p))
 		return true;
 	if (!is_bare_ip(p) || p->head.in_iface || p->more || p->later || !(p->head.known & HAS_PROTO))

@@ -38,6 +38,13 @@ int pfs_collect(struct xdp_md *ctx)
 	return bpf_redirect_map(&pfs_socket, 0, XDP_DROP);
 }
 
+// In pfs_collect's place where there is no AF_XDP. The filter of bulk.c has copied the packet by now.
+SEC("xdp")
+int pfs_absorb(struct xdp_md *ctx)
+{
+	return XDP_DROP;
+}
+
 SEC("tc")
 int pfs_inject(struct __sk_buff *skb)
 {

@@ -56,6 +56,14 @@ struct {
 	__type(value, struct pfs_head);
 } pfs_fragments SEC(".maps");
 
+// Does nothing, but it is global, so the verifier takes it to change p. The paths that differ only in what they
+// knew of p then become one, and what follows is walked once and not once for each of them.
+__noinline int pfs_forget(struct packet *p)
+{
+	asm volatile("" : : "r"(p) : "memory");
+	return 0;
+}
+
 static __always_inline bool is_vlan(__be16 type)
 {
 	return type == bpf_htons(ETH_P_8021Q) || type == bpf_htons(ETH_P_8021AD);
@@ -159,7 +167,7 @@ static __always_inline __be16 skip_pppoe(struct __sk_buff *skb, struct packet *p
 }
 
 // MPLS does not say what it carries. A pseudowire's frame may start like an IP header, so the length must agree too.
-__attribute__((noinline)) int pfs_skip_mpls(struct __sk_buff *skb, struct packet *p)
+static __noinline int pfs_skip_mpls(struct __sk_buff *skb, struct packet *p)
 {
 	struct {
 		__u8 label[4];
@@ -167,8 +175,6 @@ __attribute__((noinline)) int pfs_skip_mpls(struct __sk_buff *skb, struct packet
 		__be16 ipv4_length, ipv6_length;
 	} next = {};
 
-	if (!p)
-		return 0;
 	for (int i = 0; i < MAX_MPLS_LABELS && !bpf_skb_load_bytes(skb, p->network, &next, sizeof(next)); i++) {
 		p->network += sizeof(next.label);
 		if (!(next.label[2] & 1)) // not the bottom of the stack
@@ -184,14 +190,11 @@ __attribute__((noinline)) int pfs_skip_mpls(struct __sk_buff *skb, struct packet
 	return 0;
 }
 
-// Fills in p, which must be zeroed. It is global so that the verifier walks it only once.
-__attribute__((noinline)) int pfs_parse(struct __sk_buff *skb, struct packet *p, int layer3)
+static __noinline void parse_headers(struct __sk_buff *skb, struct packet *p, int layer3)
 {
 	__be16 type = skb->protocol;
 	__u32 at = 0;
 
-	if (!p)
-		return 0;
 	p->head.mark = skb->mark;
 	p->head.in_iface = skb->ingress_ifindex;
 	if (!layer3) {
@@ -199,7 +202,7 @@ __attribute__((noinline)) int pfs_parse(struct __sk_buff *skb, struct packet *p,
 		for (int i = 0; i <= MAX_VLAN_TAGS; i++) {
 			at += 4;
 			if (bpf_skb_load_bytes(skb, at, &type, sizeof(type)))
-				return 0;
+				return;
 			if (!is_vlan(type))
 				break;
 		}
@@ -211,6 +214,7 @@ __attribute__((noinline)) int pfs_parse(struct __sk_buff *skb, struct packet *p,
 		type = skip_pppoe(skb, p);
 	else if (type == bpf_htons(ETH_P_MPLS_UC) || type == bpf_htons(ETH_P_MPLS_MC))
 		type = pfs_skip_mpls(skb, p);
+	pfs_forget(p);
 	if (type == bpf_htons(ETH_P_IP))
 		parse_ipv4(skb, p->network, p);
 	else if (type == bpf_htons(ETH_P_IPV6))
@@ -229,7 +233,13 @@ __attribute__((noinline)) int pfs_parse(struct __sk_buff *skb, struct packet *p,
 			p->head.known |= HAS_PORTS;
 		}
 	}
-	return 0;
+}
+
+// Fills in p, which must be zeroed.
+static __always_inline void pfs_parse(struct __sk_buff *skb, struct packet *p, int layer3)
+{
+	parse_headers(skb, p, layer3);
+	pfs_forget(p);
 }
 
 // Keeps what a first fragment tells, for the fragments after it.

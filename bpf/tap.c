@@ -108,59 +108,50 @@ static __always_inline bool has_dummy_header(struct __sk_buff *skb, bool ipv4)
 	return bytes[0] == 0x45 && bytes[9] == IPPROTO_ICMP && !checksum_is_right;
 }
 
-// Writes a record of a frame of a size. The frame is the packet's first IPV4_HEADERS bytes, and then those from rest on.
-__attribute__((noinline)) int pfs_note(struct __sk_buff *skb, __u64 now, __u32 size, __u32 rest)
+// Writes a record to the ring. It is global so that the verifier walks it once, and not for each frame of a batch.
+__noinline int pfs_note(struct pfs_arrival *arrival)
 {
-	__u64 more = (__u64)size - IPV4_HEADERS;
-
-	if (size < IPV4_HEADERS)
+	if (!arrival)
 		return 0;
-	struct pfs_arrival *arrival = bpf_ringbuf_reserve(&pfs_arrivals, sizeof(*arrival), 0);
-	if (!arrival) {
-		__sync_fetch_and_add(&overruns, 1);
-		return 0;
-	}
-	asm volatile("" : "+r"(more)); // so that the verifier sees the bounds on the register that is used
-	if (more > HEAD_BYTES - IPV4_HEADERS)
-		more = HEAD_BYTES - IPV4_HEADERS;
-	arrival->at_ns = now;
 	arrival->overruns = overruns;
-	arrival->size = size;
-	arrival->length = IPV4_HEADERS + more;
-	// The helper's length may not be 0, and the verifier of Linux 6.1 learns no bound from a comparison with 0.
-	__u64 last = more - 1;
-	asm volatile("" : "+r"(last));
-	if (bpf_skb_load_bytes(skb, 0, arrival->head, IPV4_HEADERS) ||
-	    (last < HEAD_BYTES - IPV4_HEADERS && bpf_skb_load_bytes(skb, rest, arrival->head + IPV4_HEADERS, last + 1)))
-		bpf_ringbuf_discard(arrival, 0);
-	else
-		bpf_ringbuf_submit(arrival, 0);
+	if (bpf_ringbuf_output(&pfs_arrivals, arrival, sizeof(*arrival), 0))
+		__sync_fetch_and_add(&overruns, 1);
 	return 0;
 }
 
-// Notes the frame of a batch whose cover header is at an offset, and returns whether it carries packets.
-__attribute__((noinline)) int pfs_note_batched(struct __sk_buff *skb, __u64 now, __u32 size, __u32 offset)
+static __always_inline void note_packet(struct __sk_buff *skb, __u64 now)
 {
-	struct cover_head cover = {};
+	__u64 length = skb->len;
+	struct pfs_arrival arrival = { .at_ns = now, .size = length };
 
-	if (bpf_skb_load_bytes(skb, offset, &cover, sizeof(cover)))
-		return 0;
-	pfs_note(skb, now, size, offset);
-	return cover.flags & COVER_CARRIES_DATA;
+	if (length > HEAD_BYTES)
+		length = HEAD_BYTES;
+	barrier_var(length); // so that the verifier sees the bounds on the register that is used
+	if (length < IPV4_HEADERS || bpf_skb_load_bytes(skb, 0, arrival.head, length))
+		return;
+	arrival.length = length;
+	pfs_note(&arrival);
 }
 
-static __always_inline int take_batch(struct __sk_buff *skb, __u64 now, __u32 size)
+// Notes each frame of a batch: the batch's first IPV4_HEADERS bytes, and then the frame's own, from its cover header on.
+static __noinline int take_batch(struct __sk_buff *skb, __u64 now, __u32 size)
 {
+	struct pfs_arrival arrival = { .at_ns = now, .size = size, .length = HEAD_BYTES };
+	struct cover_head *cover = (struct cover_head *)(arrival.head + IPV4_HEADERS);
 	__u32 step = size - IPV4_HEADERS;
-	int carries_data = 0;
+	__u8 flags = 0;
 
-	if (size < LEAST_PAIRED_FRAME)
+	if (size < LEAST_PAIRED_FRAME || bpf_skb_load_bytes(skb, 0, arrival.head, IPV4_HEADERS))
 		return 0;
 	__u32 frames = (skb->len - IPV4_HEADERS) / step;
 #pragma nounroll
-	for (__u32 i = 0; i < MOST_IN_BATCH && i < frames; i++)
-		carries_data |= pfs_note_batched(skb, now, size, IPV4_HEADERS + i * step);
-	return carries_data ? WHOLE_PACKET : 0;
+	for (__u32 i = 0; i < MOST_IN_BATCH && i < frames; i++) {
+		if (bpf_skb_load_bytes(skb, IPV4_HEADERS + i * step, cover, HEAD_BYTES - IPV4_HEADERS))
+			break;
+		flags |= cover->flags;
+		pfs_note(&arrival);
+	}
+	return flags & COVER_CARRIES_DATA ? WHOLE_PACKET : 0;
 }
 
 // Reports whether a sample of a source's cover frames, or of its plain packets, is due.
@@ -196,6 +187,6 @@ int pfs_tap(struct __sk_buff *skb)
 		     cover.magic != bpf_htonl(COVER_MAGIC) || !has_dummy_header(skb, ipv4);
 	bool paired = !plain && cover.version == PAIRED_VERSION;
 	if (paired || sample_is_due(skb, now, ipv4, plain))
-		pfs_note(skb, now, skb->len, IPV4_HEADERS);
+		note_packet(skb, now);
 	return !plain && cover.flags & COVER_CARRIES_DATA ? WHOLE_PACKET : 0;
 }

@@ -1,26 +1,30 @@
 package loader
 
 import (
+	"errors"
+
 	"golang.org/x/sys/unix"
 
 	"pfshaper/internal/linux/bpfobj"
 	"pfshaper/internal/linux/bpfring"
 )
 
-// bulk is the filter of bpf/bulk.c on the helper's inner end. A nil one is not in use.
+// bulk is the filter of bpf/bulk.c on the helper. A nil one is not in use.
 type bulk struct {
 	objects bpfobj.BulkObjects
-	socket  int
+	sockets []int
 	inner   int
 }
 
 // CollectBulk makes the gates and re-timers that are loaded from now on hand over plain TCP and ciphertext unsegmented,
-// through the ring that it returns and not the socket given to Collect.
+// through the ring that it returns and not the socket given to Collect. Without AF_XDP the ring gets the other packets too.
 func (p *Path) CollectBulk() (_ *bpfring.Reader, err error) {
-	b := &bulk{socket: -1, inner: p.helper.inner}
+	b := &bulk{inner: p.helper.inner}
 	spec, err := bpfobj.LoadBulk()
 	if err == nil {
-		err = spec.Variables[bpfobj.BulkVarCookie].Set(p.cookie)
+		err = errors.Join(
+			spec.Variables[bpfobj.BulkVarCookie].Set(p.cookie),
+			spec.Variables[bpfobj.BulkVarOuter].Set(uint32(p.helper.outer)))
 	}
 	if err == nil {
 		err = spec.LoadAndAssign(&b.objects, nil)
@@ -33,8 +37,16 @@ func (p *Path) CollectBulk() (_ *bpfring.Reader, err error) {
 			b.close()
 		}
 	}()
-	if b.socket, err = filterOn(b.inner, b.objects.PfsBulk, true); err != nil {
-		return nil, explain("listen on the helper device", err)
+	ends := []int{p.helper.inner}
+	if !p.UsesAFXDP() {
+		ends = append(ends, p.helper.outer)
+	}
+	for _, end := range ends {
+		socket, err := filterOn(end, b.objects.PfsBulk, true)
+		if err != nil {
+			return nil, explain("listen on the helper device", err)
+		}
+		b.sockets = append(b.sockets, socket)
 	}
 	ring, err := bpfring.Open(b.objects.PfsRecords.FD(), int(b.objects.PfsRecords.MaxEntries()))
 	if err != nil {
@@ -62,9 +74,9 @@ func (b *bulk) close() {
 	if b == nil {
 		return
 	}
-	if b.socket >= 0 {
-		unix.Close(b.socket)
-		b.socket = -1
+	for _, socket := range b.sockets {
+		unix.Close(socket)
 	}
+	b.sockets = nil
 	b.objects.Close()
 }

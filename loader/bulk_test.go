@@ -50,13 +50,11 @@ func TestOnlyPlainTCPGoesInBulkAndOnlyOnRequest(t *testing.T) {
 func TestNoTagPassesForAnOrder(t *testing.T) {
 	const redirect, shot = 7, 2
 	r := newRig(t)
-	spec := labtest.Must(bpfobj.LoadHelper())(t)
-	labtest.Check(t, spec.Variables[bpfobj.HelperVarTunnel].Set(uint32(1)))
-	var objects bpfobj.HelperObjects
-	labtest.Check(t, spec.LoadAndAssign(&objects, nil))
+	objects := labtest.Must(loadHelper(Device{Index: 1, Layer3: true}))(t)
 	defer objects.Close()
+	inject := objects.Programs[bpfobj.HelperProgPfsInject]
 	verdict := func(start []byte) uint32 {
-		return labtest.Must(objects.PfsInject.Run(&ebpf.RunOptions{Data: append(start, make([]byte, 100)...)}))(t)
+		return labtest.Must(inject.Run(&ebpf.RunOptions{Data: append(start, make([]byte, 100)...)}))(t)
 	}
 	for _, action := range []bpfobj.HelperPfsAction{bpfobj.HelperPfsActionPFS_ACTION_SEND, bpfobj.HelperPfsActionPFS_ACTION_DELIVER} {
 		if got := verdict([]byte{11: byte(action)}); got != redirect {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"hash/fnv"
 	"net"
+	"os"
 	"regexp"
 	"slices"
 	"strings"
@@ -17,6 +18,7 @@ import (
 	"pfshaper/internal/linux/bpfobj"
 	"pfshaper/internal/linux/nlx"
 	"pfshaper/internal/linux/rundir"
+	"pfshaper/internal/linux/xsk"
 	"pfshaper/internal/wire"
 )
 
@@ -24,11 +26,34 @@ import (
 // kernel segments and checksums them there; XDP on the inner end hands them to the daemon. What the
 // daemon sends on the inner end arrives at the outer end's ingress, and goes on into the tunnel.
 // Packets in bulk are sent into the inner end, where a filter copies them; the outer end drops them.
+// Without AF_XDP that filter copies what is sent into the outer end too, and XDP drops it.
 type helper struct {
 	outer, inner    int
 	mtu             int
 	collect, inject ebpf.ProgramID // the programs on the inner end's XDP hook and on the outer end's ingress
-	sockets         *ebpf.Map
+	sockets         *ebpf.Map      // nil without AF_XDP
+}
+
+// useAFXDP reports whether the daemon is to use AF_XDP. PFSHAPER_AF_PACKET=1 has it do without.
+func useAFXDP() bool {
+	return os.Getenv("PFSHAPER_AF_PACKET") != "1" && xsk.Available()
+}
+
+// loadHelper loads the helper's programs. A kernel without AF_XDP cannot make the map of sockets.
+func loadHelper(d Device) (*ebpf.Collection, error) {
+	spec, err := bpfobj.LoadHelper()
+	if err == nil && d.Layer3 {
+		err = spec.Variables[bpfobj.HelperVarTunnel].Set(uint32(d.Index))
+	}
+	if err != nil {
+		return nil, err
+	}
+	if !useAFXDP() {
+		spec.Programs[bpfobj.HelperProgPfsCollect] = spec.Programs[bpfobj.HelperProgPfsAbsorb]
+		delete(spec.Maps, bpfobj.HelperMapPfsSocket)
+	}
+	delete(spec.Programs, bpfobj.HelperProgPfsAbsorb)
+	return ebpf.NewCollection(spec)
 }
 
 // helperMTU leaves room for the tag, VLAN tags and, for the re-timer, WireGuard's outer headers.
@@ -160,32 +185,26 @@ func turnOffloadsOff(name string, keep []string) error {
 
 // attachPrograms leaves the programs to the devices, and keeps only their ids and the map of sockets.
 func (h *helper) attachPrograms(d Device, outer, inner netlink.Link) error {
-	spec, err := bpfobj.LoadHelper()
-	if err == nil && d.Layer3 {
-		err = spec.Variables[bpfobj.HelperVarTunnel].Set(uint32(d.Index))
-	}
-	var objects bpfobj.HelperObjects
-	if err == nil {
-		err = spec.LoadAndAssign(&objects, nil)
-	}
+	objects, err := loadHelper(d)
 	if err != nil {
 		return explain("load the helper's programs", err)
 	}
 	defer objects.Close()
-	if err := netlink.LinkSetXdpFdWithFlags(inner, objects.PfsCollect.FD(), nl.XDP_FLAGS_DRV_MODE); err != nil {
+	collect, inject := objects.Programs[bpfobj.HelperProgPfsCollect], objects.Programs[bpfobj.HelperProgPfsInject]
+	if err := netlink.LinkSetXdpFdWithFlags(inner, collect.FD(), nl.XDP_FLAGS_DRV_MODE); err != nil {
 		return explain("attach XDP to "+inner.Attrs().Name, err)
 	}
-	if err := attachIngress(outer.Attrs().Index, objects.PfsInject); err != nil {
+	if err := attachIngress(outer.Attrs().Index, inject); err != nil {
 		return explain("attach to the ingress of "+outer.Attrs().Name, err)
 	}
-	if h.collect, err = programID(objects.PfsCollect); err != nil {
+	if h.collect, err = programID(collect); err != nil {
 		return err
 	}
-	if h.inject, err = programID(objects.PfsInject); err != nil {
+	if h.inject, err = programID(inject); err != nil {
 		return err
 	}
-	h.sockets, err = objects.PfsSocket.Clone()
-	return err
+	h.sockets = objects.DetachMap(bpfobj.HelperMapPfsSocket)
+	return nil
 }
 
 // check returns an error if the helper would no longer carry every packet, in either direction.

@@ -99,6 +99,11 @@ func (p *Path) Cookie() uint32 {
 	return p.cookie
 }
 
+// UsesAFXDP reports whether the path needs an AF_XDP socket. If not, every packet comes by the ring of CollectBulk.
+func (p *Path) UsesAFXDP() bool {
+	return p.helper.sockets != nil
+}
+
 // Collect sends the diverted packets to an AF_XDP socket that is bound to the helper.
 func (p *Path) Collect(socket int) error {
 	if err := p.helper.sockets.Put(uint32(0), uint32(socket)); err != nil {

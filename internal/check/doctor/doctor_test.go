@@ -27,10 +27,11 @@ func TestVerdicts(t *testing.T) {
 		text    string
 	}{
 		{xdp.judge(nil, true, ""), OK, "works"},
-		{xdp.judge(unix.EAFNOSUPPORT, false, ""), Fail, "CONFIG_XDP_SOCKETS"},
-		{xdp.judge(unix.EPERM, true, ""), Fail, "seccomp"},
+		{xdp.judge(unix.EAFNOSUPPORT, false, ""), Warn, "CONFIG_XDP_SOCKETS"},
+		{xdp.judge(unix.EAFNOSUPPORT, true, ""), Warn, "packet sockets"},
+		{xdp.judge(unix.EPERM, true, ""), Warn, "seccomp"},
 		{xdp.judge(errNoNamespace, true, "\nCONFIG_XDP_SOCKETS=y"), OK, "not tried"},
-		{xdp.judge(os.ErrPermission, false, "\n# CONFIG_XDP_SOCKETS is not set\nCONFIG_XDP_SOCKETS_DIAG=m"), Fail, "built without"},
+		{xdp.judge(os.ErrPermission, false, "\n# CONFIG_XDP_SOCKETS is not set\nCONFIG_XDP_SOCKETS_DIAG=m"), Warn, "built without"},
 		{xdp.judge(os.ErrPermission, false, ""), Skipped, "sudo"},
 		{judgePrivileges(^uint64(0)), OK, "all"},
 		{judgePrivileges(^uint64(1 << unix.CAP_NET_RAW)), Warn, "lacks CAP_NET_RAW"},

@@ -14,8 +14,8 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"pfshaper/internal/linux/bpfobj"
 	"pfshaper/internal/linux/host"
+	"pfshaper/loader"
 )
 
 func checkPrivileges() Check {
@@ -57,9 +57,11 @@ type feature struct {
 	try func() error
 }
 
+const withoutAFXDP = "without it the daemon uses a BPF ring and packet sockets, which serve every device but take more CPU for each frame"
+
 var features = []feature{
-	{"bpf", "the gate classifies and diverts packets in BPF", []string{"BPF_SYSCALL"}, Fail, tryPrograms},
-	{"af_xdp", "the daemon takes packets from the kernel through it", []string{"XDP_SOCKETS"}, Fail, trySocket(unix.AF_XDP)},
+	{"bpf", "the gate classifies and diverts packets in BPF", []string{"BPF_SYSCALL"}, Fail, loader.TryPrograms},
+	{"af_xdp", withoutAFXDP, []string{"XDP_SOCKETS"}, Warn, trySocket(unix.AF_XDP)},
 	{"af_packet", "the daemon takes TCP in bulk and sends on some devices through it", []string{"PACKET"}, Fail, trySocket(unix.AF_PACKET)},
 	{"veth", "a helper pair carries packets from the gate to the daemon", []string{"VETH"}, Fail, inScratchNamespace(tryVeth)},
 	{"clsact", "the programs attach there before Linux 6.6", []string{"NET_SCH_INGRESS", "NET_CLS_BPF"}, Warn, inScratchNamespace(tryClsact)},
@@ -74,11 +76,19 @@ func checkKernel(privileged bool) []Check {
 	for _, f := range features {
 		checks = append(checks, f.judge(f.try(), privileged, config))
 	}
+	checks = append(checks, checkBTF())
 	cgroups := passed("cgroup2", "mounted")
 	if host.CgroupRoot() == "" {
 		cgroups = passed("cgroup2", "not mounted").but(Warn, "a cgroup selector matches nothing without it", "boot with systemd.unified_cgroup_hierarchy=1, or select by uid or mark")
 	}
 	return append(checks, cgroups)
+}
+
+func checkBTF() Check {
+	if _, err := os.Stat("/sys/kernel/btf/vmlinux"); err != nil {
+		return passed("btf", "missing (CONFIG_DEBUG_INFO_BTF), and the daemon's programs need none")
+	}
+	return passed("btf", "present")
 }
 
 func judgeRelease(release string) Check {
@@ -131,22 +141,6 @@ func kernelConfig(release string) string {
 		}
 	}
 	return string(text)
-}
-
-// tryPrograms puts the daemon's own programs through the verifier, and attaches none.
-func tryPrograms() error {
-	for _, load := range []func() (*ebpf.CollectionSpec, error){bpfobj.LoadHelper, bpfobj.LoadGate, bpfobj.LoadRetime, bpfobj.LoadBulk} {
-		spec, err := load()
-		if err != nil {
-			return err
-		}
-		loaded, err := ebpf.NewCollection(spec)
-		if err != nil {
-			return err
-		}
-		loaded.Close()
-	}
-	return nil
 }
 
 func trySocket(family int) func() error {

@@ -35,8 +35,12 @@ func (b *bulk) peek() []byte {
 		}
 		record := (*bpfobj.BulkPfsRecord)(unsafe.Pointer(&raw[0]))
 		tagged := raw[recordHeader:][:record.Length]
+		network, segment := tagSize+int(tagOf(tagged).Network), int(record.Segment)
+		if record.Finished != 0 {
+			network, segment = offload.AsItIs, 0
+		}
 		b.cutting = true
-		if !b.cutter.Begin(tagged, tagSize+int(tagOf(tagged).Network), int(record.Segment)) {
+		if !b.cutter.Begin(tagged, network, segment) {
 			b.malformed.Add(1)
 		}
 	}

@@ -1,6 +1,6 @@
 // Package intake takes in the packets that the gate and the re-timer divert. They come by two ways, an AF_XDP socket
 // and a BPF ring, each packet behind a tag; intake merges the two by time of arrival and reads the tags.
-// All of it runs on the clock's thread, and nothing allocates.
+// Without AF_XDP they all come by the ring. All of it runs on the clock's thread, and nothing allocates.
 package intake
 
 import (
@@ -33,6 +33,13 @@ type Segments interface {
 	Received(i int) []byte
 	Release(n int)
 }
+
+// NoSegments stands in for the socket where there is no AF_XDP.
+type NoSegments struct{}
+
+func (NoSegments) Waiting() int        { return 0 }
+func (NoSegments) Received(int) []byte { return nil }
+func (NoSegments) Release(int)         {}
 
 // Records is a BPF ring.
 type Records interface {

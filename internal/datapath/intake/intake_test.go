@@ -68,6 +68,21 @@ func TestBothWaysAreMergedInBoundedBatches(t *testing.T) {
 	})
 }
 
+// A later fragment's payload may look like a UDP header whose checksum was left to the NIC.
+func TestWhatTheKernelFinishedIsNotTouched(t *testing.T) {
+	packet := []byte{0: 0x45, 3: 32, 7: 185, 9: 17, 25: 12, 27: 17 + 12, 28: 'd', 'a', 't', 'a'}
+	tagged := behind(bpfobj.GatePfsTag{Cookie: 1}, packet)
+	r := records{
+		behind(bpfobj.BulkPfsRecord{Length: uint32(len(tagged)), Finished: 1}, tagged),
+		behind(bpfobj.BulkPfsRecord{Length: uint32(len(tagged))}, tagged),
+	}
+	c := &consumer{}
+	New(NoSegments{}, &r, 1, true).Batch(c)
+	if len(c.packets) != 2 || !bytes.Equal(c.packets[0], packet) || bytes.Equal(c.packets[1], packet) {
+		t.Errorf("got %x, want %x and then that with a checksum", c.packets, packet)
+	}
+}
+
 func TestTagsAreRead(t *testing.T) {
 	frame := []byte("destinsource\x08\x00data")
 	s := segments{

@@ -15,6 +15,8 @@ const (
 	maxIP = 0xFFFF
 	// MaxLink is the most bytes that may come before the IP header.
 	MaxLink = 128
+	// AsItIs, given as the place of the IP header, has a Cutter copy a packet and change nothing.
+	AsItIs = -1
 )
 
 var be = binary.BigEndian

@@ -2,7 +2,7 @@
 //
 //	Ethernet              AF_XDP on the device, or else AF_PACKET
 //	Wi-Fi, MACsec, VLAN   AF_PACKET on the device
-//	tunnels               AF_XDP on the helper, behind a header that has the kernel redirect them into the tunnel
+//	tunnels               AF_XDP or else AF_PACKET on the helper, behind a header that has the kernel redirect them into the tunnel
 package output
 
 import (
@@ -39,7 +39,7 @@ type Router interface {
 // A Device is the way out of one shaped device. It belongs to the clock's thread.
 type Device struct {
 	Sender        // for the flows' frames: one of the next two, or the device's own AF_XDP socket
-	Helper Sender // AF_XDP on the helper device
+	Helper Sender // on the helper device
 	Router Router // on a tunnel it releases ciphertext; elsewhere it is nil unless it is the Sender
 	// Batcher is nil unless the device is a tunnel, and the kernel takes batches.
 	Batcher *Batcher

@@ -3,7 +3,6 @@ package ports
 
 import (
 	"crypto/rand"
-	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -117,20 +116,22 @@ func (p *Ports) Close() {
 // Open opens the sockets and rings of a path.
 func Open(path *loader.Path, o Options) (_ *Ports, err error) {
 	index, maxFrame := path.Helper()
-	helper, err := xsk.Open(xsk.Options{Ifindex: index, MaxFrame: maxFrame, RxFrames: rxFrames, TxFrames: txFrames})
-	if errors.Is(err, unix.EAFNOSUPPORT) {
-		return nil, fmt.Errorf("this kernel has no AF_XDP; use one built with CONFIG_XDP_SOCKETS: %w", err)
-	} else if err != nil {
-		return nil, err
-	}
 	p := &Ports{
-		Segments: helper, Cookie: path.Cookie(), Overruns: helper.Overruns, SenderName: "AF_XDP", MaxFrame: maxFrame,
-		Out:  output.Device{Sender: helper, Helper: helper, Layer3: o.Layer3, MTU: o.MTU, HelperIndex: index},
-		Beat: path.Beat, Now: rt.Now, closers: []func(){helper.Close},
+		Cookie: path.Cookie(), MaxFrame: maxFrame, Beat: path.Beat, Now: rt.Now,
+		Out: output.Device{Layer3: o.Layer3, MTU: o.MTU, HelperIndex: index},
 	}
 	rand.Read(p.Seed[:])
-	if err = p.openThread(); err == nil {
-		err = p.openIntake(path, helper)
+	if path.UsesAFXDP() {
+		err = p.openHelperByXDP(path)
+	} else {
+		o.XDP = false
+		err = p.openHelperByPacketSocket()
+	}
+	if err == nil {
+		err = p.openThread()
+	}
+	if err == nil {
+		err = p.openRing(path)
 	}
 	if err == nil && o.Layer3 {
 		err = p.openTunnel(path, o)
@@ -156,10 +157,29 @@ func (p *Ports) openThread() error {
 	return nil
 }
 
-func (p *Ports) openIntake(path *loader.Path, helper *xsk.Socket) error {
-	if err := path.Collect(helper.FD()); err != nil {
+func (p *Ports) openHelperByXDP(path *loader.Path) error {
+	helper, err := xsk.Open(xsk.Options{Ifindex: p.Out.HelperIndex, MaxFrame: p.MaxFrame, RxFrames: rxFrames, TxFrames: txFrames})
+	if err != nil {
 		return err
 	}
+	p.closers = append(p.closers, helper.Close)
+	p.Segments, p.Overruns = helper, helper.Overruns
+	p.Out.Sender, p.Out.Helper, p.SenderName = helper, helper, "AF_XDP"
+	return path.Collect(helper.FD())
+}
+
+// openHelperByPacketSocket only sends. The ring brings every packet, and the path counts its overruns.
+func (p *Ports) openHelperByPacketSocket() error {
+	helper, err := p.openPacketSocket(afpacket.Options{Direct: true}, p.Out.HelperIndex)
+	if err != nil {
+		return err
+	}
+	p.Segments, p.Overruns = intake.NoSegments{}, func() uint64 { return 0 }
+	p.Out.Sender, p.Out.Helper, p.SenderName = helper, helper, "AF_PACKET"
+	return nil
+}
+
+func (p *Ports) openRing(path *loader.Path) error {
 	ring, err := path.CollectBulk()
 	if err == nil {
 		p.Records, p.closers = ring, append(p.closers, ring.Close)

@@ -14,9 +14,10 @@ import (
 )
 
 type BulkPfsRecord struct {
-	_       structs.HostLayout
-	Length  uint32
-	Segment uint32
+	_        structs.HostLayout
+	Length   uint32
+	Segment  uint16
+	Finished uint16
 }
 
 // Names of all BPF objects in the ELF.
@@ -26,6 +27,7 @@ const (
 	BulkMapPfsRecords    = "pfs_records"
 	BulkProgPfsBulk      = "pfs_bulk"
 	BulkVarCookie        = "cookie"
+	BulkVarOuter         = "outer"
 	BulkVarOverruns      = "overruns"
 	BulkVarPfsRecordType = "pfs_record_type"
 )
@@ -87,6 +89,7 @@ type BulkMapSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type BulkVariableSpecs struct {
 	Cookie        *ebpf.VariableSpec `ebpf:"cookie"`
+	Outer         *ebpf.VariableSpec `ebpf:"outer"`
 	Overruns      *ebpf.VariableSpec `ebpf:"overruns"`
 	PfsRecordType *ebpf.VariableSpec `ebpf:"pfs_record_type"`
 }
@@ -125,6 +128,7 @@ func (m *BulkMaps) Close() error {
 // It can be passed to LoadBulkObjects or ebpf.CollectionSpec.LoadAndAssign.
 type BulkVariables struct {
 	Cookie        *ebpf.Variable `ebpf:"cookie"`
+	Outer         *ebpf.Variable `ebpf:"outer"`
 	Overruns      *ebpf.Variable `ebpf:"overruns"`
 	PfsRecordType *ebpf.Variable `ebpf:"pfs_record_type"`
 }

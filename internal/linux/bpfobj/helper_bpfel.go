@@ -25,6 +25,7 @@ const (
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	HelperMapPfsSocket     = "pfs_socket"
+	HelperProgPfsAbsorb    = "pfs_absorb"
 	HelperProgPfsCollect   = "pfs_collect"
 	HelperProgPfsInject    = "pfs_inject"
 	HelperVarPfsActionType = "pfs_action_type"
@@ -73,6 +74,7 @@ type HelperSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type HelperProgramSpecs struct {
+	PfsAbsorb  *ebpf.ProgramSpec `ebpf:"pfs_absorb"`
 	PfsCollect *ebpf.ProgramSpec `ebpf:"pfs_collect"`
 	PfsInject  *ebpf.ProgramSpec `ebpf:"pfs_inject"`
 }
@@ -133,12 +135,14 @@ type HelperVariables struct {
 //
 // It can be passed to LoadHelperObjects or ebpf.CollectionSpec.LoadAndAssign.
 type HelperPrograms struct {
+	PfsAbsorb  *ebpf.Program `ebpf:"pfs_absorb"`
 	PfsCollect *ebpf.Program `ebpf:"pfs_collect"`
 	PfsInject  *ebpf.Program `ebpf:"pfs_inject"`
 }
 
 func (p *HelperPrograms) Close() error {
 	return _HelperClose(
+		p.PfsAbsorb,
 		p.PfsCollect,
 		p.PfsInject,
 	)

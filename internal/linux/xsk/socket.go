@@ -40,6 +40,15 @@ type Socket struct {
 	staged int      // descriptors that are written but hidden from the kernel
 }
 
+// Available reports whether the kernel has AF_XDP, and lets this process use it.
+func Available() bool {
+	fd, err := unix.Socket(unix.AF_XDP, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
+	if err == nil {
+		unix.Close(fd)
+	}
+	return err == nil
+}
+
 // Open binds a socket. The error wraps EBUSY if another program owns the queue.
 func Open(o Options) (*Socket, error) {
 	fd, err := unix.Socket(unix.AF_XDP, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
