@@ -141,8 +141,8 @@ func (s *byPeer) finish(airtime float64) ([]draft, error) {
 
 func (s *byPeer) warnOfIdle() {
 	if len(s.strangers) > 0 {
-		s.warn("a peer selector names a key that is not on %s, in %s; "+
-			"it takes effect when that peer is added, and 'wg show %[1]s peers' lists the keys", s.facts.Iface, units.Some(s.strangers))
+		s.warn("a peer selector names a key that is not on %s, or a member that it lacks, in %s; "+
+			"it takes effect when that peer is added. 'wg show %[1]s peers' lists the keys, and 'pfshaper status' the names", s.facts.Iface, units.Some(s.strangers))
 	}
 	if len(s.idle) > 0 {
 		s.warn("left out of the plan, since no peer's allowed IPs leave them a packet: %s", units.Some(s.idle))

@@ -47,6 +47,8 @@ type Facts struct {
 	VPN vpn.Habits
 	// Heard are the addresses that have offered pairing, the oldest first, on a tunnel that does not show its peers.
 	Heard []netip.Addr
+	// Divisions are what far ends have told of their households, by FarEnd.Key. Planning checks them.
+	Divisions map[string]Division
 	// Users resolves the names that Config.Users lists. A name that is missing does not exist.
 	Users map[string]uint32
 }

@@ -47,6 +47,10 @@ type Plan struct {
 	// ShareOnline says that only the peers that are there have a share. Flows has the shares of when all are; see Shares.
 	ShareOnline bool
 
+	Terms    map[string]Terms    // by FarEnd.Key; nil unless the file has members
+	Division Division            // of the household behind this end, or nil
+	Divided  map[string]Division // those of Facts.Divisions that are in force
+
 	Metrics         string // the address to serve metrics on, or ""
 	MetricsActivity bool   // include the counters that reveal activity
 
@@ -106,4 +110,9 @@ type Flow struct {
 	Cap         float64 // max_rate over rate, or 1
 
 	DummySrc, DummyDst netip.Addr // of one family; set for private flows on layer-3 devices
+
+	Piece    Piece // zero unless it serves one part of a household
+	leftover bool  // it takes what no rule has
 }
+
+func (f *Flow) share() Share { return Share{f.Share, f.P, f.D, f.G, f.Tau, f.Psi, f.MaxDelay} }

@@ -22,19 +22,20 @@ var (
 
 const sshPort = 22
 
-// A planner holds the making of one plan. Its stages, in order: the hosts (hosts.go), the far ends (ends.go), the frame
-// and the rate (link.go), flows that can never match (shadow.go), a flow for each far end (split.go), the shares
-// (fit.go), the dummies' addresses (dummy.go) and the warnings (warnings.go).
+// A planner holds the making of one plan. Its stages, in order: the hosts (hosts.go), the members (members.go), the far ends
+// (ends.go), the frame and the rate (link.go), flows that can never match (shadow.go), a flow for each far end (split.go), the
+// shares (fit.go), the dummies' addresses (dummy.go), the warnings (warnings.go) and the households' parts (division.go).
 type planner struct {
 	*config.File
 	facts  Facts
 	device vpn.Device // the same facts, as the VPNs' adapters take them
 	plan   *Plan
 
-	uids    map[*config.Rule][]Range // with the user names resolved
-	hosts   []string                 // those that the file names, in its order
-	self    string                   // this host among them; "" if there are none, or the plan is for all
-	ends    *vpn.List                // nil unless flows are split by far end
+	uids    map[*config.Rule][]Range  // with the user names resolved
+	hosts   []string                  // those that the file names, in its order
+	self    string                    // this host among them; "" if there are none, or the plan is for all
+	ends    *vpn.List                 // nil unless flows are split by far end
+	members map[string]*config.Member // by a peer's key
 	shadows *shadows
 	// mayStretch is set once it is known that the flows fit for one far end, and only the number of those can be too much.
 	mayStretch bool
@@ -61,7 +62,10 @@ func (d *draft) block() {
 // makePlan runs the stages.
 func makePlan(c *config.File, facts Facts) (*Plan, error) {
 	p := newPlanner(c, facts)
-	stages := []func() error{p.findHost, p.listFarEnds, p.setFrame, p.setRate, p.setPairing, p.resolveUsers, p.checkShadows, p.checkRules}
+	stages := []func() error{
+		p.findHost, p.findMembers, p.listFarEnds, p.setFrame, p.setRate, p.halveCap, p.setTerms, p.setPairing,
+		p.resolveUsers, p.checkShadows, p.checkRules,
+	}
 	for _, stage := range stages {
 		if err := stage(); err != nil {
 			return nil, err
@@ -86,6 +90,9 @@ func makePlan(c *config.File, facts Facts) (*Plan, error) {
 		return nil, err
 	}
 	p.addWarnings(drafts)
+	if err := p.divideFlows(); err != nil {
+		return nil, err
+	}
 	return p.plan, nil
 }
 
@@ -163,7 +170,7 @@ func (p *planner) resolveUsers() error {
 func (p *planner) draft(r *config.Rule, name, key, host string) draft {
 	f := Flow{
 		Name: name, Key: key, Mode: r.Mode, Match: r.Match, End: NoEnd, Host: host, Elsewhere: !p.runs(host),
-		Tau: 1, Psi: 1, Cap: 1, Weight: r.Weight, Burst: r.Burst,
+		Tau: 1, Psi: 1, Cap: 1, Weight: r.Weight, Burst: r.Burst, leftover: r.Name == "",
 	}
 	f.Match.UID = p.uids[r]
 	if r.Mode == Private {
@@ -204,11 +211,8 @@ func (p *planner) finish(drafts []draft) {
 	p.plan.Flows = make([]Flow, len(drafts))
 	for i := range drafts {
 		d := &drafts[i]
-		if base := d.Name; base != d.rule.Name {
-			for n := 2; taken[d.Name]; n++ {
-				d.Name = fmt.Sprintf("%s#%d", base, n)
-			}
-			taken[d.Name] = true
+		if d.Name != d.rule.Name {
+			d.Name = claimName(taken, d.Name)
 		}
 		if d.privateHere() {
 			p.plan.BytesPerDay += float64(d.G) / float64(d.Tau) * p.costPerDay(p.plan.RateBPS, p.plan.WireSize)
@@ -216,6 +220,16 @@ func (p *planner) finish(drafts []draft) {
 		p.plan.Flows[i] = d.Flow
 	}
 	p.plan.BytesPerDay = math.Round(p.plan.BytesPerDay)
+}
+
+// claimName takes a name, with a number if it is taken already.
+func claimName(taken map[string]bool, wanted string) string {
+	name := wanted
+	for n := 2; taken[name]; n++ {
+		name = fmt.Sprintf("%s#%d", wanted, n)
+	}
+	taken[name] = true
+	return name
 }
 
 // namesOf lists the flows of this host that pass a test, quoted for a message.

@@ -46,12 +46,19 @@ func (c Conditions) of(f *Flow) EndCondition {
 // use goes to the others. It is a pure function.
 func (p *Plan) Shares(c Conditions) ([]Share, error) {
 	c.RateBPS = cmp.Or(c.RateBPS, p.RateBPS)
+	if whole := p.Undivided(); whole != p {
+		shares, err := whole.Shares(c)
+		if err != nil {
+			return nil, err
+		}
+		return p.spread(shares, c), nil
+	}
 	shares := make([]Share, len(p.Flows))
 	var flows []int // those that share what is left of the link
 	asPlanned := c.RateBPS == p.RateBPS
 	for i := range p.Flows {
 		f := &p.Flows[i]
-		shares[i] = Share{f.Share, f.P, f.D, f.G, f.Tau, f.Psi, f.MaxDelay}
+		shares[i] = f.share()
 		switch {
 		case f.Elsewhere || f.G == 0:
 		case c.of(f).Offline:
@@ -129,14 +136,19 @@ func (p *Plan) leaveRoom(shares []Share, c Conditions) {
 	}
 	stretch := make(map[int]float64, len(patient))
 	for end, i := range patient {
-		own := channel{rateBPS: shares[i].Share * c.RateBPS, frameSize: cmp.Or(c.of(&p.Flows[i]).FrameSize, p.FrameSize)}
-		stretch[end] = min(float64(p.RetimeLag)+roomSlots*own.slotNS(), longestDelay) / float64(shares[i].MaxDelay)
+		frameSize := cmp.Or(c.of(&p.Flows[i]).FrameSize, p.FrameSize)
+		stretch[end] = p.roomNS(shares[i].Share*c.RateBPS, frameSize) / float64(shares[i].MaxDelay)
 	}
 	for i := range shares {
 		if k := stretch[p.Flows[i].End]; k > 1 {
 			shares[i].MaxDelay = time.Duration(k * float64(shares[i].MaxDelay))
 		}
 	}
+}
+
+// roomNS returns the least deadline that leaves a flow of some rate room for a queue.
+func (p *Plan) roomNS(rateBPS float64, frameSize int) float64 {
+	return min(float64(p.RetimeLag)+roomSlots*channel{rateBPS: rateBPS, frameSize: frameSize}.slotNS(), longestDelay)
 }
 
 // elastic reports whether the file expects rates to move, so that no peer is blocked for want of rate.

@@ -121,6 +121,7 @@ func (s *splitter) add(d draft, to part) {
 		entry := &s.ends.Ends[to.end]
 		d.end = to.end
 		d.Key += " " + entry.Key
+		d.Weight *= s.memberWeight(entry.Key)
 		if to.addresses == nil {
 			d.Match.Peers = []int{to.end}
 		} else {

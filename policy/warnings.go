@@ -77,6 +77,10 @@ func (p *planner) warnOfSettings() {
 		p.warn("power_save lets the CPU sleep between slots: it then wakes sooner when the host is busy, " +
 			"which an observer can measure, and a virtual machine may miss many slots; 'pfshaper selftest' measures the leak")
 	}
+	if len(p.Parts) > 1 && p.Pairing.Cover == OnDemand {
+		p.warn("under cover on demand any part's traffic starts a hold for all, so each can tell when another is active; " +
+			"use cover that is always on, or by the hours")
+	}
 	if p.facts.Link == WireGuard && !p.Retime {
 		p.warn("retime = false: the time that encryption takes follows the host's load, and shows in the timing of the tunnel's packets")
 	}
@@ -98,6 +102,7 @@ func (p *planner) warnOfUnusedKeys() {
 	unused(other && p.Retime, "the re-timer runs only on WireGuard devices", "retime", "retime_lag")
 	unused(link != NoLink && !link.Layer3(), "dummies have IP addresses only in a layer-3 tunnel", "dummy_src", "dummy_dst")
 	unused(link.Layer3() && p.Trunk, "a layer-3 device carries no VLAN tags", "vlan_trunk")
+	unused(p.BilledTwice && !p.Has("data_cap"), "it is for a data_cap", "billed_twice")
 	unused(p.Metrics == "" && p.MetricsActivity, `metrics is not set to an address such as "127.0.0.1:9477"`, "metrics_activity")
 
 	var moot []string

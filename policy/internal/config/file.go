@@ -52,10 +52,13 @@ type File struct {
 	DataCap         DataCap
 	Leaks           []Leak
 
-	Lockdown, PowerSave, Batched, Retime, Pack, AckFilter, Trunk, MetricsActivity bool
+	Lockdown, PowerSave, Batched, Retime, Pack, AckFilter, Trunk, MetricsActivity, BilledTwice bool
 
 	Rules []*Rule
 	Peers Rule // the [peers] table
+
+	Parts   []Part
+	Members []Member
 
 	pair pairSetting
 }

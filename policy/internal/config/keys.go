@@ -72,10 +72,13 @@ var topKeys = map[string]setter[File]{
 	"hold":             one(func(c *File) *time.Duration { return &c.Pairing.Hold }, timeWithin(LeastHold, time.Hour)),
 	"hours":            one(func(c *File) *units.Hours { return &c.Pairing.Hours }, units.ParseHours),
 	"data_cap":         one(func(c *File) *DataCap { return &c.DataCap }, parseDataCap),
+	"billed_twice":     one(func(c *File) *bool { return &c.BilledTwice }, parseBool),
 	"accept_leaks":     each(addLeak),
 	"rescue_ports":     each(addRescuePorts),
 	"flow":             nil, // tables, which read handles
 	"peers":            nil,
+	"part":             nil,
+	"member":           nil,
 }
 
 var selectorKeys = map[string]setter[Rule]{
@@ -96,7 +99,7 @@ var shareKeys = map[string]setter[Rule]{
 	"mode":      one(func(r *Rule) *Mode { return &r.Mode }, parseMode),
 	"max_delay": one(func(r *Rule) *time.Duration { return &r.MaxDelay }, parseDeadline),
 	"max_rate":  one(func(r *Rule) *float64 { return &r.MaxRateBPS }, units.ParseRate),
-	"weight":    one(func(r *Rule) *float64 { return &r.Weight }, parseWeight),
+	"weight":    one(func(r *Rule) *float64 { return &r.Weight }, weightWithin(1e-6, 1e6)),
 }
 
 var peersKeys = func() map[string]setter[Rule] {
@@ -161,6 +164,10 @@ func (c *File) read(root *value) error {
 		switch {
 		case v.key == "flow":
 			err = c.readFlows(v)
+		case v.key == "part":
+			err = c.readParts(v)
+		case v.key == "member":
+			err = c.readMembers(v)
 		case v.key == "peers" && v.isTable():
 			c.Peers.Place.line = v.line
 			err = c.Peers.read(v, peersKeys)
@@ -180,11 +187,14 @@ func (c *File) read(root *value) error {
 	if err := c.checkPairing(); err != nil {
 		return err
 	}
+	if err := c.checkSharing(); err != nil {
+		return err
+	}
 	return c.Dummy.check(c.At("dummy_src"))
 }
 
 func (c *File) readFlows(v *value) error {
-	if v.kind != unstable.Array || slices.ContainsFunc(v.items, func(item *value) bool { return !item.isTable() }) {
+	if !v.isTables() {
 		return c.At("flow").Errorf("each flow starts with [[flow]], in double brackets")
 	}
 	if len(v.items) > MaxFlows {

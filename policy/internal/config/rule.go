@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 
 	"pfshaper/internal/units"
@@ -33,6 +34,14 @@ type Match struct {
 	Peers []int
 }
 
+// Addresses returns the selector of the source, or else that of the destination.
+func (m *Match) Addresses(source bool) *[]netip.Prefix {
+	if source {
+		return &m.Src
+	}
+	return &m.Dst
+}
+
 // A Range is the numbers from First to Last, both included.
 type Range struct{ First, Last uint32 }
 
@@ -45,7 +54,7 @@ type Rule struct {
 
 	Match Match    // without the two selectors below, which need the host's facts
 	Users []string // names in uid
-	Keys  []string // peer
+	Keys  []string // peer: keys, and names behind namePrefix
 
 	MaxDelay                time.Duration // 0 for the default
 	Weight                  float64
@@ -62,6 +71,20 @@ type DummyAddrs struct{ Src, Dst netip.Addr }
 
 // NewRule returns a private rule that takes every packet.
 func NewRule(at Place) *Rule { return &Rule{Place: at, Mode: Private, Weight: 1, Burst: 1} }
+
+// namePrefix is the start of no key.
+const namePrefix = "name:"
+
+// WithKeys returns a copy of the rule, with keys in place of the names that keyOf has.
+func (r Rule) WithKeys(keyOf map[string]string) *Rule {
+	r.Keys = slices.Clone(r.Keys)
+	for i, text := range r.Keys {
+		if name, isName := strings.CutPrefix(text, namePrefix); isName && keyOf[name] != "" {
+			r.Keys[i] = keyOf[name]
+		}
+	}
+	return &r
+}
 
 // Narrows reports whether the rule has a selector besides dst and peer.
 func (r *Rule) Narrows() bool {

@@ -111,13 +111,26 @@ func addInIface(r *Rule, s string) error {
 	return nil
 }
 
-// addPeer never repeats the text: it may be a private key pasted by mistake.
-func addPeer(r *Rule, s string) error {
+// parseKey never repeats the text: it may be a private key pasted by mistake.
+func parseKey(s string) (string, error) {
 	key, err := base64.StdEncoding.DecodeString(s)
 	if err != nil || len(key) != 32 {
-		return errors.New("not a WireGuard public key, which has 44 characters and ends in =; copy it from 'wg show'")
+		return "", errors.New("not a WireGuard public key, which has 44 characters and ends in =; copy it from 'wg show'")
 	}
-	r.Keys = append(r.Keys, base64.StdEncoding.EncodeToString(key))
+	return base64.StdEncoding.EncodeToString(key), nil
+}
+
+// addPeer takes a key or a name. What ends like a key, and is none, was pasted badly.
+func addPeer(r *Rule, s string) error {
+	key, err := parseKey(s)
+	switch {
+	case err == nil:
+	case s == "" || strings.HasSuffix(s, "=") && keyLike.MatchString(s):
+		return err
+	default:
+		key = namePrefix + s
+	}
+	r.Keys = append(r.Keys, key)
 	return nil
 }
 

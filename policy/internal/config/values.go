@@ -53,11 +53,13 @@ func wholeNumber(least, most uint32) func(string) (int, error) {
 	}
 }
 
-func parseWeight(s string) (float64, error) {
-	if w, err := strconv.ParseFloat(s, 64); err == nil && w >= 1e-6 && w <= 1e6 {
-		return w, nil
+func weightWithin(least, most float64) func(string) (float64, error) {
+	return func(s string) (float64, error) {
+		if w, err := strconv.ParseFloat(s, 64); err == nil && w >= least && w <= most {
+			return w, nil
+		}
+		return 0, fmt.Errorf("%s is not a number from %s to %.0f, like 2 or 0.5", Quote(s), strconv.FormatFloat(least, 'f', -1, 64), most)
 	}
-	return 0, fmt.Errorf("%s is not a number from 0.000001 to 1000000, like 2 or 0.5", Quote(s))
 }
 
 func parseBool(s string) (bool, error) {
