@@ -125,7 +125,8 @@ func (p *Pool) Reserve(configs []Config) error {
 	if err := p.grow(&p.large, large.at(largeFill), warm); err != nil {
 		return err
 	}
-	if err := p.grow(&p.conns, packets.at(smallFill)+int64(len(configs))*maxIdle, minBurst); err != nil {
+	conns := packets.at(smallFill) + int64(len(configs))*maxIdle
+	if err := p.grow(&p.conns, 2*conns, minBurst); err != nil { // each may have a device of its own
 		return err
 	}
 	p.small.fill.Store(smallFill)
@@ -189,6 +190,8 @@ func (p *Pool) slabFor(length int) *slab {
 func (p *Pool) at(r ref) unsafe.Pointer { return unsafe.Add(p.base, uintptr(r)*unit) }
 func (p *Pool) cell(r ref) *cell        { return (*cell)(p.at(r)) }
 func (p *Pool) conn(r ref) *conn        { return (*conn)(p.at(r)) }
+
+func (p *Pool) contender(r ref) *contender { return (*contender)(p.at(r)) }
 
 func (p *Pool) bytes(r ref) []byte {
 	return unsafe.Slice((*byte)(unsafe.Add(p.at(r), cellHead)), p.cell(r).length)

@@ -2,7 +2,8 @@
 //
 // The deadline is on the mean delay. A queue keeps the sum of (delay - deadline) over the packets it has sent and
 // drops from the head only to keep that sum from turning positive, so bursts pass and floods are held to the
-// deadline. Connections take turns, sparse ones first, and the longest loses.
+// deadline. Connections take turns, sparse ones first, and the longest loses. Where packets name a device, the devices
+// take turns in the same way, and each one's connections share its turns.
 //
 // A pool and its queues belong to one thread, and nothing that it calls allocates or locks. All times are nanoseconds.
 package queue
@@ -53,10 +54,10 @@ type Queue struct {
 	inheritedUntil           int64
 	inherited, inheritedCost int64
 
-	sparse, busy ref // the rings that take turns
-	streak, idle int
-	occupied     uint64 // which classes hold a connection
-	classes      [64]ref
+	turns    turns
+	idle     int    // connections without a packet
+	occupied uint64 // which classes hold a connection
+	classes  [64]ref
 }
 
 // A Packet has left the queue, and holds its memory until it is released.
@@ -101,6 +102,11 @@ func (q *Queue) MaxPacket() int { return q.pool.maxPacket }
 // Push queues a copy of packet for the connection with the given hash. cost is what sending it takes from the flow's
 // share, in bytes. It returns the copy, which the caller may edit before the next call, or nil for a drop.
 func (q *Queue) Push(packet []byte, id uint32, cost int, arrivedNS int64) []byte {
+	return q.PushFor(NoDevice, packet, id, cost, arrivedNS)
+}
+
+// PushFor is Push for a connection that shares the turns of a device.
+func (q *Queue) PushFor(device uint32, packet []byte, id uint32, cost int, arrivedNS int64) []byte {
 	p := q.pool
 	if len(packet) == 0 || len(packet) > p.maxPacket {
 		q.Dropped.Add(1)
@@ -112,7 +118,7 @@ func (q *Queue) Push(packet []byte, id uint32, cost int, arrivedNS int64) []byte
 	}
 	stored := cell{length: uint16(len(packet)), cost: uint16(min(max(cost, 1), math.MaxUint16)), arrived: arrivedNS}
 	if q.config.AckFilter && len(packet) <= smallMax {
-		if r := *q.find(id); r != 0 {
+		if r := *p.find(q.serial, id); r != 0 {
 			if last := p.conn(r).tail; last != 0 && p.isSmall(last) && supersedes(packet, p.bytes(last), q.config.Layer3) {
 				q.resize(r, int64(stored.cost)-int64(p.cell(last).cost))
 				q.AcksFiltered.Add(1)
@@ -134,7 +140,7 @@ func (q *Queue) Push(packet []byte, id uint32, cost int, arrivedNS int64) []byte
 		q.Dropped.Add(1)
 		return nil
 	}
-	r := q.connect(id)
+	r := q.connect(device, id)
 	if r == 0 {
 		p.give(slab, at)
 		q.Dropped.Add(1)
@@ -180,7 +186,7 @@ func (q *Queue) Pop(departNS int64) (Packet, bool) {
 		q.departNS, q.drops = departNS, 0
 	}
 	for q.packets > 0 {
-		r := q.turn()
+		r := q.turn(&q.turns)
 		c := q.pool.conn(r)
 		head := q.pool.cell(c.head)
 		excess, late := q.judge(c, departNS)
@@ -199,10 +205,9 @@ func (q *Queue) Pop(departNS int64) (Packet, bool) {
 		} else {
 			q.Charge(excess)
 		}
-		c.deficit -= int32(head.cost)
-		q.streak++
-		if !c.sparse {
-			q.streak = 0
+		q.turnsOf(c.device).charge(&c.contender, head.cost)
+		if c.device != 0 {
+			q.turns.charge(q.pool.contender(c.device), head.cost)
 		}
 		at := q.shift(r)
 		if c.head == 0 && (q.idle > maxIdle || q.packets == 0) {
@@ -266,11 +271,8 @@ func (q *Queue) Clear() {
 	for q.packets > 0 {
 		q.drop(q.classes[q.topClass()])
 	}
-	for q.sparse != 0 {
-		q.forget(q.sparse)
-	}
-	for q.busy != 0 {
-		q.forget(q.busy)
+	for q.idle > 0 {
+		q.forgetFirst(&q.turns)
 	}
 }
 

@@ -41,6 +41,7 @@ func Planned(plan *policy.Plan, flow int, p Pace) Config {
 		Withheld:     p.Withheld,
 		DeadlineNS:   int64(p.deadline(plan.RetimeLag, intervalNS)),
 		Burst:        planned.Burst,
+		Household:    planned.Piece.Side,
 		AckFilter:    plan.AckFilter,
 		Pack:         plan.Pack,
 		OpenOverhead: plan.OpenOverhead,

@@ -6,12 +6,14 @@
 package stream
 
 import (
+	"encoding/binary"
 	"net/netip"
 	"sync/atomic"
 
 	"pfshaper/internal/datapath/cover"
 	"pfshaper/internal/datapath/queue"
 	"pfshaper/internal/wire"
+	"pfshaper/policy"
 )
 
 // A Config describes a flow.
@@ -28,6 +30,8 @@ type Config struct {
 	Withheld   bool // a private flow's frames are all dummies, and its packets wait
 	SetDF      bool
 	ID         uint16
+	// Household says which address of a packet is its device's, if the flow is shared by device. It needs Layer3.
+	Household policy.Side
 
 	OpenOverhead int // as in policy.Plan
 
@@ -118,13 +122,29 @@ func (s *Stream) Push(packet []byte, conn uint32, arrivedNS int64) {
 		s.tooLarge.Add(1)
 		return
 	}
-	if stored := s.queue.Push(packet, conn, cost, arrivedNS); c.Layer3 {
+	if stored := s.queue.PushFor(deviceOf(packet, c.Household), packet, conn, cost, arrivedNS); c.Layer3 {
 		cover.ClearMarks(stored, c.ClearDSCP)
 		if c.SetDF {
 			cover.SetDF(stored)
 		}
 	}
 	s.publishQueued()
+}
+
+// deviceOf returns the last four bytes of an IP packet's address, so that a device can be one in both families.
+func deviceOf(packet []byte, side policy.Side) uint32 {
+	if side == policy.NoHousehold || len(packet) < wire.IPv4Header {
+		return queue.NoDevice
+	}
+	// Both headers end in the source and the destination.
+	end, address := wire.IPv4Header, 4
+	if packet[0]>>4 == 6 && len(packet) >= wire.IPv6Header {
+		end, address = wire.IPv6Header, 16
+	}
+	if side == policy.Source {
+		end -= address
+	}
+	return binary.BigEndian.Uint32(packet[end-4:])
 }
 
 // Grant gives an open flow one slot's worth of bytes. Call Fill after it until that returns 0.
