@@ -7,6 +7,7 @@ import (
 
 	"pfshaper/internal/datapath/engine"
 	"pfshaper/internal/rate"
+	"pfshaper/internal/rate/household"
 	"pfshaper/loader"
 )
 
@@ -33,7 +34,10 @@ type governor struct {
 	fault  error        // why the engine or the gate has older rates than the group
 }
 
-type presence struct{ online, hasPaired bool }
+type presence struct {
+	online, hasPaired bool
+	told              household.Digest
+}
 
 // A turn is a lock that may be held while waiting for the clock. A test's fake time stands still while a goroutine
 // waits for a sync.Mutex.
@@ -182,6 +186,9 @@ func (g *governor) advance(gr *rate.Group, peers []*peer, in rate.Input) (change
 		if s.Pair.Version > 1 {
 			p.Stamper.Post(s.Message)
 		}
+		if s.Note != nil {
+			p.Stamper.PostNote(s.Note)
+		}
 		if s.Pair.Probe != 0 {
 			p.Stamper.Probe(s.Pair.Probe)
 		}
@@ -201,14 +208,15 @@ func (g *governor) step() {
 	}
 	g.fault = err
 
-	// The supervisor must find a newcomer's endpoint for the re-timer, remember a new pair, and keep the CPUs awake once standby ends.
+	// The supervisor must find a newcomer's endpoint for the re-timer, remember a new pair, plan for a new division,
+	// and keep the CPUs awake once standby ends.
 	urgent := rested != g.group.Resting
 	for i, p := range g.peers {
 		s, before := &g.group.Status[i], g.seen[i]
 		newcomer := s.Online && !before.online && p.Sessionless.Load()
 		newPair := s.UnpairedBPS > 0 && !before.hasPaired
-		urgent = urgent || newcomer || newPair
-		g.seen[i] = presence{s.Online, s.UnpairedBPS > 0}
+		urgent = urgent || newcomer || newPair || s.Told != before.told
+		g.seen[i] = presence{s.Online, s.UnpairedBPS > 0, s.Told}
 	}
 	if urgent {
 		g.requestReconcile()

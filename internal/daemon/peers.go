@@ -10,6 +10,7 @@ import (
 	"pfshaper/internal/linux/host"
 	"pfshaper/internal/rate"
 	"pfshaper/internal/rate/pairing"
+	"pfshaper/internal/status"
 	"pfshaper/internal/vpn/probe"
 	"pfshaper/policy"
 )
@@ -25,6 +26,7 @@ type peer struct {
 	handshake    atomic.Int64 // as in session
 	arrivals     arrivalMeter
 	pathMTU      pathMTU
+	quota        atomic.Pointer[rate.Quota]
 
 	// The rest belongs to the supervisor.
 	role
@@ -34,6 +36,9 @@ type peer struct {
 	seenAt   int64 // when session was read
 	counts   peerCounts
 	arrived  arrivalCounts // at the last sample
+
+	data         *status.PeerData // nil unless that is counted
+	countedFrame int              // the size of its frames at the last count
 }
 
 // A role is what one plan makes of a peer.
@@ -70,7 +75,7 @@ func (p *peer) Hear(a engine.Arrival) {
 func (p *peer) observation(now int64) rate.Observation {
 	return rate.Observation{
 		Present: !p.Dormant(now), HeardAt: max(p.heardAt.Load(), p.PlainAt.Load()), Handshake: p.handshake.Load(), OfferedBytes: p.Offered.Load(),
-		Room: int(p.pathMTU.room.Load()), TunnelMTU: int(p.pathMTU.tunnelMTU.Load()),
+		Room: int(p.pathMTU.room.Load()), TunnelMTU: int(p.pathMTU.tunnelMTU.Load()), NoteWaits: p.Stamper.NoteWaits(), Quota: p.quota.Load(),
 	}
 }
 
@@ -134,6 +139,21 @@ func (t *peers) commit(d draftPeers) {
 func reaches(m *policy.Match, peer int, allowed []netip.Prefix) bool {
 	return (len(m.Peers) == 0 || slices.Contains(m.Peers, peer)) &&
 		(len(m.Dst) == 0 || slices.ContainsFunc(m.Dst, func(dst netip.Prefix) bool { return slices.ContainsFunc(allowed, dst.Overlaps) }))
+}
+
+// divisions returns what the peers have told of their households, as planning takes it.
+func (t *peers) divisions() (all map[string]policy.Division) {
+	for _, p := range t.list {
+		told := p.member.Division()
+		if told == nil {
+			continue
+		}
+		if all == nil {
+			all = map[string]policy.Division{}
+		}
+		all[p.key] = told
+	}
+	return all
 }
 
 // observe takes in what WireGuard says of its peers.

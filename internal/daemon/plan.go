@@ -30,6 +30,9 @@ func (s *supervisor) facts(settings settings) policy.Facts {
 	f := s.device.Facts
 	f.Host, f.Users, f.Peers = settings.basics.Host, settings.basics.Users, s.seniority.order(f.Peers)
 	s.machine.name(f.Peers)
+	if s.shaper != nil {
+		f.Divisions = s.shaper.peers.divisions()
+	}
 	if f.Link != policy.WireGuard {
 		f.Heard = s.offers.list(s.sys.now())
 	}
@@ -89,7 +92,7 @@ func (p planned) covers(f policy.Facts) bool {
 	case !f.Link.Layer3():
 		return true
 	case f.Link != policy.WireGuard: // where its packets and its dummies go follows from the device's addresses
-		f.Host, f.Users, f.Heard = p.facts.Host, p.facts.Users, p.facts.Heard
+		f.Host, f.Users, f.Heard, f.Divisions = p.facts.Host, p.facts.Users, p.facts.Heard, p.facts.Divisions
 		return reflect.DeepEqual(f, p.facts)
 	}
 	// A peer that the gate does not know has its packets dropped, unless they pass for another's or fall to a flow that is not private.

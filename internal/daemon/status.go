@@ -67,7 +67,12 @@ func (sh *shaper) addRates(r *status.Report, v *view, now int64) {
 	r.BytesPerDay = int64(math.Round(sh.bytesPerDay(v, now)))
 	for i, p := range sh.peers.list {
 		s := &v.status[i]
-		r.Peers = append(r.Peers, p.report(s, now))
+		peer := p.report(s, now)
+		peer.Parts = len(sh.running.plan.Divided[p.key])
+		if s.Pair.Paired && !s.DivisionUnconfirmed {
+			peer.Parts += len(sh.running.plan.Division)
+		}
+		r.Peers = append(r.Peers, peer)
 		r.BytesInPerDay += int64(math.Round(s.InboundBytesPerSecond(sh.running.plan) * wire.SecondsPerDay))
 		r.FrameBytesIn += p.FrameBytesIn.Load()
 		r.RealBytesIn += p.RealBytesIn.Load()
@@ -99,6 +104,7 @@ func (p *peer) report(s *rate.Status, now int64) status.Peer {
 		Name: p.name, Paired: s.Pair.Paired, Online: s.Online, Presence: status.Gone, Shaped: p.Far.Shaped(now) || s.Pair.Paired && s.Online,
 		Level: s.Level.Level.String(), HoldLeftNS: max(s.Level.HoldEnds-now, 0), RateOutBPS: math.Round(s.SendingBPS), RateInBPS: math.Round(s.Pair.RateInBPS),
 		LimitedBy: s.Limit.Reason.String(), Withheld: s.Withheld, CapSpent: s.Level.PeerSpent, FrameSize: s.FrameSize, RTTNS: s.Pair.RTT, Loss: s.Pair.Loss, LossIn: s.Pair.LossIn,
+		Data: p.data,
 	}
 	if s.Standby && !s.Silent() {
 		r.Level = status.LevelStandby

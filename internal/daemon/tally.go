@@ -5,6 +5,7 @@ import (
 
 	"pfshaper/internal/rate"
 	"pfshaper/internal/status"
+	"pfshaper/internal/units"
 	"pfshaper/policy"
 )
 
@@ -17,6 +18,11 @@ type tally struct {
 	why                    string  // one of them does not pair
 	stretched              int     // that are sent too little for their deadlines
 	stretch                float64 // the most by which those are multiplied
+
+	unconfirmed int      // of those online: that do not divide their streams as this end does
+	refused     []string // the names of those whose own divisions are not in force
+	spent       []string // likewise, that have spent what this end allows them
+	capped      bool     // one that this end asks for cover keeps it at standby for a data cap
 }
 
 func (sh *shaper) tally(v *view) (t tally) {
@@ -34,6 +40,14 @@ func (sh *shaper) tally(v *view) (t tally) {
 			continue
 		}
 		t.online++
+		count(&t.unconfirmed, s.DivisionUnconfirmed)
+		if s.DivisionRefused {
+			t.refused = append(t.refused, units.Quote(p.name))
+		}
+		if p.data != nil && p.data.Spent {
+			t.spent = append(t.spent, units.Quote(p.name))
+		}
+		t.capped = t.capped || s.Pair.Paired && s.Level.PeerSpent && s.Standby && pairing.Cover != policy.AsAsked
 		count(&t.shaped, s.Pair.Paired || p.Far.Shaped(now))
 		count(&t.unpacking, s.Pair.Paired || p.Far.Unpacks(now))
 		count(&t.always, s.Pair.Paired && pairing.Cover == policy.OnDemand && s.Level.PeerKnown && !s.Level.Agreed)
@@ -98,6 +112,7 @@ func (t tally) warn(list *warningList, sh *shaper) {
 		list.addOfFarEnd("inbound", w.Remedyf("run pfshaperd at both ends"))
 	}
 	t.warnOfPairing(list)
+	t.warnOfSharing(list, plan)
 	if plan.Pack && t.unpacking < expected {
 		w := status.Warnf("packing is off, and each slot carries one packet")
 		if plan.FrameSize < sh.device.Facts.MTU {
@@ -124,5 +139,26 @@ func (t tally) warnOfPairing(list *warningList) {
 	if t.always > 0 {
 		w := status.Warnf(`cover is always on, and costs what that does, since the far end says cover = "always"`)
 		list.addOfFarEnd("always", w.Remedyf(`set cover = "as-asked" there`))
+	}
+}
+
+func (t tally) warnOfSharing(list *warningList, plan *policy.Plan) {
+	if t.unconfirmed > 0 && len(plan.Division) > 1 {
+		w := status.Warnf("the far end does not divide what it sends between this household's parts, so each can tell when another is busy")
+		list.addOfFarEnd("undivided", w.Remedyf("that ends within seconds, unless its pfshaper is too old or its status gives a reason"))
+	}
+	if len(t.refused) > 0 {
+		w := status.Warnf("the parts of %s share one schedule here, and can tell when another is busy", units.Some(t.refused))
+		list.addAs("refused", w.Remedyf("their addresses must be among that peer's allowed IPs, this end must have no parts of its own, "+
+			"and all flows must fit in %d", policy.MaxFlows))
+	}
+	if len(t.spent) > 0 {
+		w := status.Warnf("the data that is allowed here is spent for %s, so that traffic stays at standby, slow but covered, "+
+			"until the cap's period ends", units.Some(t.spent))
+		list.addAs("spent "+units.Some(t.spent), w.Remedyf("to go on, raise the member's data cap, or its weight, or the server's data cap"))
+	}
+	if t.capped {
+		w := status.Warnf("the data that the far end allows this machine is spent, so traffic stays at standby: slow, but still covered")
+		list.addAs("capped", w.Remedyf("the full rate returns when that cap's period ends, or when whoever runs the far end raises it"))
 	}
 }

@@ -24,6 +24,8 @@ type usage struct {
 	entries *outbox[entry]
 	balance atomic.Pointer[balance] // nil until the account is open
 
+	members *memberUsage
+
 	networkID string
 	last      entry
 	stuck     bool
@@ -43,7 +45,7 @@ type balance struct {
 }
 
 func startUsage(sys system, iface string) *usage {
-	u := &usage{networkID: sys.networkID}
+	u := &usage{networkID: sys.networkID, members: startMemberUsage(sys.stateDir, iface)}
 	var account *spendfile.Account
 	u.entries = newOutbox(mostUnbooked, func(e entry) {
 		now := time.Now()
@@ -85,6 +87,12 @@ func (u *usage) count(device host.Device, plan *policy.Plan, cost rate.Cost) {
 	u.stuck = !u.entries.send(u.last)
 }
 
+// countRunning is count for a data path that runs, and counts its peers' data too.
+func (u *usage) countRunning(device host.Device, plan *policy.Plan, sh *shaper) {
+	u.count(device, plan, sh.governor.cost())
+	u.members.count(sh, u.last.meter.Device)
+}
+
 // allowance returns what the cap leaves. On doubt it allows no hold.
 func (u *usage) allowance(now int64) rate.Allowance {
 	b := u.balance.Load()
@@ -115,6 +123,7 @@ func (u *usage) close() {
 		u.entries.send(u.last)
 	}
 	u.entries.close()
+	u.members.close()
 }
 
 func (u *usage) report() (r status.DataUse) {
@@ -148,4 +157,5 @@ func (u *usage) warn(list *warningList) {
 	if b != nil {
 		list.add(b.Warnings...)
 	}
+	u.members.warn(list)
 }

@@ -3,6 +3,7 @@ package rate
 import (
 	"cmp"
 	"math"
+	"time"
 
 	"pfshaper/internal/rate/pairing"
 	"pfshaper/internal/wire"
@@ -16,6 +17,24 @@ type Allowance struct {
 	BytesPerSecond float64
 	Exhausted      bool  // nothing is left
 	Until          int64 // when the period ends
+}
+
+// A Quota is what one member's data caps leave it. The zero value is no cap.
+type Quota struct {
+	Spent      bool    // it stays at standby
+	StandbyBPS float64 // the most for that, in each direction
+	Until      int64   // when it is no longer spent
+}
+
+// quotaOf allows a member with a cap no more than standby until its data has been counted.
+func quotaOf(terms policy.Terms, counted *Quota) Quota {
+	switch {
+	case !terms.Capped():
+		return Quota{}
+	case counted == nil:
+		return Quota{Spent: true, StandbyBPS: terms.StandbyBPS}
+	}
+	return *counted
 }
 
 // A Cost counts both directions, with their overhead.
@@ -45,6 +64,28 @@ func (s *Status) InboundBytesPerSecond(plan *policy.Plan) float64 {
 	return bytesPerSecond(plan, bps, plan.FrameSize)
 }
 
+// fullRates returns what each direction would carry in a hold.
+func (s *Status) fullRates() (outBPS, inBPS float64) {
+	outBPS = pairing.Least(s.ShareBPS, s.Pair.CapBPS())
+	return outBPS, cmp.Or(pairing.Least(s.AskBPS, s.Pair.PeerShareBPS), outBPS)
+}
+
+// countingTime is well beyond the time between two counts of a member's data.
+const countingTime = 10 * time.Second
+
+// ReservedBytes returns the most that an end can spend at its full rates before it could be stopped.
+func (s *Status) ReservedBytes(plan *policy.Plan) float64 {
+	if !s.Online {
+		return 0
+	}
+	lasts := countingTime
+	if s.Level.Agreed {
+		lasts += s.Level.Hold
+	}
+	out, in := s.fullRates()
+	return bytesPerSecond(plan, out+in, plan.FrameSize) * lasts.Seconds()
+}
+
 // Cost returns what the data cap must have room for.
 func (g *Group) Cost() (c Cost) {
 	var allOut, allIn float64
@@ -53,15 +94,18 @@ func (g *Group) Cost() (c Cost) {
 		if !g.paidFor(s) {
 			continue
 		}
-		out := pairing.Least(s.ShareBPS, s.Pair.CapBPS())
-		in := cmp.Or(pairing.Least(s.AskBPS, s.Pair.PeerShareBPS), out)
+		for _, bps := range []float64{s.Level.StandbyBPS, s.Level.PeerStandbyBPS} {
+			bps = pairing.Least(bps, s.quota.StandbyBPS)
+			c.StandbyBytesPerSecond += bytesPerSecond(g.plan, bps, wire.StandbyFrame(bps))
+		}
+		if s.quota.Spent {
+			continue
+		}
+		out, in := s.fullRates()
 		allOut += out
 		allIn += in
 		hold := cmp.Or(s.Level.Hold, g.plan.Pairing.Hold)
 		c.BytesPerHold = max(c.BytesPerHold, bytesPerSecond(g.plan, out+in, g.plan.FrameSize)*hold.Seconds())
-		for _, bps := range []float64{s.Level.StandbyBPS, s.Level.PeerStandbyBPS} {
-			c.StandbyBytesPerSecond += bytesPerSecond(g.plan, bps, wire.StandbyFrame(bps))
-		}
 	}
 	both := min(allOut, g.RateBPS) + pairing.Least(allIn, g.plan.Pairing.RateInBPS)
 	c.HoldBytesPerSecond = bytesPerSecond(g.plan, both, g.plan.FrameSize)

@@ -1,5 +1,11 @@
 package rate
 
+import (
+	"cmp"
+
+	"pfshaper/internal/rate/pairing"
+)
+
 // A disclosure is what an end's message says of rates.
 //
 // A gateway's shares move with every other peer's holds. So a peer is told its part of a rate only while that part
@@ -23,8 +29,15 @@ func (g *Group) disclose(end int) disclosure {
 	if partBinds {
 		d.ask.BPS = s.AskBPS
 	}
-	if s.Standby && g.rationBPS > 0 {
-		d.ask = Limit{Reason: DataCap, BPS: g.rationBPS}
+	if most := g.claims[end].terms.RateBPS; most > 0 {
+		d.ask = Limit{Reason: cmp.Or(d.ask.Reason, Request), BPS: pairing.Least(d.ask.BPS, most)}
+	}
+	affordable := g.rationBPS
+	if s.quota.StandbyBPS < s.Level.PeerStandbyBPS {
+		affordable = pairing.Least(affordable, s.quota.StandbyBPS)
+	}
+	if s.Standby && affordable > 0 {
+		d.ask = Limit{Reason: DataCap, BPS: pairing.Least(affordable, d.ask.BPS)}
 	}
 	return d
 }

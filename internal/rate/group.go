@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"pfshaper/internal/rate/demand"
+	"pfshaper/internal/rate/household"
 	"pfshaper/internal/rate/pairing"
 	"pfshaper/policy"
 )
@@ -64,8 +65,14 @@ type Group struct {
 	solvedFor  policy.Conditions
 }
 
-// A claim is what the plan gives one end's flows together.
-type claim struct{ weight, mostBPS float64 }
+// A claim is what the plan gives one end.
+type claim struct {
+	weight, mostBPS float64 // of its flows together
+	terms           policy.Terms
+
+	ownDivision  household.Text   // this end's, which it is told
+	heldDivision household.Digest // its own, if that is in force here
+}
 
 // New returns the group of a plan, with a member for each of its far ends.
 func New(plan *policy.Plan, members []*Member) *Group {
@@ -73,11 +80,15 @@ func New(plan *policy.Plan, members []*Member) *Group {
 	g := &Group{Status: make([]Status, n), plan: plan, members: members, claims: make([]claim, n)}
 	g.conditions.Ends = make([]policy.EndCondition, n)
 	_, g.endOf = plan.FarEnds()
-	for i, f := range plan.Flows {
-		if end := g.endOf[i]; end != policy.NoEnd && f.G > 0 {
-			c := &g.claims[end]
+	own := household.Encode(plan.Division)
+	for i, end := range plan.Ends {
+		g.claims[i] = claim{terms: plan.Terms[end.Key], ownDivision: own, heldDivision: household.Encode(plan.Divided[end.Key]).Digest}
+	}
+	for _, f := range plan.Undivided().Flows { // the weights of an end's parts count only between those
+		if f.End != policy.NoEnd && f.G > 0 {
+			c := &g.claims[f.End]
 			c.weight += f.Weight
-			c.mostBPS = min(c.mostBPS+min(f.Cap, f.Psi)*plan.RateBPS, plan.RateBPS)
+			c.mostBPS = min(c.mostBPS+min(f.Cap, f.Psi)*plan.RateBPS, pairing.Least(plan.RateBPS, c.terms.RateBPS))
 		}
 	}
 	return g
@@ -109,7 +120,8 @@ func (g *Group) Step(now int64, in Input, observe func(end int) Observation) (ch
 	for i, m := range g.members {
 		s, o := &g.Status[i], observe(i)
 		version, standby, withheld := s.Pair.Version, s.Standby, s.Withheld
-		m.step(now, g.plan, in, o, g.disclose(i), s)
+		s.quota = quotaOf(g.claims[i].terms, o.Quota)
+		m.step(now, g.plan, &g.claims[i], in, o, g.disclose(i), s)
 		g.ownLimits(i, o)
 		g.conditions.Ends[i] = g.condition(s)
 		changed = changed || version != s.Pair.Version || standby != s.Standby || withheld != s.Withheld

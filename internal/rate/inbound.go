@@ -3,6 +3,7 @@ package rate
 import (
 	"slices"
 
+	"pfshaper/internal/rate/pairing"
 	"pfshaper/solver"
 )
 
@@ -23,8 +24,8 @@ func sending(s *Status) bool { return s.Pair.Paired && !s.Standby }
 // cannot use goes to the others. Each of the rest is told what it would get if it joined them, so that it can start at that.
 func (in *inbound) divide(rateBPS float64, claims []claim, status []Status) {
 	if rateBPS == 0 {
-		for i := range status {
-			status[i].AskBPS = 0
+		for i, c := range claims {
+			status[i].AskBPS = c.terms.RateBPS
 		}
 		return
 	}
@@ -40,7 +41,8 @@ func (in *inbound) divide(rateBPS float64, claims []claim, status []Status) {
 	for i, c := range claims {
 		if s := &status[i]; sending(s) && c.weight > 0 {
 			// What a peer claims can only lower its own part.
-			in.problem = append(in.problem, solver.Flow{Weight: c.weight, Cap: min(1, s.Pair.PeerShareBPS/rateBPS)})
+			most := pairing.Least(s.Pair.PeerShareBPS, c.terms.RateBPS)
+			in.problem = append(in.problem, solver.Flow{Weight: c.weight, Cap: min(1, most/rateBPS)})
 		}
 	}
 	if rateBPS != in.rateBPS || !slices.Equal(in.problem, in.solved) {
@@ -57,6 +59,7 @@ func (in *inbound) divide(rateBPS float64, claims []claim, status []Status) {
 		default:
 			s.AskBPS = max(in.spare, rateBPS*c.weight/(in.weights+c.weight))
 		}
+		status[i].AskBPS = pairing.Least(status[i].AskBPS, c.terms.RateBPS)
 	}
 }
 

@@ -53,7 +53,11 @@ func (g *Group) ownLimits(end int, o Observation) {
 	if s.Standby {
 		s.Limits.addIfSet(Limit{DataCap, g.rationBPS, g.input.Allowance.Until})
 	}
+	if s.Standby && s.quota.Spent {
+		s.Limits.add(Limit{DataCap, s.quota.StandbyBPS, s.quota.Until})
+	}
 
+	s.Limits.addIfSet(Limit{Reason: Share, BPS: g.claims[end].terms.RateBPS})
 	s.Limits.addIfSet(Limit{Reason: requestReason(s), BPS: s.Pair.RequestBPS})
 	s.Limits.addIfSet(Limit{Reason: Path, BPS: s.Pair.PathBPS})
 	s.Limits.addIfSet(Limit{Tunnel, m.tunnel.BPS, m.tunnel.Until()})
@@ -75,6 +79,8 @@ func (g *Group) standbyLimit(s *Status) Limit {
 	switch {
 	case g.input.Allowance.Spent:
 		return Limit{DataCap, s.Level.StandbyBPS, g.input.Allowance.Until}
+	case s.quota.Spent:
+		return Limit{DataCap, s.Level.StandbyBPS, s.quota.Until}
 	case s.Level.PeerSpent:
 		return Limit{Reason: PeerDataCap, BPS: s.Level.StandbyBPS}
 	}

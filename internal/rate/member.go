@@ -6,6 +6,7 @@ import (
 
 	"pfshaper/internal/rate/capacity"
 	"pfshaper/internal/rate/demand"
+	"pfshaper/internal/rate/household"
 	"pfshaper/internal/rate/pairing"
 	"pfshaper/policy"
 )
@@ -22,6 +23,10 @@ type Observation struct {
 	Room, TunnelMTU int
 	// OfferedBytes is a running total of the private packets for it. It reaches nothing but the gauge of cover on demand.
 	OfferedBytes uint64
+	// NoteWaits says that no frame has taken the last Status.Note yet.
+	NoteWaits bool
+	// Quota is nil until its data has been counted.
+	Quota *Quota
 }
 
 // A Member is the state of one far end, which lasts from one plan to the next.
@@ -41,6 +46,7 @@ type Member struct {
 	frameSize int
 	gauge     demand.Gauge
 	session   uint32 // of the peer that level has heard, or 0
+	division  household.Exchange
 	message   []byte
 	heard     []byte // the last message that level was given
 }
@@ -55,21 +61,37 @@ func NewMember(seed uint64, unpairedBPS float64) *Member {
 // It reports whether the peer says anything new of its level, for which the group should be stepped soon.
 func (m *Member) Hear(now int64, f pairing.Frame) (news bool) {
 	var forLevel []byte
-	if whole := f.Message; len(whole) > 0 && int(whole[0]) < len(whole) {
+	whole := f.Message
+	if len(whole) > 0 && int(whole[0]) < len(whole) {
 		f.Message, forLevel = whole[1:1+int(whole[0])], whole[1+int(whole[0]):]
 	} else {
 		f.Message = nil
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.pair == nil || !m.pair.Hear(now, f) {
+	if m.pair == nil {
+		return false
+	}
+	if household.IsNote(whole) {
+		m.division.HearNote(now, whole)
+	}
+	if !m.pair.Hear(now, f) {
 		return false
 	}
 	m.followSession()
+	m.division.HearMessage(now)
 	m.level.Hear(now, forLevel)
 	news = !bytes.Equal(forLevel, m.heard)
 	m.heard = append(m.heard[:0], forLevel...)
 	return news
+}
+
+// Division returns what the peer has told of its household, or nil. Any goroutine may call it, and none may change the result.
+func (m *Member) Division() policy.Division {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	told, _ := m.division.Told()
+	return told
 }
 
 // followSession makes the level forget a peer that has restarted, or is no longer paired.
@@ -77,14 +99,19 @@ func (m *Member) followSession() {
 	session := m.pair.PeerSession()
 	if session != m.session {
 		m.level.Reset()
+		m.division.Restart()
 		m.session = session
 	}
 }
 
 var modes = map[policy.Cover]demand.Mode{policy.OnDemand: demand.OnDemand, policy.AsAsked: demand.AsAsked}
 
-func (m *Member) configure(plan *policy.Plan, now int64) {
+func (m *Member) configure(plan *policy.Plan, c *claim, now int64) {
+	m.division.Configure(c.ownDivision, c.heldDivision)
 	s := plan.Pairing
+	if most := c.terms.StandbyBPS; most > 0 {
+		s.StandbyBPS, s.MostStandbyBPS = min(s.StandbyBPS, most), min(s.MostStandbyBPS, most)
+	}
 	if s == m.settings && plan.FrameSize == m.frameSize {
 		return
 	}
@@ -96,7 +123,7 @@ func (m *Member) configure(plan *policy.Plan, now int64) {
 	}
 	switch {
 	case !s.Enabled:
-		m.pair, m.level, m.session = nil, nil, 0
+		m.pair, m.level, m.session, m.division = nil, nil, 0, household.Exchange{}
 	case m.pair == nil:
 		m.seed++
 		m.pair, m.level = pairing.New(forPair, m.seed, now), demand.New(forLevel, m.seed, now)
@@ -107,10 +134,11 @@ func (m *Member) configure(plan *policy.Plan, now int64) {
 }
 
 // step moves the pair and its level on, and puts their decisions into s.
-func (m *Member) step(now int64, plan *policy.Plan, in Input, o Observation, told disclosure, s *Status) {
+func (m *Member) step(now int64, plan *policy.Plan, c *claim, in Input, o Observation, told disclosure, s *Status) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.configure(plan, now)
+	m.configure(plan, c, now)
+	m.stepDivision(now, c, o, s)
 	if m.pair == nil {
 		s.Pair, s.Level, s.Message = pairing.Decision{}, demand.Decision{}, nil
 		return
@@ -123,7 +151,7 @@ func (m *Member) step(now int64, plan *policy.Plan, in Input, o Observation, tol
 	})
 	m.followSession()
 
-	forLevel := demand.Input{HoldUntil: in.HoldUntil, Spent: in.Allowance.Spent}
+	forLevel := demand.Input{HoldUntil: in.HoldUntil, Spent: in.Allowance.Spent || s.quota.Spent}
 	if s.Level.Agreed {
 		forLevel.Busy = m.gauge.Busy(now, o.OfferedBytes, s.Level.StandbyBPS)
 	} else {
@@ -137,5 +165,16 @@ func (m *Member) step(now int64, plan *policy.Plan, in Input, o Observation, tol
 	s.Message, s.Pair.Message, s.Level.Message = m.message, nil, nil
 	if s.Pair.Paired {
 		m.unpairedBPS = pairing.Least(s.Level.StandbyBPS, s.Pair.RequestBPS)
+	}
+}
+
+// stepDivision says how the two ends' divisions stand, and makes a note if one is due.
+func (m *Member) stepDivision(now int64, c *claim, o Observation, s *Status) {
+	_, s.Told = m.division.Told()
+	s.DivisionRefused = s.Told != 0 && s.Told != c.heldDivision
+	s.DivisionUnconfirmed = !m.division.Confirmed()
+	s.Note = nil
+	if s.Pair.Paired && !o.NoteWaits {
+		s.Note = m.division.Note(now)
 	}
 }

@@ -3,6 +3,7 @@ package rate
 import (
 	"pfshaper/internal/rate/capacity"
 	"pfshaper/internal/rate/demand"
+	"pfshaper/internal/rate/household"
 	"pfshaper/internal/rate/pairing"
 )
 
@@ -12,6 +13,14 @@ type Status struct {
 	Level demand.Decision  // likewise
 	// Message is for its frames to carry. It is valid until the next step.
 	Message []byte
+	// Note is for one of its frames to carry in place of the message, or nil.
+	Note []byte
+
+	// Told stands for the division that it has told. DivisionRefused says that the plan does not have that, or not yet.
+	Told            household.Digest
+	DivisionRefused bool
+	// DivisionUnconfirmed says that this end has a division, which is not known to be in force at that end.
+	DivisionUnconfirmed bool
 
 	// Limits are all the bounds on what it is sent, and Limit is the one that binds.
 	Limits Limits
@@ -32,6 +41,7 @@ type Status struct {
 	AskBPS     float64 // its part of what this end wants to receive, or 0
 	Stretch    float64 // of its flows' deadlines
 
+	quota   Quota
 	present bool          // its slots are used
 	load    capacity.Load // the greatest since the last review
 }

@@ -61,10 +61,28 @@ type Peer struct {
 	Withheld bool   `json:"withheld,omitempty"`  // its packets wait until its stream has held
 	CapSpent bool   `json:"cap_spent,omitempty"` // its own data cap allows no hold
 
+	// Parts is how many parts of a household have a schedule of their own in both directions, or 0.
+	Parts int `json:"parts,omitempty"`
+	// Data is set on a WireGuard gateway that has members, or shares between those who are online.
+	Data *PeerData `json:"data,omitempty"`
+
 	// These three are 0 unless it is paired.
 	RTTNS  int64   `json:"rtt_ns"`
 	Loss   float64 `json:"loss"`    // the part of the frames to it that are lost
 	LossIn float64 `json:"loss_in"` // and of those from it
+}
+
+// PeerData is what a gateway has counted for one peer, in both directions and with the tunnel's overhead.
+type PeerData struct {
+	BytesThisMonth uint64 `json:"bytes_this_month"`
+
+	// The rest is set if it has a cap. Of two, it is about the one with less room.
+	CapBytes      uint64 `json:"cap_bytes,omitempty"`
+	CapPeriod     string `json:"cap_period,omitempty"` // "day", "week" or "month"
+	OwnCap        bool   `json:"own_cap,omitempty"`    // and not its part of the gateway's
+	BytesInPeriod uint64 `json:"bytes_in_period,omitempty"`
+	PeriodEnds    string `json:"period_ends,omitempty"` // a date, as 2006-01-02
+	Spent         bool   `json:"spent,omitempty"`       // only standby is left
 }
 
 // Traffic holds running totals of bytes, as the interface counts them. They start again with the device.

@@ -62,16 +62,18 @@ func ParseHeader(body []byte) (h Header, ok bool) {
 }
 
 // A Stamper numbers and times the frames to one peer, and repeats the latest message in them. What it writes depends
-// on the time alone, never on whether a frame is real. One goroutine calls Post and Probe; the clock's thread calls the rest.
+// on the time alone, never on whether a frame is real. One goroutine posts and probes; the clock's thread calls the rest.
 type Stamper struct {
 	// The posted message, behind its length. The revision is odd while it is being written.
 	revision atomic.Uint32
 	posted   [messageWords]atomic.Uint64
 	probe    atomic.Int32
+	note     atomic.Pointer[[]byte]
 
 	count   uint32
 	message [8 * messageWords]byte // the last whole copy of posted
-	sentAt  int64                  // of the last frame that carried it
+	sentAt  int64                  // of the last frame that carried it, or a note
+	noted   bool                   // that was a note
 }
 
 // NewStamper returns a stamper whose first frame follows the given count.
@@ -87,6 +89,12 @@ func (s *Stamper) Post(message []byte) {
 	}
 	s.revision.Add(1)
 }
+
+// PostNote has a note of at most wire.MaxMessage bytes take the message's place, once. The caller must not change it.
+func (s *Stamper) PostNote(note []byte) { s.note.Store(&note) }
+
+// NoteWaits reports whether the last note has not left yet.
+func (s *Stamper) NoteWaits() bool { return s.note.Load() != nil }
 
 // Probe makes the peer's next frame a dummy of another size.
 func (s *Stamper) Probe(size int) { s.probe.Store(int32(size)) }
@@ -111,9 +119,15 @@ func (s *Stamper) Stamp(body []byte, departNS int64) int {
 	if departNS-s.sentAt < messageEveryNS && s.sentAt != 0 {
 		return stampedHeader
 	}
-	s.refresh()
 	s.sentAt = departNS
 	body[5] |= flagMessage
+	s.noted = !s.noted && s.NoteWaits() // at least every other one is the message
+	if s.noted {
+		note := *s.note.Swap(nil)
+		body[stampedHeader] = byte(len(note))
+		return stampedHeader + 1 + copy(body[stampedHeader+1:], note)
+	}
+	s.refresh()
 	return stampedHeader + copy(body[stampedHeader:], s.message[:1+s.message[0]])
 }
 

@@ -1,0 +1,198 @@
+package spendfile
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"maps"
+	"math"
+	"os"
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"pfshaper/internal/linux/atomicfile"
+	"pfshaper/internal/rate/spend"
+	"pfshaper/internal/units"
+)
+
+// MembersSuffix follows the interface's name in that of the file with each member's spend.
+const MembersSuffix = ".members"
+
+const (
+	mostMembersSize = 64 << 20
+	// forgetAfter is how long the spend of a peer that has gone is kept: longer than any cap's period.
+	forgetAfter = 32 * 24 * time.Hour
+)
+
+// Members counts the spend of each peer of a gateway. Like an Account it is saved ahead of the spend.
+// It belongs to one goroutine, and only OpenMembers waits for the disk.
+type Members struct {
+	// Unread says why the file could not be read. The caps of the peers that were there at the start then count as spent.
+	Unread error
+
+	all     map[string]*member
+	counted bool // since the start
+	base    time.Duration
+	savedAt time.Time
+	changed bool // since then
+	urgent  bool // some member has used half of its margin
+}
+
+// A member's JSON form is stored.
+type member struct {
+	spend.Ledger
+	Counter string `json:"counter"` // as in Reading
+	Bytes   uint64 `json:"bytes"`   // up to which the ledger has counted that
+	Ahead   uint64 `json:"ahead"`   // as in record
+
+	margin, unsaved uint64
+	running         bool // it has been counted since the start
+}
+
+// A Reading is one peer's counter, for both directions together.
+type Reading struct {
+	Member  string // names the account, which outlasts the peer's key
+	Counter string // is the same for as long as Bytes does not start again
+	Bytes   uint64
+	Factor  float64     // adds the headers that the counter leaves out
+	Caps    []spend.Cap // that it has
+}
+
+// A Snapshot is the file's content. It shares no memory with the Members that made it.
+type Snapshot struct {
+	Version int                `json:"version"`
+	Members map[string]*member `json:"members"`
+}
+
+// OpenMembers reads the file at path. One that cannot be read is kept under another name.
+func OpenMembers(path string) *Members {
+	m := &Members{all: map[string]*member{}, base: clockBase()}
+	saved, err := readSnapshot(path)
+	switch {
+	case err == nil:
+		maps.Copy(m.all, saved.Members)
+		maps.DeleteFunc(m.all, func(_ string, one *member) bool { return one == nil })
+	case errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ENOTDIR):
+	default:
+		m.Unread = fmt.Errorf("%s could not be read: %w", path, err)
+		_ = os.Rename(path, path+".unread") // the next save replaces it either way
+	}
+	return m
+}
+
+func readSnapshot(path string) (s Snapshot, err error) {
+	file, err := os.OpenFile(path, os.O_RDONLY|unix.O_NONBLOCK, 0) // as in read
+	if err != nil {
+		return s, err
+	}
+	defer file.Close()
+	if err := json.NewDecoder(io.LimitReader(units.DecodeText(file), mostMembersSize)).Decode(&s); err != nil {
+		return s, err
+	}
+	if s.Version != version {
+		return s, fmt.Errorf("it has version %d, and this pfshaper reads version %d", s.Version, version)
+	}
+	return s, nil
+}
+
+// Write replaces the file in one step.
+func (s Snapshot) Write(path string) error {
+	text, err := json.Marshal(s)
+	if err != nil {
+		return err
+	}
+	return atomicfile.Write(path, append(text, '\n'))
+}
+
+// Count books what each peer has carried since its last reading, and returns their ledgers, which callers only read.
+func (m *Members) Count(readings []Reading, now time.Time) []*spend.Ledger {
+	base := clockBase()
+	clockWasSet := (base - m.base).Abs() > time.Second
+	ledgers := make([]*spend.Ledger, len(readings))
+	for i, r := range readings {
+		one := m.all[r.Member]
+		if one == nil { // its counter may have run for months
+			one = &member{Counter: r.Counter, Bytes: r.Bytes}
+			m.all[r.Member] = one
+		}
+		one.count(r, now, clockWasSet)
+		if m.Unread != nil && !m.counted {
+			one.assumeSpent(r.Caps)
+		}
+		m.changed = m.changed || one.unsaved > 0
+		m.urgent = m.urgent || one.margin > 0 && one.unsaved > one.Ahead/2
+		ledgers[i] = &one.Ledger
+	}
+	m.base, m.counted = base, true
+	return ledgers
+}
+
+func (one *member) count(r Reading, now time.Time, clockWasSet bool) {
+	// The longest period is the one that a clock which was set must not cut short.
+	var longest spend.Cap
+	for _, c := range r.Caps {
+		longest.Period = max(longest.Period, c.Period)
+	}
+	one.margin = uint64(aheadShare * leastOf(r.Caps))
+
+	bytes := r.Bytes
+	switch continues := r.Counter == one.Counter && r.Bytes >= one.Bytes; {
+	case continues:
+		bytes -= one.Bytes
+	case !one.running && one.Ahead > 0:
+		one.Assume(one.Ahead, one.Latest)
+	}
+	one.Advance(longest, now, clockWasSet)
+	if bytes > 0 {
+		bytes = uint64(math.Ceil(float64(bytes) * r.Factor))
+		one.Add(bytes, one.Latest)
+	}
+	one.Counter, one.Bytes, one.running = r.Counter, r.Bytes, true
+	one.unsaved += bytes
+}
+
+func (one *member) assumeSpent(caps []spend.Cap) {
+	if len(caps) > 0 {
+		one.Assume(uint64(leastOf(caps)), one.Latest)
+		one.unsaved++
+	}
+}
+
+// leastOf returns the bytes of the smallest cap, or 0 if there is none.
+func leastOf(caps []spend.Cap) (bytes float64) {
+	for _, c := range caps {
+		bytes = min(cmp.Or(bytes, c.Bytes), c.Bytes)
+	}
+	return bytes
+}
+
+// SaveIsDue reports whether a Snapshot should be written.
+func (m *Members) SaveIsDue(now time.Time) bool {
+	return m.urgent || m.changed && now.Sub(m.savedAt).Abs() >= saveEvery
+}
+
+// Snapshot returns what to save. Unless it is the last, it gives a margin to each member that is spending.
+func (m *Members) Snapshot(now time.Time, last bool) Snapshot {
+	maps.DeleteFunc(m.all, func(_ string, one *member) bool { return now.Sub(one.Latest) > forgetAfter })
+	s := Snapshot{Version: version, Members: make(map[string]*member, len(m.all))}
+	for id, one := range m.all {
+		switch {
+		case !one.running:
+		case last || one.unsaved == 0 && now.Sub(m.savedAt) >= saveEvery:
+			one.Ahead = 0
+		case one.unsaved > 0:
+			one.Ahead = one.margin
+		}
+		one.unsaved = 0
+		twin := *one
+		twin.Days = slices.Clone(one.Days)
+		s.Members[id] = &twin
+	}
+	m.savedAt, m.changed, m.urgent = now, false, false
+	return s
+}
