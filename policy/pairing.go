@@ -3,14 +3,14 @@ package policy
 import (
 	"cmp"
 	"fmt"
-	"time"
 
 	"pfshaper/internal/units"
 	"pfshaper/internal/wire"
 	"pfshaper/policy/internal/config"
 )
 
-const defaultHold = 30 * time.Second
+// idleKeys are the keys that mean nothing under a kind of cover.
+var idleKeys = map[Cover][]string{Always: {"standby", "hold"}, ByHours: {"hold"}}
 
 // setPairing fills in the defaults, once the rate is known.
 func (p *planner) setPairing() error {
@@ -32,7 +32,7 @@ func (p *planner) setPairing() error {
 	if (s.Cover == OnDemand || s.Cover == ByHours) && s.Expect == ExpectKnown {
 		s.Expect = ExpectAll // without a pair, its cover would be always on
 	}
-	s.Hold = cmp.Or(s.Hold, defaultHold)
+	s.Hold = cmp.Or(s.Hold, wire.DefaultHold)
 	s.StandbyBPS = cmp.Or(s.StandbyBPS, wire.DefaultStandbyBPS)
 	if p.DataCap.Bytes > 0 {
 		s.DataCapBytes, s.DataCapPeriod = p.DataCap.Bytes, p.DataCap.Period.String()
@@ -44,8 +44,8 @@ func (p *planner) setPairing() error {
 	if s.Cover == OnDemand && s.StandbyBPS >= p.plan.RateBPS {
 		p.warn("standby, %s, is no lower than the rate, so cover on demand saves nothing in this direction", units.FormatRate(s.StandbyBPS))
 	}
-	for _, key := range []string{"standby", "hold"} {
-		if s.Cover == Always && p.Has(key) {
+	for _, key := range idleKeys[s.Cover] {
+		if p.Has(key) {
 			p.warn(`%s (line %d) has no effect: it is for cover = "on-demand"`, key, p.Lines[key])
 		}
 	}
@@ -53,7 +53,7 @@ func (p *planner) setPairing() error {
 }
 
 // standbyPart is the most of a data cap that the default standby rate takes. The rest is for holds.
-const standbyPart = 2.0 / 3
+const standbyPart = 0.5
 
 // fitStandby lowers the default standby rate to fit the data cap, and refuses a cap that standby alone would overspend.
 // Like a budget it counts IPv6 outside, so that a peer that roams changes nothing.

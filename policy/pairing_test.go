@@ -11,7 +11,8 @@ func TestStandbyFitsTheDataCapOrTheCapIsRefused(t *testing.T) {
 		refusal    string
 	}{
 		"data_cap = '100GB/month'":                    {64e3, ""},
-		"data_cap = '30GB/month'":                     {22e3, ""},
+		"data_cap = '30GB/month'":                     {17e3, ""},
+		"data_cap = '300GB/month'":                    {128e3, ""},
 		"data_cap = '240MB/day'":                      {8e3, ""},
 		"data_cap = '10MB/day'":                       {0, "costs 226.8 MB a day; raise the cap above that"},
 		"data_cap = '30GB/month'\nstandby = '64kbit'": {0, "remove standby (line 5)"},

@@ -22,6 +22,7 @@ func init() {
 		help: `Under cover on demand, an observer sees when the full rate begins and ends. This keeps the full rate
 for a time of your choosing, so that the start and end of the work inside it do not show. A new time
 replaces the old one, and 0 ends it once the present hold has run its course. The data cap still applies.
+It works outside the hours of a timetable too, and while the machine is quiet.
 
   sudo pfshaper hold 20m
   sudo pfshaper hold 0`,
@@ -52,7 +53,12 @@ replaces the old one, and 0 ends it once the present hold has run its course. Th
 
 // hold asks a daemon to keep the full rate, and returns its status after that.
 func hold(iface, duration string) (*status.Report, error) {
-	answer, err := askDaemon(iface, admin.Request{Op: admin.Hold, Hold: duration})
+	return askForReport(iface, admin.Request{Op: admin.Hold, Hold: duration})
+}
+
+// askForReport makes a request that the daemon may refuse, and returns its status after that.
+func askForReport(iface string, request admin.Request) (*status.Report, error) {
+	answer, err := askDaemon(iface, request)
 	switch {
 	case err != nil:
 		return nil, err

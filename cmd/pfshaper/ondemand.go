@@ -33,8 +33,8 @@ type holdFlags struct {
 }
 
 func (f *holdFlags) add(flags *pflag.FlagSet) {
-	timeFlag(flags, &f.hold, "hold", "on demand: the `TIME` that a hold lasts (default 30s)")
-	rateFlag(flags, &f.standbyBPS, "standby", "on demand: the `RATE` each way between holds (default 64kbit)")
+	timeFlag(flags, &f.hold, "hold", "on demand: the `TIME` that a hold lasts (default 55s)")
+	rateFlag(flags, &f.standbyBPS, "standby", "on demand: the `RATE` each way between holds (default 128kbit)")
 }
 
 // over returns the settings with the flags laid over them, and the defaults where both are silent.
@@ -45,18 +45,43 @@ func (f *holdFlags) over(s sim.OnDemand) (sim.OnDemand, error) {
 	return s, s.CheckLevels()
 }
 
+// dayFlags are those that simulate and advise share.
+type dayFlags struct {
+	days         string
+	noBackground bool
+}
+
+func (f *dayFlags) add(flags *pflag.FlagSet, condition string) {
+	flags.StringVar(&f.days, "days", "", condition+daysUsage)
+	flags.BoolVar(&f.noBackground, "no-background", false, "with --days: leave out a desktop's polls and sync")
+}
+
+func (f *dayFlags) check() error {
+	if f.noBackground && f.days == "" {
+		return errors.New("--no-background goes with --days, since only days have a background; leave it out")
+	}
+	return nil
+}
+
+func (f *dayFlags) background() sim.Traffic {
+	if f.noBackground {
+		return nil
+	}
+	return sim.Desktop()
+}
+
 // onDemandFlags are simulate's.
 type onDemandFlags struct {
 	holdFlags
+	dayFlags
 	asked bool
-	days  string
 
 	warnings []string // about the configurations
 }
 
 func (f *onDemandFlags) add(flags *pflag.FlagSet) {
 	flags.BoolVar(&f.asked, "on-demand", false, "simulate cover on demand, as --days and a configuration with that cover imply")
-	flags.StringVar(&f.days, "days", "", daysUsage)
+	f.dayFlags.add(flags, "")
 	f.holdFlags.add(flags)
 }
 
@@ -86,6 +111,9 @@ func (f *simulateFlags) planFile(path string, overrides policy.Overrides) (*poli
 
 // onDemandSettings returns the settings if the flags or the configurations ask for cover on demand, and otherwise nil.
 func (f *simulateFlags) onDemandSettings() (*sim.OnDemand, error) {
+	if err := f.onDemand.check(); err != nil {
+		return nil, err
+	}
 	overrides := policy.Overrides{Rate: f.overrides.Rate}
 	if f.config == "" {
 		overrides.MaxDelay = "1h" // this replay keeps no deadline, so none may refuse a rate
@@ -125,7 +153,7 @@ func (f *simulateFlags) simulateOnDemand(ctx context.Context, s cli.Streams, set
 	if len(in.traces) == 0 {
 		return cli.Usagef("cover on demand is simulated on traces, captures or folders; see 'pfshaper simulate --help'")
 	}
-	job := simulate.OnDemandJob{OnDemand: settings}
+	job := simulate.OnDemandJob{OnDemand: settings, Background: f.onDemand.background()}
 	if f.onDemand.days != "" {
 		if job.Days, err = in.loadDays(f.onDemand.days, f.seed); err != nil {
 			return err
@@ -159,7 +187,7 @@ func (in *inputs) loadDays(path string, seed uint64) ([]sim.Day, error) {
 // capFlags are advise's.
 type capFlags struct {
 	dataCap *advise.CapGoal
-	days    string
+	dayFlags
 }
 
 func parseDataCap(text string) (*advise.CapGoal, error) {
@@ -169,13 +197,16 @@ func parseDataCap(text string) (*advise.CapGoal, error) {
 
 func (f *capFlags) add(flags *pflag.FlagSet) {
 	typedFlag(flags, &f.dataCap, parseDataCap, "data-cap", "", "advise cover on demand within this much `DATA`, such as 100GB/month")
-	flags.StringVar(&f.days, "days", "", "with --data-cap: "+daysUsage)
+	f.dayFlags.add(flags, "with --data-cap: ")
 }
 
 // goal returns the cap to advise for, without its days, or nil if the flags ask for another kind of advice.
 func (f *capFlags) goal(flags *pflag.FlagSet) (*advise.CapGoal, error) {
 	if *f == (capFlags{}) {
 		return nil, nil
+	}
+	if err := f.check(); err != nil {
+		return nil, err
 	}
 	if f.dataCap == nil || f.days == "" {
 		return nil, errors.New("--data-cap and --days go together, since the cost of cover on demand depends on when you browse")
@@ -190,6 +221,7 @@ func (f *capFlags) goal(flags *pflag.FlagSet) (*advise.CapGoal, error) {
 
 func (f *capFlags) advise(ctx context.Context, s cli.Streams, goal advise.CapGoal, in inputs, out, picture string, asJSON bool) (err error) {
 	const seed = 1
+	goal.Background = f.background()
 	if goal.Days, err = in.loadDays(f.days, seed); err != nil {
 		return err
 	}

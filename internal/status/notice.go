@@ -116,7 +116,9 @@ func (r *Report) StillVisible() string {
 	if r.Link != policy.Plain && r.CoveredIn() {
 		visible = "that the tunnel is up, its handshakes, its rates and who is there"
 	}
-	if c := r.Census(); c.Hold+c.Standby > 0 {
+	if c := r.Census(); r.byHours() {
+		visible += "; the hours of the full rate"
+	} else if c.Hold+c.Standby > 0 {
 		visible += "; when each hold begins and ends"
 	}
 	return "Still visible: " + visible + when(r.hasFlows(policy.Open, policy.Bypass), openFlowsShow) + "."

@@ -28,7 +28,9 @@ type Pairing struct {
 	LeakBPS            float64 `json:"leak_bps,omitempty"`              // the most that can be signalled through the holds
 	StandbyBytesPerDay int64   `json:"standby_bytes_per_day,omitempty"` // in both directions
 	BytesPerHold       int64   `json:"bytes_per_hold,omitempty"`        // at most; without rate_in, only what is sent
-	CapBytes           int64   `json:"cap_bytes,omitempty"`             // data_cap
+	Hours              string  `json:"hours,omitempty"`                 // with cover = "hours", which has no holds
+	HoursPerDay        float64 `json:"hours_per_day,omitempty"`
+	CapBytes           int64   `json:"cap_bytes,omitempty"` // data_cap
 	CapPeriod          string  `json:"cap_period,omitempty"`
 }
 
@@ -48,13 +50,18 @@ func newPairing(plan *policy.Plan) *Pairing {
 	if s.Cover == policy.Always {
 		return p
 	}
-	hold := (min(max(s.Hold, demand.MinHold), demand.MaxHold) + demand.Grid - 1).Truncate(demand.Grid)
-	p.StandbyBPS, p.HoldNS, p.LeakBPS = min(s.StandbyBPS, demand.MaxStandbyBPS), int64(hold), leak(hold)
+	p.StandbyBPS = min(s.StandbyBPS, demand.MaxStandbyBPS)
 	p.StandbyBytesPerDay = int64(math.Round(2 * perDay(p.StandbyBPS, min(wire.StandbyFrame(p.StandbyBPS), plan.FrameSize))))
-	p.BytesPerHold = int64(math.Round((plan.BytesPerDay + in) * hold.Seconds() / day.Seconds()))
 	if s.DataCapBytes > 0 {
 		p.CapBytes, p.CapPeriod = int64(s.DataCapBytes), s.DataCapPeriod
 	}
+	if s.Cover == policy.ByHours {
+		p.Hours, p.HoursPerDay = s.Hours.String(), s.Hours.PerDay().Hours()
+		return p
+	}
+	hold := (min(max(s.Hold, demand.MinHold), demand.MaxHold) + demand.Grid - 1).Truncate(demand.Grid)
+	p.HoldNS, p.LeakBPS = int64(hold), leak(hold)
+	p.BytesPerHold = int64(math.Round((plan.BytesPerDay + in) * hold.Seconds() / day.Seconds()))
 	return p
 }
 
@@ -95,12 +102,15 @@ func (p *Pairing) reveals(shareOnline bool) (all []statement) {
 	if p == nil || p.Cover == policy.Always {
 		return all
 	}
-	shows := fmt.Sprintf("an observer sees when you are active, and roughly for how long, but not what you do. "+
+	if p.Cover == policy.ByHours {
+		return append(all, statement{"Hours", "an observer sees " + HoursShow})
+	}
+	shows := fmt.Sprintf("an observer sees "+OnDemandShows+". "+
 		"That can tie you to an event whose time is known, and whoever can send you traffic can signal through it, at up to %s with holds of %s",
 		formatLeak(p.LeakBPS), formatNS(p.HoldNS))
 	if p.Cover == policy.AsAsked {
-		shows = fmt.Sprintf("for each peer that asks for it, an observer sees when that peer is active, but not what it does. "+
-			"Whoever can send it traffic can signal through that, at up to %s if it asks for holds of %s, and faster with shorter ones",
+		shows = fmt.Sprintf("of the peers that ask for it, an observer sees "+peersShow+". "+
+			"Whoever can send one traffic can signal through that, at up to %s if it asks for holds of %s, and faster with shorter ones",
 			formatLeak(p.LeakBPS), formatNS(p.HoldNS))
 	}
 	return append(all, statement{"On demand", shows})
@@ -120,6 +130,14 @@ func (p *Pairing) costs(sent float64) []statement {
 			{"Cost", fmt.Sprintf("at least %s, for standby at %s each way; and up to %s%s for each hold of %s",
 				standby, units.FormatRate(p.StandbyBPS), hold, when(p.MaxRateInBPS == 0, " sent"), formatNS(p.HoldNS))},
 			{"If never idle", full},
+			p.dataCap(),
+		}
+	case policy.ByHours:
+		on := p.HoursPerDay / day.Hours()
+		daily := on*(sent+float64(p.BytesInPerDay)) + (1-on)*float64(p.StandbyBytesPerDay)
+		return []statement{
+			{"Cost", fmt.Sprintf("busy or idle, at most %s%s, for the full rate in the hours %s and standby at %s each way outside them",
+				units.FormatCost(daily), when(p.MaxRateInBPS == 0, " and the far end's full rate"), p.Hours, units.FormatRate(p.StandbyBPS))},
 			p.dataCap(),
 		}
 	case policy.AsAsked:

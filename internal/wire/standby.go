@@ -1,9 +1,14 @@
 package wire
 
+import "time"
+
+// DefaultHold stands for a file that names no hold. Less its look-back, it outlasts a page that loads for 40 s.
+const DefaultHold = 55 * time.Second
+
 // The standby rate of cover on demand.
 const (
-	// DefaultStandbyBPS stands for a file that names no standby rate.
-	DefaultStandbyBPS = 64e3
+	// DefaultStandbyBPS stands for a file that names no standby rate. It carries a fetch of 20 kB in under 2 s.
+	DefaultStandbyBPS = 128e3
 	// MinStandbyBPS and MaxStandbyBPS bound that rate. The least is four frames a second, so that a hold is heard of in time.
 	MinStandbyBPS, MaxStandbyBPS = 8e3, 2e6
 )

@@ -1,5 +1,5 @@
-// Package memory keeps on disk what a daemon must still know after a restart: which peers have paired, a hold that
-// the user has asked for, and where the server is.
+// Package memory keeps on disk what a daemon must still know after a restart: which peers have paired, a hold or quiet
+// that the user has asked for, and where the server is.
 package memory
 
 import (
@@ -31,6 +31,9 @@ const (
 type Record struct {
 	Version   int       `json:"version"`
 	HoldUntil time.Time `json:"hold_until,omitzero"`
+	// Quiet is from 'pfshaper quiet', and lasts until QuietUntil if that is set.
+	Quiet      bool      `json:"quiet,omitempty"`
+	QuietUntil time.Time `json:"quiet_until,omitzero"`
 	// Server is where the server that this machine has joined last answered.
 	Server netip.Addr `json:"server,omitzero"`
 	// Paired holds, by ID, each peer that has paired, with the most that it is sent while it is not, in bit/s.

@@ -42,6 +42,8 @@ type Peer struct {
 	// Offered counts the bytes of the packets that its private flows have been given. It is the one signal of private
 	// traffic that may reach a rate, and only under cover on demand.
 	Offered atomic.Uint64
+	// Talker knows which connection has begun a hold.
+	Talker Talker
 	// PlainAt is about when a packet that is no cover frame last came from it, or 0.
 	PlainAt atomic.Int64
 	// FrameBytesIn counts its frames of version 2, and RealBytesIn the packets that were unpacked.

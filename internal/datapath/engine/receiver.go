@@ -89,6 +89,7 @@ func (r *receiver) newUnpacker(p *Peer) *cover.Receiver {
 			return
 		}
 		p.RealBytesIn.Add(uint64(len(packet)))
+		p.Talker.note(packet, false)
 		r.ports.Deliver.Add(packet, r.merging)
 	})
 }

@@ -134,6 +134,9 @@ func (e *Engine) prepare(p Policy, r Rates) (*update, error) {
 			continue
 		}
 		f, framing := e.flowFor(p, r, i)
+		if f.config.Offer {
+			f.peer.Talker.watched.Store(framing.Standby && p.Plan.Pairing.Cover == policy.OnDemand)
+		}
 		switch was := old.flow(int(p.IDs[i])); {
 		case was == nil:
 			f.Stream = stream.New(e.pool, f.config)

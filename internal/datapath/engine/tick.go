@@ -42,6 +42,7 @@ func (t *ticker) Plaintext(id uint16, packet []byte, conn uint32, arrivedNS int6
 	}
 	if f.peer != nil && f.config.Offer {
 		f.peer.Offered.Add(uint64(len(packet)))
+		f.peer.Talker.note(packet, true)
 	}
 	f.Push(packet, conn, arrivedNS)
 	return true

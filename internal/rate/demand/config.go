@@ -9,15 +9,16 @@ import (
 // A Mode is what one end's file says about cover.
 type Mode uint8
 
-// A pair runs on demand if one end says OnDemand and neither says Always.
+// A pair runs on demand if one end says OnDemand and neither says Always. ByHours stands for Always within its hours.
 const (
 	Always Mode = iota
 	OnDemand
 	AsAsked
+	ByHours
 )
 
 // String returns the mode as the configuration spells it.
-func (m Mode) String() string { return [...]string{"always", "on-demand", "as-asked"}[m] }
+func (m Mode) String() string { return [...]string{"always", "on-demand", "as-asked", "hours"}[m] }
 
 // A Level is the rate at which an end sends.
 type Level uint8
@@ -37,7 +38,7 @@ const (
 	Grid = 100 * time.Millisecond
 
 	// DefaultHold and DefaultStandbyBPS stand for a file that names neither.
-	DefaultHold       = 30 * time.Second
+	DefaultHold       = wire.DefaultHold
 	DefaultStandbyBPS = wire.DefaultStandbyBPS
 
 	// MinHold and MaxHold bound a hold, whoever asks. The least also bounds how often a peer can make rates change.
@@ -81,6 +82,19 @@ func (c Config) standbyFor(peer message) float64 {
 	}
 	return boundStandby(min(peer.standbyBPS, most))
 }
+
+// LookBack returns how near to the end of a hold the pair must have been busy for it to be renewed. So whatever is over
+// within the rest of the hold looks the same. It is fixed, since one that followed the traffic would tell of its pauses.
+func LookBack(hold time.Duration) time.Duration { return max(hold/4, busyLasts) }
+
+// Shows says what an observer learns from the holds, for every text that tells a user so.
+const Shows = "when and for how long you are active, and so whether you browse or stream, and a large download's size"
+
+// RunBits is the most that the start of a run of holds can tell: which of a day's grid points it is.
+const RunBits = 20
+
+// Bits returns the most that a day's wire can tell. Each hold adds one bit: whether it is renewed.
+func Bits(runs, holds int) int { return RunBits*runs + holds }
 
 func boundHold(d time.Duration) time.Duration {
 	return (min(max(d, MinHold), MaxHold) + Grid - 1).Truncate(Grid)

@@ -7,13 +7,13 @@
 // lower rank. Both ends report when they were last busy. The leader alone begins, renews and ends holds, on its grid,
 // and the follower shifts when it hears the leader shift. So the path shows one order, whichever end was busy.
 //
-//	           the pair agrees             either end is busy, neither is spent
+//	           the pair agrees             either end is busy, neither bars it
 //	always  ------------------->  standby  ------------------------------------>  hold --+ busy near the end:
 //	        <-------------------           <------------------------------------    ^----+ one more whole hold
 //	     either end says "always"                   the hold runs out
 //
-// Where the pair does not run on demand the level never depends on private traffic. It is standby while either end's
-// data cap is spent, and otherwise it is always.
+// Where the pair does not run on demand the level never depends on private traffic. It is standby while either end
+// bars the full rate, as a spent data cap does, and otherwise it is always.
 package demand
 
 import (
@@ -38,6 +38,9 @@ type Input struct {
 	Busy      bool  // from the Gauge: the only input that depends on private traffic
 	HoldUntil int64 // from `pfshaper hold`, or 0
 	Spent     bool  // this end's data cap allows no further hold
+	// Quiet lets no new run of holds begin, but for HoldUntil. Only the mode OnDemand heeds it.
+	Quiet     bool
+	Timetable Timetable // for the mode ByHours
 }
 
 // A Decision is what this end does until the next step.
@@ -50,6 +53,10 @@ type Decision struct {
 	Message    []byte        // for the peer; valid until the next Step
 	GridPoint  int64         // the next instant at which a leader could begin a hold
 	Next       int64         // the next instant at which Step must run exactly, or 0
+
+	Runs, Holds uint32 // running totals. A run is a hold and its renewals
+	Asked       bool   // either end's user is asking for holds
+	Quiet       bool   // either end's quiet, or its timetable, keeps the pair at standby
 
 	Leads          bool    // this end leads the pair
 	PeerKnown      bool    // the peer has said its mode
@@ -69,7 +76,7 @@ type Machine struct {
 	heard     int64   // when peer came
 	heardPrev int64   // when the last message came that did not name peer's hold
 	busy      int64   // when this end was last busy
-	spell     spell   // of both ends together; only the leader keeps it
+	pairBusy  int64   // when either end was; only the leader keeps it
 
 	holding bool
 	ends    int64 // of the present or the last hold
@@ -77,6 +84,8 @@ type Machine struct {
 	seen    bool  // the follower has joined or refused the hold that serial names
 	refused bool
 	starts  int64 // the grid point at which the leader will shift, or never
+
+	runs, holds uint32
 
 	out [MessageSize]byte
 }
@@ -95,7 +104,7 @@ func (m *Machine) Configure(c Config) { m.config = c }
 // Reset forgets the peer, which has restarted or is no longer paired.
 func (m *Machine) Reset() {
 	m.known, m.peer, m.heard, m.heardPrev = false, message{}, never, never
-	m.spell = newSpell(never)
+	m.pairBusy = never
 	m.leaveHold()
 }
 
@@ -118,34 +127,40 @@ func (m *Machine) Hear(now int64, bytes []byte) {
 // Step decides the level. Call it about every 25 ms, or at standby just before each grid point; at Decision.Next;
 // and soon after Hear. It does not allocate.
 func (m *Machine) Step(now int64, in Input) Decision {
-	if in.Busy {
+	if in.Busy && m.config.Mode != ByHours {
 		m.busy = now
 	}
-	d := m.terms()
+	own, wasHolding := m.stance(now, in), m.holding
+	d := m.terms(own.mode)
 	switch {
 	case !d.Agreed:
 		m.leaveHold()
 	case d.Leads:
-		d.Next = m.lead(now, in, d.Hold)
+		d.Next = m.lead(now, own, d.Hold)
 	default:
-		d.Next = m.follow(now, in, d.Hold)
+		d.Next = m.follow(now, own, d.Hold)
 	}
+	if m.holding && !wasHolding {
+		m.runs++
+	}
+	own = m.stance(now, in) // Quiet bars the next run from the instant at which one ends.
 	switch {
 	case m.holding:
 		d.Level, d.HoldEnds = LevelHold, m.ends
-	case d.Agreed || in.Spent || m.peer.spent:
-		d.Level = LevelStandby
+	case d.Agreed || own.barred || m.peer.barred:
+		d.Level, d.Quiet = LevelStandby, own.quiet || m.peer.quiet
 	}
-	d.GridPoint, d.Message = m.gridAfter(now), m.report(now, in, d)
+	d.Runs, d.Holds, d.Asked = m.runs, m.holds, m.asked(now, own)
+	d.GridPoint, d.Message = m.gridAfter(now), m.report(now, own, d)
 	return d
 }
 
 // terms returns what follows from the two ends' settings alone. Both ends work out the same.
-func (m *Machine) terms() Decision {
-	own, peer := m.config.Mode, m.peer.mode
+func (m *Machine) terms(own Mode) Decision {
+	peer := m.peer.mode
 	d := Decision{
 		StandbyBPS: m.config.standbyFor(m.peer), Hold: max(m.config.wantedHold(), m.peer.hold),
-		PeerKnown: m.known, PeerMode: peer, PeerSpent: m.peer.spent, PeerStandbyBPS: m.peer.standbyBPS,
+		PeerKnown: m.known, PeerMode: peer, PeerSpent: m.peer.barred && !m.peer.quiet, PeerStandbyBPS: m.peer.standbyBPS,
 	}
 	if !m.known {
 		d.PeerStandbyBPS = d.StandbyBPS
@@ -158,51 +173,59 @@ func (m *Machine) terms() Decision {
 }
 
 // lead begins, renews and ends holds. It returns the next instant at which the level may change, or 0.
-func (m *Machine) lead(now int64, in Input, hold time.Duration) (next int64) {
+func (m *Machine) lead(now int64, own stance, hold time.Duration) (next int64) {
 	m.seen, m.refused = false, false
-	m.spell.add(m.busy, hold)
+	m.pairBusy = max(m.pairBusy, m.busy)
 	if m.peer.sinceBusy != longAgo {
-		m.spell.add(m.heard-int64(m.peer.sinceBusy), hold)
+		m.pairBusy = max(m.pairBusy, m.heard-int64(m.peer.sinceBusy))
 	}
-	spent := in.Spent || m.peer.spent
+	barred := own.barred || m.peer.barred
 	if m.holding && m.peer.refused && m.peer.serial == m.serial {
-		// The follower's cap ran out just as this hold began, and it pays for both directions.
+		// The follower barred holds just as this one began, and it pays for both directions.
 		m.ends = min(m.ends, m.gridAfter(now))
 	}
 	if m.holding && now >= m.ends {
-		m.holding = !spent && m.wanted(m.ends, in, m.spell.lookBack(m.ends, hold)) && now < m.ends+int64(hold)
+		m.holding = !barred && m.wanted(m.ends, own, LookBack(hold)) && now < m.ends+int64(hold)
 		if m.holding {
 			m.ends += int64(hold)
 			m.serial++
+			m.holds++
 		}
 	}
 	switch {
 	case m.holding:
 		return m.ends
-	case spent:
+	case barred:
 		m.starts = never
 	case m.starts != never && now >= m.starts:
 		m.holding, m.starts, m.ends = true, never, m.gridAfter(now)-int64(Grid)+int64(hold)
 		m.serial++
+		m.holds++
 		return m.ends
-	case m.starts != never || m.wanted(now, in, busyLasts):
+	case m.starts != never || m.wanted(now, own, busyLasts):
 		m.starts = m.gridAfter(now)
 		return m.starts
 	}
 	return 0
 }
 
-// wanted reports whether either end was busy within the window before at, or has a manual hold that lasts beyond at.
-func (m *Machine) wanted(at int64, in Input, window time.Duration) bool {
-	kept := in.HoldUntil != 0 && in.HoldUntil > at || m.peer.keep > 0 && m.heard+int64(m.peer.keep) > at
-	return kept || m.spell.last > at-int64(window)
+// wanted reports whether either end was busy within the window before at, or asks for holds.
+func (m *Machine) wanted(at int64, own stance, window time.Duration) bool {
+	return m.asked(at, own) || m.pairBusy > at-int64(window)
+}
+
+// asked reports whether either end has a manual hold that lasts beyond at.
+func (m *Machine) asked(at int64, own stance) bool {
+	here := own.kept != 0 && own.kept > at
+	there := m.peer.keep > 0 && m.heard+int64(m.peer.keep) > at
+	return here || there
 }
 
 // gridAfter returns the first grid point that is later than now.
 func (m *Machine) gridAfter(now int64) int64 { return now + int64(Grid) - (now-m.phase)%int64(Grid) }
 
 // follow shifts with the leader. It returns the instant at which it will stop waiting for the leader, or 0.
-func (m *Machine) follow(now int64, in Input, hold time.Duration) (next int64) {
+func (m *Machine) follow(now int64, own stance, hold time.Duration) (next int64) {
 	m.starts = never
 	leaderEnds := m.heard + int64(min(m.peer.remaining, hold))
 	if m.peer.holding && now < leaderEnds {
@@ -210,13 +233,14 @@ func (m *Machine) follow(now int64, in Input, hold time.Duration) (next int64) {
 		// A leader that was suspended goes on with a hold that has run out here.
 		resumed := now >= m.ends && leaderEnds > m.ends+int64(grace)
 		if isNew || resumed {
-			m.seen, m.serial, m.refused = true, m.peer.serial, in.Spent
-			if !in.Spent {
+			m.seen, m.serial, m.refused = true, m.peer.serial, own.barred
+			if !own.barred {
 				m.holding, m.ends = true, leaderEnds
 			}
-			if !in.Spent && isNew {
+			if !own.barred && isNew {
 				// The hold began after the last message that did not name it, so the leader cannot pass off a shorter one.
 				m.ends = max(m.ends, m.heardPrev+int64(hold))
+				m.holds++
 			}
 		}
 	}
@@ -232,21 +256,20 @@ func (m *Machine) follow(now int64, in Input, hold time.Duration) (next int64) {
 }
 
 // report writes this end's state for the peer.
-func (m *Machine) report(now int64, in Input, d Decision) []byte {
-	own := message{
-		mode: m.config.Mode, holding: m.holding, spent: in.Spent, refused: m.refused, serial: m.serial, rank: m.rank,
+func (m *Machine) report(now int64, own stance, d Decision) []byte {
+	said := message{
+		mode: own.mode, holding: m.holding, barred: own.barred, quiet: own.quiet, refused: m.refused, serial: m.serial, rank: m.rank,
 		hold: m.config.wantedHold(), standbyBPS: d.StandbyBPS, sinceBusy: longAgo,
 	}
 	if m.holding {
-		own.remaining = time.Duration(m.ends - now)
+		said.remaining = time.Duration(m.ends - now)
 	}
-	// The leader remembers what it has heard, so this need not reach as far as a renewal looks back.
-	if since := time.Duration(now - m.busy); d.Agreed && since <= d.Hold/2 {
-		own.sinceBusy = since
+	if since := time.Duration(now - m.busy); d.Agreed && since <= LookBack(d.Hold) {
+		said.sinceBusy = since
 	}
-	if in.HoldUntil != 0 {
-		own.keep = min(time.Duration(in.HoldUntil-now), longestKeep)
+	if own.kept != 0 {
+		said.keep = min(time.Duration(own.kept-now), longestKeep)
 	}
-	own.encode(&m.out)
+	said.encode(&m.out)
 	return m.out[:]
 }

@@ -65,7 +65,7 @@ func TestEveryHoldLooksTheSame(t *testing.T) {
 }
 
 func TestRenewalsAreWhole(t *testing.T) {
-	for busyFor, holds := range map[time.Duration]time.Duration{6 * second: 1, 7500 * ms: 2, 9 * second: 2, 20 * second: 3} {
+	for busyFor, holds := range map[time.Duration]time.Duration{5500 * ms: 1, 7500 * ms: 2, 9 * second: 2, 20 * second: 3} {
 		for end := range 2 {
 			p := newPair(laptop, server, 1)
 			p.busy(p.hosts()[end], busyFor)
@@ -75,14 +75,14 @@ func TestRenewalsAreWhole(t *testing.T) {
 	}
 }
 
-func TestTrafficWithPausesDropsOutAtMostOnce(t *testing.T) {
+func TestPausesWithinTheLookBackBreakNoRun(t *testing.T) {
 	for seed := range uint64(10) {
 		p := newPair(laptop, server, seed)
 		for range 60 {
 			p.busy(p.hosts()[p.random.IntN(2)], 500*ms)
-			p.run(time.Duration(p.random.Int64N(int64(2 * second))))
+			p.run(time.Duration(p.random.Int64N(int64(LookBack(laptop.Hold) - 200*ms))))
 		}
-		if len(p.b.spans) > 2 {
+		if len(p.b.spans) != 1 {
 			t.Errorf("seed %d: %v", seed, p.b.spans)
 		}
 	}
@@ -93,15 +93,12 @@ func TestHowFarARenewalLooksBack(t *testing.T) {
 		busy  [][2]time.Duration // from and to, in seconds
 		holds time.Duration
 	}{
-		"a page with a pause":                 {[][2]time.Duration{{0, 4}, {9, 14}}, 1},
-		"an unbroken transfer":                {[][2]time.Duration{{0, 26}}, 1},
-		"bursts, the last 8 s before the end": {[][2]time.Duration{{0, 1}, {21, 22}}, 2},
-		"bursts, the last 10 s before it":     {[][2]time.Duration{{0, 1}, {19, 20}}, 1},
-		"bursts too far apart for one spell":  {[][2]time.Duration{{0, 1}, {26, 26}}, 1},
-		"a buffer that is filled":             {[][2]time.Duration{{0, 11}, {15, 16}, {37, 38}}, 3},
-		"and a pause of over 24 s":            {[][2]time.Duration{{0, 11}, {15, 16}, {34, 35}}, 2},
-		"and is not filled again":             {[][2]time.Duration{{0, 11}, {15, 16}, {37, 38}, {58, 59}, {78, 79}}, 3},
-		"too short a burst to fill a buffer":  {[][2]time.Duration{{0, 9}, {15, 16}}, 1},
+		"a page of 40 s":                       {[][2]time.Duration{{0, 40}}, 1},
+		"the same, with pauses":                {[][2]time.Duration{{0, 11}, {15, 16}, {30, 31}, {39, 40}}, 1},
+		"a transfer of 42 s":                   {[][2]time.Duration{{0, 42}}, 2},
+		"one burst, 13 s before the end":       {[][2]time.Duration{{0, 1}, {42, 42}}, 2},
+		"a filled buffer changes nothing":      {[][2]time.Duration{{0, 20}, {25, 45}, {60, 80}, {94, 95}}, 2},
+		"and each hold looks back just as far": {[][2]time.Duration{{0, 1}, {42, 42}, {97, 97}}, 3},
 	} {
 		t.Run(name, func(t *testing.T) {
 			// The follower alone is busy, then the leader alone, and then they take turns.
@@ -119,14 +116,69 @@ func TestHowFarARenewalLooksBack(t *testing.T) {
 	}
 }
 
-func TestAShorterHoldStillSpansThePausesOfACall(t *testing.T) {
-	p := newPair(Config{Mode: OnDemand, StandbyBPS: 64e3, Hold: 20 * second}, server, 1)
-	for range 30 {
-		p.busy(p.a, 300*ms)
-		p.run(8 * second)
+func TestQuietBeginsNoRunAndBreaksNone(t *testing.T) {
+	for seed := range uint64(8) {
+		p := newPair(laptop, []Config{server, laptop}[seed%2], seed)
+		p.a.in.Quiet = true
+		p.run(second)
+		p.a.in.Busy, p.b.in.Busy = true, true
+		p.run(10 * second)
+		if len(p.a.spans)+len(p.b.spans) != 0 || !p.a.Quiet || !p.b.Quiet || p.b.PeerSpent {
+			t.Fatalf("seed %d: while quiet, %+v and %+v", seed, p.a.Decision, p.b.Decision)
+		}
+		// A manual hold begins a run, which the traffic keeps going. After its end the traffic begins no other.
+		p.a.in.HoldUntil = p.a.clock + int64(second)
+		p.run(20 * second)
+		p.a.in.Busy, p.b.in.Busy = false, false
+		for p.b.Level == LevelHold {
+			p.run(ms)
+		}
+		p.run(200 * ms)
+		p.busy(p.b, 20*second)
+		wantHolds(t, p, 3*laptop.Hold)
+		if p.a.Runs != 1 || p.a.Holds != 3 || p.b.Runs != 1 || p.b.Holds != 3 {
+			t.Errorf("seed %d: the totals are wrong in %+v or %+v", seed, p.a.Decision, p.b.Decision)
+		}
 	}
-	if len(p.b.spans) > 2 {
-		t.Error(p.b.spans)
+}
+
+func TestQuietLeavesAnAlwaysOnPairAlone(t *testing.T) {
+	p := newPair(laptop, Config{Mode: Always}, 1)
+	p.a.in.Quiet = true
+	if p.run(second); !p.at(LevelAlways) {
+		t.Errorf("%v and %v", p.a.Level, p.b.Level)
+	}
+}
+
+func TestATimetableHeedsNoTraffic(t *testing.T) {
+	for _, other := range []Config{server, laptop, {Mode: Always}} {
+		p := newPair(Config{Mode: ByHours, StandbyBPS: 32e3}, other, 1)
+		p.a.in.Busy, p.b.in.Busy = true, true
+		want := func(when string, level Level) {
+			t.Helper()
+			p.run(200 * ms)
+			for range 100 {
+				if p.run(25 * ms); !p.at(level) {
+					t.Fatalf("with %v, %s: %v and %v", other.Mode, when, p.a.Level, p.b.Level)
+				}
+			}
+		}
+		p.a.in.Timetable = Timetable{Changes: p.a.clock + int64(2800*ms)}
+		want("before its hours", LevelStandby)
+		if other == server && p.b.StandbyBPS != 32e3 {
+			t.Errorf("the server rests at %v", p.b.StandbyBPS)
+		}
+		want("in them", LevelAlways)
+		p.a.in.Spent = true
+		want("with the cap spent", LevelStandby)
+		p.a.in.Spent, p.a.in.Timetable = false, Timetable{}
+		want("after them", LevelStandby)
+		p.a.in.HoldUntil = p.a.clock + int64(2800*ms)
+		want("in a manual hold", LevelAlways)
+		want("after that", LevelStandby)
+		if len(p.a.spans)+len(p.b.spans) != 0 {
+			t.Errorf("with %v there were holds: %v and %v", other.Mode, p.a.spans, p.b.spans)
+		}
 	}
 }
 
@@ -308,7 +360,7 @@ func TestAnyBytesKeepTheMachineWithinBounds(t *testing.T) {
 				m.Hear(now, b)
 				d := m.Step(now, in)
 				switch {
-				case in.Spent && d.Level != LevelStandby, c.Mode == Always && (d.Agreed || d.Level == LevelStandby && !d.PeerSpent && !in.Spent):
+				case in.Spent && d.Level != LevelStandby, c.Mode == Always && (d.Agreed || d.Level == LevelStandby && !d.PeerSpent && !d.Quiet && !in.Spent):
 					t.Fatalf("%+v with %+v after %x: %+v", c, in, b, d)
 				case d.Hold > MaxHold, d.Hold < c.wantedHold(), d.StandbyBPS > 64e3, d.StandbyBPS < MinStandbyBPS:
 					t.Fatalf("%+v after %x has the terms %+v", c, b, d)
@@ -328,7 +380,7 @@ func TestTheWireFormat(t *testing.T) {
 	if m.encode(&b); !bytes.Equal(b[:], want) {
 		t.Errorf("encoded as %x, want %x", b, want)
 	}
-	want[1] |= 0xf8
+	want[1] |= 0xf0
 	if got, ok := decode(append(want, 1, 2, 3)); !ok || got != m {
 		t.Errorf("with unknown flags and further bytes: %+v", got)
 	}

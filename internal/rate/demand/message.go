@@ -13,8 +13,9 @@ const (
 	version = 1
 
 	flagHolding = 1 << 0
-	flagSpent   = 1 << 1
+	flagBarred  = 1 << 1
 	flagRefused = 1 << 2
+	flagQuiet   = 1 << 3
 
 	// longAgo is the largest time that a message can carry. As the time since an end was busy, it means "not lately".
 	longAgo = math.MaxUint16 * Grid
@@ -27,7 +28,8 @@ const (
 type message struct {
 	mode       Mode
 	holding    bool
-	spent      bool          // the sender's data cap allows no further hold
+	barred     bool          // the sender allows no further hold, and no full rate
+	quiet      bool          // by its user's wish, and not for its data cap
 	refused    bool          // the sender follows, and has stayed out of the hold that serial names
 	serial     uint8         // counts the leader's holds, renewals included
 	rank       uint32        // drawn at random: of two ends in the same mode, the lower leads
@@ -43,8 +45,11 @@ func (m message) encode(b *[MessageSize]byte) {
 	if m.holding {
 		b[1] |= flagHolding
 	}
-	if m.spent {
-		b[1] |= flagSpent
+	if m.quiet {
+		b[1] |= flagQuiet
+	}
+	if m.barred {
+		b[1] |= flagBarred
 	}
 	if m.refused {
 		b[1] |= flagRefused
@@ -65,7 +70,8 @@ func decode(b []byte) (m message, ok bool) {
 	return message{
 		mode:       Mode(b[0] & 15),
 		holding:    b[1]&flagHolding != 0,
-		spent:      b[1]&flagSpent != 0,
+		quiet:      b[1]&flagQuiet != 0,
+		barred:     b[1]&flagBarred != 0,
 		refused:    b[1]&flagRefused != 0,
 		serial:     b[2],
 		rank:       binary.BigEndian.Uint32(b[2:]) & rankMask,

@@ -15,11 +15,12 @@ import (
 )
 
 const (
-	// Settings are quick enough if a page of pageBytes loads from standby within pageGoal. A replay lacks the round
-	// trips of the handshakes and of TCP's slow start, for which pageSetUp is added.
+	// Settings are quick enough if a page of pageBytes loads from standby within pageGoal.
 	pageBytes = 2.5e6
 	pageGoal  = 5 * time.Second
-	pageSetUp = 300 * time.Millisecond
+	// A replay lacks what TCP and TLS do first: their round trips, the bytes of their handshakes, and slow start from a first window.
+	pageSetUp                        = 300 * time.Millisecond
+	handshakeBytes, firstWindowBytes = 6e3, 14e3
 
 	// A hold hides enough if the best guess is within leakSlack of that under the hold that hides most.
 	leakSlack = 0.01
@@ -34,16 +35,17 @@ const (
 )
 
 var (
-	holdsTried = []time.Duration{5 * time.Second, 10 * time.Second, 15 * time.Second, 20 * time.Second, demand.DefaultHold, time.Minute, 2 * time.Minute}
+	holdsTried = []time.Duration{5 * time.Second, 10 * time.Second, 20 * time.Second, 30 * time.Second, demand.DefaultHold, 2 * time.Minute}
 	// A lower standby rate is tried only if no hold is quick enough at the one before.
-	standbysTried = []float64{demand.DefaultStandbyBPS, 32e3, 24e3}
+	standbysTried = []float64{demand.DefaultStandbyBPS, 64e3, 32e3, 24e3}
 )
 
 // A CapGoal is a data cap, and the days that must fit in it.
 type CapGoal struct {
-	Bytes  float64
-	Period units.Period
-	Days   []sim.Day
+	Bytes      float64
+	Period     units.Period
+	Days       []sim.Day
+	Background sim.Traffic // beside each day's visits: nil, or sim.Desktop
 }
 
 // A Choice is settings for cover on demand, and how the days and pages fare under them.
@@ -56,16 +58,17 @@ type Choice struct {
 
 // A capSearch fits settings to a cap.
 type capSearch struct {
-	budget float64 // bytes a day
-	uplink float64 // the uplink's rate over the downlink's
-	pages  []sim.Traffic
-	labels []string // of the pages, or nil
+	budget     float64 // bytes a day
+	uplink     float64 // the uplink's rate over the downlink's
+	pages      []sim.Traffic
+	background sim.Traffic
+	labels     []string // of the pages, or nil
 }
 
 // ForCap finds the rates and the hold for a data cap. Each visit of the goal's days loads one of the traces.
 func ForCap(ctx context.Context, traces []*trace.Trace, goal CapGoal, progress func(step string)) (*CapAdvice, error) {
 	a := &CapAdvice{goal: goal, BytesPerDay: goal.Bytes / goal.Period.Days(), Input: trace.Readings(traces), Warnings: []string{}}
-	s := capSearch{budget: a.BytesPerDay, pages: sim.AllTraffic(traces)}
+	s := capSearch{budget: a.BytesPerDay, pages: sim.AllTraffic(traces), background: goal.Background}
 	var up, all float64
 	for _, t := range traces {
 		up, all = up+float64(trace.Bytes(trace.Direction(t.Packets, true))), all+float64(trace.Bytes(t.Packets))
@@ -160,7 +163,7 @@ func (s capSearch) at(settings sim.OnDemand, bps float64) sim.OnDemand {
 // Slower pages keep more holds going, so one division does not settle it.
 func (s capSearch) fit(ctx context.Context, settings sim.OnDemand, days []sim.Day) (*Choice, error) {
 	for {
-		results, err := settings.ReplayDays(ctx, days, s.pages)
+		results, err := settings.ReplayDays(ctx, days, s.pages, s.background)
 		if err != nil {
 			return nil, err
 		}
@@ -195,7 +198,11 @@ func (s capSearch) choice(ctx context.Context, settings sim.OnDemand, bill sim.B
 func pageTime(ctx context.Context, s sim.OnDemand) time.Duration {
 	request := s.Replay(ctx, sim.NewTraffic([]trace.Packet{{Size: 500, Up: true}}))
 	answer := s.Replay(ctx, sim.NewTraffic([]trace.Packet{{Size: pageBytes}}))
-	return (pageSetUp + request.Loaded + answer.Loaded).Round(10 * time.Millisecond)
+	// In slow start a sender offers twice what standby carries, until that is more than background traffic would.
+	burst, drain := demand.Allowance(s.StandbyBPS)
+	goodput := demand.StandbyGoodput(s.StandbyBPS)
+	atStandby := handshakeBytes/goodput + max(burst-firstWindowBytes, 0)/(2*goodput-drain)
+	return (pageSetUp + time.Duration(atStandby*1e9) + request.Loaded + answer.Loaded).Round(10 * time.Millisecond)
 }
 
 // pick chooses among the holds that hide enough: the quick one nearest to the default, or else the quickest.

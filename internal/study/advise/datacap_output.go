@@ -7,6 +7,7 @@ import (
 	"strings"
 	"text/tabwriter"
 
+	"pfshaper/internal/rate/demand"
 	"pfshaper/internal/study/attack"
 	"pfshaper/internal/study/plot"
 	"pfshaper/internal/study/sim"
@@ -52,12 +53,13 @@ func (a *CapAdvice) Text(w io.Writer) error {
 	var b strings.Builder
 	b.WriteString(trace.Explain(a.Input))
 	fmt.Fprintln(&b, strings.Join(a.files(), "\n"))
-	fmt.Fprintf(&b, "The cap allows %s a day. The mean day costs %s and the median %s; other traffic adds to that.\nA page of %s loads in about %s from standby.\n",
-		units.FormatBytes(a.BytesPerDay), units.FormatBytes(a.Day.MeanBytes), units.FormatBytes(a.Day.MedianBytes), units.FormatBytes(pageBytes), units.FormatTime(a.Page))
+	fmt.Fprintf(&b, "The cap allows %s a day. The mean day costs %s and the median %s.\n%s\nA page of %s loads in about %s from standby.\n",
+		units.FormatBytes(a.BytesPerDay), units.FormatBytes(a.Day.MeanBytes), units.FormatBytes(a.Day.MedianBytes),
+		sim.DaysNote(a.goal.Background != nil), units.FormatBytes(pageBytes), units.FormatTime(a.Page))
 	if a.Identified != nil {
 		fmt.Fprintf(&b, "The best possible guess from the holds names %s of the pages; a blind one names %.1f%%.\n", identified(a.Choice), 100*a.Chance)
 	}
-	b.WriteString("When you are active shows.\n\nWhat the cap buys with other holds (on a sample of the days):\n\n")
+	b.WriteString("An observer sees " + demand.Shows + ".\n\nWhat the cap buys with other holds (on a sample of the days):\n\n")
 	table := tabwriter.NewWriter(&b, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "HOLD\tUP\tDOWN\tPAGE\tIDENTIFIED")
 	for _, c := range a.Holds {
@@ -81,7 +83,7 @@ func (a *CapAdvice) Figure(ctx context.Context, traces []*trace.Trace, seed uint
 	for _, hold := range holdsTried {
 		settings := a.OnDemand
 		settings.Hold = hold
-		days, err := settings.ReplayDays(ctx, a.goal.Days, s.pages)
+		days, err := settings.ReplayDays(ctx, a.goal.Days, s.pages, a.goal.Background)
 		if err != nil {
 			return plot.Figure{}, err
 		}

@@ -19,12 +19,13 @@ func TestThePublicDaysFitIn100GBAMonth(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	a, err := ForCap(t.Context(), traces, CapGoal{100e9, units.Month, days}, func(string) {})
+	a, err := ForCap(t.Context(), traces, CapGoal{Bytes: 100e9, Period: units.Month, Days: days, Background: sim.Desktop()}, func(string) {})
 	if err != nil {
 		t.Fatal(err)
 	}
 	bare := time.Duration(2.5e6 * 8 / a.DownBPS * 1e9)
-	if max(a.Day.MedianBytes, a.Day.MeanBytes) > 100e9/31 || a.Page >= 5*time.Second || a.Page < bare || *a.Identified > 0.05 {
+	// At a standby rate that this cap can pay for, 2 s of a page go by before it can be told from the background.
+	if max(a.Day.MedianBytes, a.Day.MeanBytes) > 100e9/31 || a.Page >= 7*time.Second || a.Page < bare || *a.Identified > 0.05 {
 		t.Errorf("%+v identifies %v", a.Choice, *a.Identified)
 	}
 }

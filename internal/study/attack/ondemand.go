@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"math"
+	"slices"
 	"strings"
 	"time"
 
@@ -25,8 +27,11 @@ const (
 type OnDemand struct {
 	Case
 	// BestGuess is the most that any attack on the pattern of holds could score on these visits.
-	BestGuess  Score         `json:"best_guess"`
-	Patterns   int           `json:"patterns"` // how many different patterns the visits made
+	BestGuess Score `json:"best_guess"`
+	Patterns  int   `json:"patterns"` // how many different patterns the visits made
+	// Bits is the most that any visit shows beyond when it began. Bound is the share of pages that so few bits can name.
+	Bits       int           `json:"bits"`
+	Bound      float64       `json:"bound"`
 	Hold       time.Duration `json:"hold_ns"`
 	StandbyBPS float64       `json:"standby_bps"`
 }
@@ -66,12 +71,36 @@ func (c *OnDemand) replay(ctx context.Context, traces []*trace.Trace, l labels, 
 	}
 	c.DataRatio, c.BytesPerDay = c.BytesPerLoad/offered, 2*s.StandbyBPS/8*(24*time.Hour).Seconds()
 	c.BestGuess, c.Patterns = wilson(sim.BestGuess(results, l.of), len(traces)), len(byPattern)
+	bits := make([]int, len(results))
+	for i, r := range results {
+		bits[i] = demand.Bits(max(len(r.Down)-1, 0), s.Count(r))
+	}
+	c.Bits, c.Bound = slices.Max(bits), bound(bits, l.of)
 	return views, nil
+}
+
+// bound returns the most of the visits that an observer could name, if each shows so many bits. Those that show up to b
+// bits have at most 2^b patterns, each of which names one page. All the others count as named.
+func bound(bits, pages []int) float64 {
+	visits := map[int]int{}
+	mostVisits := 0
+	for _, page := range pages {
+		visits[page]++
+		mostVisits = max(mostVisits, visits[page])
+	}
+	named := float64(len(bits))
+	for i, b := range slices.Sorted(slices.Values(bits)) {
+		others := len(bits) - 1 - i
+		named = min(named, math.Ldexp(float64(mostVisits), b)+float64(others))
+	}
+	return named / float64(len(bits))
 }
 
 func (c *OnDemand) text(b *strings.Builder) {
 	fmt.Fprintf(b, `
 "On demand" shows when a visit begins. With holds of %s the best possible guess from the pattern of
 holds names %.1f%% of the pages (patterns seen: %d).
-`, units.FormatTime(c.Hold), 100*c.BestGuess.Accuracy, c.Patterns)
+The wire shows at most %d bits for each run of holds, and one for each hold. Beyond when it began, no
+visit here shows more than %d, so no attack on pages that load like these can name over %.1f%%.
+`, units.FormatTime(c.Hold), 100*c.BestGuess.Accuracy, c.Patterns, demand.RunBits, c.Bits, 100*c.Bound)
 }

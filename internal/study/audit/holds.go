@@ -1,6 +1,7 @@
 package audit
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"slices"
@@ -24,6 +25,8 @@ type Holds struct {
 	HoldSeconds float64 `json:"hold_seconds"` // the longest time of which every whole run is a multiple, or 0
 	Grid        Grid    `json:"grid"`
 	Runs        []Full  `json:"runs"`
+	// Bits is the most that these holds tell of the traffic, in both directions together. It is 0 unless they are alike.
+	Bits int `json:"bits,omitempty"`
 }
 
 // Full is an unbroken stretch at the full rate: a hold and its renewals.
@@ -113,7 +116,23 @@ func (v *Stream) judgeHolds() {
 	if len(s.levels.closed) == maxStretches {
 		v.note("Only the first %d runs are judged.", len(h.Runs))
 	}
-	v.note("When the holds begin and end shows when the link was in use.")
+	if v.Verdict == OnDemand {
+		h.Bits = h.countBits()
+	}
+	v.note("The holds show %s.", demand.Shows)
+}
+
+// countBits applies demand.Bits. Where the length of a hold is not known, it takes the shortest that there can be.
+func (h *Holds) countBits() int {
+	const secondsPerDay = 86400
+	hold := cmp.Or(h.HoldSeconds, demand.MinHold.Seconds())
+	holds := 0
+	for _, r := range h.Runs {
+		holds += max(int(math.Ceil((r.Seconds-h.slack())/hold)), 1)
+	}
+	// In a capture of several days, each run also shows its day.
+	days := max(h.Runs[len(h.Runs)-1].Start/secondsPerDay, 1)
+	return demand.Bits(len(h.Runs), holds) + len(h.Runs)*int(math.Ceil(math.Log2(days)))
 }
 
 // holdLength returns the longest hold of which all the runs are whole multiples, or 0.
@@ -184,4 +203,7 @@ func (h *Holds) describe(row func(label, text string)) {
 		row(label, fmt.Sprintf("and %d more; --json lists all", more))
 	}
 	row("grid", h.Grid.describe())
+	if h.Bits > 0 {
+		row("shows", fmt.Sprintf("at most %d bits, both ways together: %d for each run, and one for each hold", h.Bits, demand.RunBits))
+	}
 }

@@ -55,7 +55,7 @@ func TestHoldsThatFollowEachOtherClosely(t *testing.T) {
 	}
 	r.Up = r.Down
 	for _, v := range auditTrace(t, sim.OnDemand{UpBPS: 1e6, DownBPS: 2e6, StandbyBPS: 64e3}.Frames(r, 2*time.Second, 50*time.Second)).Streams {
-		if h := v.OnDemand; v.Verdict != OnDemand || len(h.Runs) != 8 || h.StandbySize != 496 || h.StandbyBPS < 63e3 || h.StandbyBPS > 65e3 {
+		if h := v.OnDemand; v.Verdict != OnDemand || len(h.Runs) != 8 || h.StandbySize != 496 || h.StandbyBPS < 63e3 || h.StandbyBPS > 65e3 || h.Bits != 8*21 {
 			t.Errorf("%s: %s, %+v, %q", v.Name, v.Verdict, h, v.Notes)
 		}
 	}

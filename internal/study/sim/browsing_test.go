@@ -2,6 +2,7 @@ package sim
 
 import (
 	"flag"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -42,7 +43,7 @@ func loadBrowsing(t *testing.T) (b browsing) {
 }
 
 func (b browsing) measure(t *testing.T, name string, s OnDemand) (bill Bill, identified float64) {
-	days, err := s.ReplayDays(t.Context(), b.days, b.pages)
+	days, err := s.ReplayDays(t.Context(), b.days, b.pages, Desktop())
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -56,17 +57,53 @@ func (b browsing) measure(t *testing.T, name string, s OnDemand) (bill Bill, ide
 	return bill, identified
 }
 
-func TestTheDefaultsHidePagesForAThirtiethOfTheData(t *testing.T) {
+func TestTheDefaultsHidePagesForUnder9GB(t *testing.T) {
 	b := loadBrowsing(t)
 	bill, identified := b.measure(t, "the defaults", defaults)
-	// The lower bound is a fluid model's figure with no overhead, which a replay cannot honestly beat.
-	if bill.MedianBytes > 11e9 || bill.MedianBytes < 9.2e9 || identified > 0.05 {
-		t.Errorf("want a median day from 9.2 to 11 GB, and at most 5%% identified")
+	// The lower bound is an independent fluid model's figure for holds half as long, which a replay cannot honestly beat.
+	if bill.MedianBytes >= 9e9 || bill.MedianBytes < 6.5e9 || identified >= 0.05 {
+		t.Errorf("want a median day from 6.5 to 9 GB, and under 5%% identified")
 	}
 	short := defaults
-	short.Hold = 5 * time.Second
+	short.Hold = demand.MinHold
 	if visits, _ := short.ReplayAll(t.Context(), b.pages); BestGuess(visits, b.labels) < 2*len(visits)/25 {
 		t.Error("holds that are shorter than the loads must leak, but the best guess does not find that")
+	}
+}
+
+// Each page has a length of its own, so that the length alone would name it. The visits begin at any second of the background.
+func TestTheDefaultsHideSlowPages(t *testing.T) {
+	const quickest, slowest = 4 * time.Second, 40 * time.Second
+	traces := load(t, "web")
+	var labels []string
+	for _, page := range traces {
+		labels = append(labels, page.Label)
+	}
+	pages := slices.Compact(slices.Sorted(slices.Values(labels)))
+	background := Desktop()[:8]
+	var visits []Traffic
+	for i, page := range traces {
+		length := quickest + (slowest-quickest)*time.Duration(slices.Index(pages, page.Label))/time.Duration(len(pages)-1)
+		stretch := float64(length) / float64(trace.Duration(page.Packets))
+		packets := slices.Clone(page.Packets)
+		for j := range packets {
+			packets[j].Time = time.Duration(i%300)*time.Second + time.Duration(stretch*float64(packets[j].Time))
+		}
+		visits = append(visits, NewTraffic(packets).with(background))
+	}
+	identified := func(hold time.Duration) float64 {
+		s := defaults
+		s.Hold = hold
+		results, err := s.ReplayAll(t.Context(), visits)
+		if err != nil {
+			t.Fatal(err)
+		}
+		share := float64(BestGuess(results, labels)) / float64(len(labels))
+		t.Logf("holds of %v: %.1f%% identified", hold, 100*share)
+		return share
+	}
+	if identified(defaults.Hold) >= 0.05 || identified(10*time.Second) < 0.07 {
+		t.Error("want under 5% at the default, and a leak with holds that the loads outlast")
 	}
 }
 
@@ -82,48 +119,39 @@ func looped(packets []trace.Packet, from time.Duration) (out []trace.Packet) {
 	return out
 }
 
-// openedLikeAPage reports whether a run is one hold whose second half is silent but for a few small packets.
-// That is all that a page load shows, and a page load must cause no second hold.
-func openedLikeAPage(run Run, packets []trace.Packet) bool {
-	var late int
+// answered is the part of a recording in which people talk. The rest of this one is 18 s of silence, which a loop would repeat.
+var answered = map[string][2]time.Duration{"videocall-whatsapp.tsv": {9 * time.Second, 14 * time.Second}}
+
+func excerpt(packets []trace.Packet, from, to time.Duration) (part []trace.Packet) {
 	for _, p := range packets {
-		if run.Start+defaults.Hold/2 <= p.Time && p.Time < run.End {
-			late += p.Size
+		if from <= p.Time && p.Time < to {
+			p.Time -= from
+			part = append(part, p)
 		}
 	}
-	return run.End-run.Start == defaults.Hold && float64(late) < demand.StandbyGoodput(defaults.StandbyBPS)
+	return part
 }
 
-// A call never drops out. A player may fall silent as a page does, and so drop out once: seldom, and not for long.
-func TestCallsAndVideoDoNotFlap(t *testing.T) {
-	const videoDropsOneIn, longestDrop = 15, 5 * time.Second
+// A call never drops out. A player does when it pauses for longer than the look-back, and must then not wait for long.
+func TestCallsAreOneRunAndNothingStalls(t *testing.T) {
 	for _, stream := range load(t, "streams") {
 		t.Run(stream.Name, func(t *testing.T) {
 			t.Parallel()
-			var broken int
-			var longest time.Duration
+			packets := stream.Packets
+			if talk, rings := answered[stream.Name]; rings {
+				packets = excerpt(packets, talk[0], talk[1])
+			}
+			var mostRuns int
+			var longestWait float64
 			for part := range time.Duration(*starts) {
-				from := trace.Duration(stream.Packets) * part / time.Duration(*starts)
-				packets := looped(stream.Packets, from)
-				r := replayHolds(t, defaults, packets...)
-				if part == 0 {
-					t.Logf("%d holds in %d runs, and a byte waits %.0f ms", defaults.Count(r), len(r.Down), 1e3*r.Waited/r.Bytes)
-				}
-				runs := r.Down
-				if len(runs) > 1 && openedLikeAPage(runs[0], packets) {
-					broken, longest, runs = broken+1, max(longest, runs[1].Start-runs[0].End), runs[1:]
-				}
-				if len(runs) > 1 || r.Waited/r.Bytes > 0.1 {
-					t.Errorf("from %v: runs %v, and a byte waits %.2f s", from, r.Down, r.Waited/r.Bytes)
-				}
+				from := trace.Duration(packets) * part / time.Duration(*starts)
+				r := replayHolds(t, defaults, looped(packets, from)...)
+				mostRuns, longestWait = max(mostRuns, len(r.Down)), max(longestWait, r.Waited/r.Bytes)
 			}
-			t.Logf("%d of %d starts open like a page and drop out once, for up to %v", broken, *starts, longest)
-			var allowed int
-			if strings.HasPrefix(stream.Name, "video-") {
-				allowed = *starts / videoDropsOneIn
-			}
-			if broken > allowed || longest > longestDrop {
-				t.Errorf("want at most %d, for up to %v", allowed, longestDrop)
+			t.Logf("at most %d runs in ten minutes, and a mean wait of %.0f ms", mostRuns, 1e3*longestWait)
+			isCall := !strings.HasPrefix(stream.Name, "video-")
+			if isCall && mostRuns > 1 || longestWait > 0.1 {
+				t.Error("want one run for a call, and a wait under 100 ms")
 			}
 		})
 	}

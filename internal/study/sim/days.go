@@ -136,11 +136,11 @@ func (s OnDemand) ReplayAll(ctx context.Context, traffic []Traffic) ([]Holds, er
 	})
 }
 
-// ReplayDays replays each day by itself, on all cores.
-func (s OnDemand) ReplayDays(ctx context.Context, days []Day, pages []Traffic) ([]Holds, error) {
+// ReplayDays replays each day by itself, on all cores. The background, which may be nil, runs beside the visits of each.
+func (s OnDemand) ReplayDays(ctx context.Context, days []Day, pages []Traffic, background Traffic) ([]Holds, error) {
 	results := make([]Holds, len(days))
 	return results, parallel.Each(ctx, len(days), func(i int) error {
-		results[i] = s.Replay(ctx, days[i].traffic(pages))
+		results[i] = s.Replay(ctx, days[i].traffic(pages).with(background))
 		return nil
 	})
 }

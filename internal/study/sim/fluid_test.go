@@ -10,10 +10,11 @@ import (
 	"testing"
 	"time"
 
+	"pfshaper/internal/rate/demand"
 	"pfshaper/internal/study/trace"
 )
 
-var defaults = OnDemand{UpBPS: 3e6, DownBPS: 25e6, StandbyBPS: 64e3, Hold: 30 * time.Second}
+var defaults = OnDemand{UpBPS: 1e6, DownBPS: 13e6, StandbyBPS: demand.DefaultStandbyBPS, Hold: demand.DefaultHold}
 
 func replayHolds(t *testing.T, s OnDemand, packets ...trace.Packet) Holds {
 	slices.SortStableFunc(packets, func(a, b trace.Packet) int { return cmp.Compare(a.Time, b.Time) })
@@ -31,23 +32,23 @@ func inLumps(packets []trace.Packet) []trace.Packet {
 
 func TestADownloadAndAnUploadLookAlike(t *testing.T) {
 	down, up := replayHolds(t, defaults, trace.Packet{Size: 2.5e6}), replayHolds(t, defaults, trace.Packet{Time: 70 * ms, Size: 4e5, Up: true})
-	frames := defaults.Frames(down, time.Second, 32*time.Second)
-	if down.Pattern() != up.Pattern() || down.Held() != defaults.Hold || !slices.Equal(frames, defaults.Frames(up, time.Second, 32*time.Second)) {
+	frames := defaults.Frames(down, time.Second, 57*time.Second)
+	if down.Pattern() != up.Pattern() || down.Held() != defaults.Hold || !slices.Equal(frames, defaults.Frames(up, time.Second, 57*time.Second)) {
 		t.Errorf("a download gives %+v and an upload %+v", down, up)
 	}
-	// 2.5 MB take 0.835 s in frames of 1420 bytes, of which 59 are headers.
-	if wait := down.Loaded - 835*ms; wait < 0 || wait > 110*ms {
+	// 2.5 MB take 1.608 s in frames of 1420 bytes, of which 59 are headers.
+	if wait := down.Loaded - 1608*ms; wait < 0 || wait > 110*ms {
 		t.Errorf("the download took %v", down.Loaded)
 	}
 	wire := float64(trace.Bytes(frames) + TunnelOverhead*int64(len(frames)))
-	if bill := defaults.Bytes(down.Held(), 32*time.Second); math.Abs(bill/wire-1) > 1e-4 {
+	if bill := defaults.Bytes(down.Held(), 57*time.Second); math.Abs(bill/wire-1) > 1e-4 {
 		t.Errorf("the bill is %.0f bytes, but the frames add up to %.0f", bill, wire)
 	}
 }
 
 func TestASlowTransferKeepsItsHoldsGoing(t *testing.T) {
-	// 30 MB at 3 Mbit/s take 84 s.
-	if r := replayHolds(t, defaults, trace.Packet{Size: 30e6, Up: true}); len(r.Down) != 1 || defaults.Count(r) != 3 || r.Loaded > r.Up[0].End {
+	// 15 MB at 1 Mbit/s take 128 s.
+	if r := replayHolds(t, defaults, trace.Packet{Size: 15e6, Up: true}); len(r.Down) != 1 || defaults.Count(r) != 3 || r.Loaded > r.Up[0].End {
 		t.Errorf("%+v", r)
 	}
 }
@@ -56,7 +57,7 @@ func TestAReplayCanBeCancelled(t *testing.T) {
 	ctx, cancel := context.WithTimeout(t.Context(), 10*ms)
 	defer cancel()
 	if _, err := defaults.ReplayAll(ctx, []Traffic{{{up: 1e15}}}); err == nil {
-		t.Error("a replay of 80 years gave a result")
+		t.Error("a replay of 270 years gave a result")
 	}
 }
 
@@ -69,7 +70,7 @@ func TestTheBestGuess(t *testing.T) {
 }
 
 // The chatter is made up. Its sizes are those of IP packets, with TLS inside.
-func TestAnHourOfChatterCausesAtMostOneHold(t *testing.T) {
+func TestAnHourOfChatterCausesNoHold(t *testing.T) {
 	for seed := range uint64(20) {
 		random := rand.New(rand.NewPCG(seed, 0))
 		var packets []trace.Packet
@@ -92,9 +93,20 @@ func TestAnHourOfChatterCausesAtMostOneHold(t *testing.T) {
 		every(time.Minute, -600, 52, 180, -52)                                                  // a chat message and its receipt
 		every(time.Hour, 60, -60, 52, 570, -1420, -1420, -1420, -700, 130, 300, -900, 90, -400) // a mail check on a new connection
 		for _, packets := range [][]trace.Packet{packets, inLumps(packets)} {
-			if r := replayHolds(t, defaults, packets...); defaults.Count(r) > 1 || r.Waited/r.Bytes > 0.15 {
+			if r := replayHolds(t, defaults, packets...); defaults.Count(r) > 0 || r.Waited/r.Bytes > 0.15 {
 				t.Errorf("seed %d: holds at %v, and a mean wait of %.2f s", seed, r.Down, r.Waited/r.Bytes)
 			}
+		}
+	}
+}
+
+func TestADesktopsBackgroundCausesNoHoldAndProlongsNone(t *testing.T) {
+	if r := defaults.Replay(t.Context(), Desktop()); len(r.Down) != 0 || r.Bytes < 1440*3e3+288*22e3 {
+		t.Errorf("%.0f bytes of background cause %v", r.Bytes, r.Down)
+	}
+	for at := 4 * time.Minute; at < 5*time.Minute; at += time.Second {
+		if r := defaults.Replay(t.Context(), Traffic{{at: at, down: 2.5e6}}.with(Desktop()[:20])); defaults.Count(r) != 1 {
+			t.Errorf("a page at %v causes %v", at, r.Down)
 		}
 	}
 }

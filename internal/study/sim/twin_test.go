@@ -53,7 +53,7 @@ func TestTheFastModeBillsWhatAPairSends(t *testing.T) {
 		"a short upload":   steady(1400, 10*ms, 3*time.Second, true),
 		"a call":           steady(200, 20*ms, 40*time.Second, true),
 	} {
-		expectSameCost(t, name, packets, 70*time.Second)
+		expectSameCost(t, name, packets, 2*time.Minute)
 	}
 }
 
@@ -62,7 +62,7 @@ func TestTheFastModeBillsAPageAsAPairSendsIt(t *testing.T) {
 	pages := load(t, "web")
 	for i := range sample {
 		page := pages[i*len(pages)/sample]
-		expectSameCost(t, page.Name, page.Packets, 40*time.Second)
+		expectSameCost(t, page.Name, page.Packets, 70*time.Second)
 	}
 }
 

@@ -25,8 +25,9 @@ const (
 // An OnDemandJob replays traces under cover on demand.
 type OnDemandJob struct {
 	sim.OnDemand
-	Days   []sim.Day // if set, each visit of these days also loads one of the traces
-	Output *Output   // where to write the shaped traces, or nil
+	Days       []sim.Day   // if set, each visit of these days also loads one of the traces
+	Background sim.Traffic // beside each day's visits: nil, or sim.Desktop
+	Output     *Output     // where to write the shaped traces, or nil
 }
 
 // An OnDemandReport is what cover on demand did. Its JSON is a promise to users' scripts.
@@ -36,11 +37,12 @@ type OnDemandReport struct {
 	AlwaysOnBytesPerDay float64 `json:"always_on_bytes_per_day"`
 	BytesPerHold        float64 `json:"bytes_per_hold"`
 
-	Traces   []Held          `json:"traces"`
-	Days     []HeldDay       `json:"days,omitempty"`
-	Bill     *sim.Bill       `json:"day,omitempty"`
-	Input    []trace.Reading `json:"input"` // how the files were understood
-	Warnings []string        `json:"warnings"`
+	Traces     []Held          `json:"traces"`
+	Days       []HeldDay       `json:"days,omitempty"`
+	Bill       *sim.Bill       `json:"day,omitempty"`
+	Background bool            `json:"background,omitempty"` // the days include a desktop's
+	Input      []trace.Reading `json:"input"`                // how the files were understood
+	Warnings   []string        `json:"warnings"`
 }
 
 // Held is one trace, replayed from standby.
@@ -96,13 +98,13 @@ func (j OnDemandJob) Run(ctx context.Context, traces []*trace.Trace) (*OnDemandR
 	if j.Days == nil {
 		return r, nil
 	}
-	if results, err = j.ReplayDays(ctx, j.Days, pages); err != nil {
+	if results, err = j.ReplayDays(ctx, j.Days, pages, j.Background); err != nil {
 		return nil, err
 	}
 	for i, result := range results {
 		r.Days = append(r.Days, HeldDay{len(j.Days[i]), j.Count(result), j.Bytes(result.Held(), day)})
 	}
-	r.Bill = new(j.Bill(results))
+	r.Bill, r.Background = new(j.Bill(results)), j.Background != nil
 	return r, nil
 }
 
@@ -118,7 +120,7 @@ func (r *OnDemandReport) Text(w io.Writer) error {
 		fmt.Fprintf(table, "the median\t%s\t%s\n", units.FormatBytes(bill.MedianBytes), units.FormatTime(bill.MedianHeld))
 		fmt.Fprintf(table, "the mean\t%s\t%s\n", units.FormatBytes(bill.MeanBytes), units.FormatTime(bill.MeanHeld))
 		fmt.Fprintf(table, "9 in 10 under\t%s\nthe dearest\t%s\n", units.FormatBytes(bill.P90Bytes), units.FormatBytes(bill.MaxBytes))
-		fmt.Fprintf(table, "\nA month of such days costs %s. Other traffic than these visits adds to that.\n", units.FormatBytes(bill.MeanBytes*units.DaysPerMonth))
+		fmt.Fprintf(table, "\nA month of such days costs %s.\n%s\n", units.FormatBytes(bill.MeanBytes*units.DaysPerMonth), sim.DaysNote(r.Background))
 	} else {
 		fmt.Fprintln(table, "TRACE\tHOLDS\tUNBROKEN RUNS\tLASTS\tSHAPED")
 		for _, t := range r.Traces[:min(len(r.Traces), tracesListed)] {
