@@ -111,11 +111,19 @@ const (
 	wireGuardFile = "/etc/wireguard/wg0.conf"
 	firewallFile  = "/etc/nftables.conf"
 	sysctlFile    = "/etc/sysctl.d/99-wg0.conf"
+
+	routersServer = "router's server"
 )
 
-// recipeFile returns a machine's whole file. Two of the router's listings are additions to the laptop's.
+// recipeFile returns a machine's whole file. Two of the router's listings are additions to the laptop's, and its server adds one.
 func (k kitchen) recipeFile(t *testing.T, file, machine string) string {
 	t.Helper()
+	if machine == routersServer && file == wireGuardFile {
+		return k.listing(t, file, "server") + k.listing(t, file, machine)
+	}
+	if machine == routersServer {
+		return k.listing(t, file, "server")
+	}
 	text := k.listing(t, file, machine)
 	if machine != "router" || file == firewallFile {
 		return text
@@ -269,21 +277,33 @@ func TestRecipeServerForwardsOnlyToTheInternet(t *testing.T) {
 	labtest.Check(t, reach(k.nat, web4, tunnelPatience))
 }
 
-func TestRecipeGatewayAndRouter(t *testing.T) {
+func TestRecipeGateway(t *testing.T) {
+	k := newKitchen(t)
+	k.prepare(t, k.server, "server").up(t, k.listing(t, shaperFile, "gateway"))
+	k.prepare(t, k.client, "laptop").up(t, k.listing(t, shaperFile, "laptop"))
+	reachingProbe(t, k.client, k.web, netlab.At(web4, 4000))
+	_, down := k.watch(t, aWhile)
+	expectConstant(t, "down", down, wgFrameSize(serverAddress), slotsOf(4))
+}
+
+func TestRecipeRouter(t *testing.T) {
 	k := newKitchen(t)
 	phone := labtest.Must(k.lab.Host())(t)
 	labtest.Check(t, netlab.Connect(netlab.End{Host: k.client, Name: "lan0", Addrs: []string{"192.0.2.129/25"}},
 		netlab.End{Host: phone, Name: netlab.Eth, Addrs: []string{"192.0.2.130/25"}}))
 	labtest.Check(t, phone.Route("0.0.0.0/0", "192.0.2.129", netlab.Eth))
-	k.prepare(t, k.server, "server").up(t, k.listing(t, shaperFile, "gateway"))
-	d := k.prepare(t, k.client, "router").up(t, k.listing(t, shaperFile, "router"))
+	server := k.prepare(t, k.server, routersServer).up(t, k.listing(t, shaperFile, routersServer))
+	router := k.prepare(t, k.client, "router").up(t, k.listing(t, shaperFile, "router"))
+	(&journey{T: t}).awaitPeer("the router", router, hasParts(2))
 	reachingProbe(t, phone, k.web, netlab.At(web4, 4000))
 
 	up, down := k.watch(t, func() { k.browse(t, phone, web4) })
 	expectConstant(t, "up", up, wgFrameSize(serverAddress), slotsOf(6))
-	expectConstant(t, "down", down, wgFrameSize(serverAddress), slotsOf(4))
-	if status := labtest.Must(d.Status())(t); status.Flows[0].Real < 10 || status.Flows[1].Real >= status.Flows[0].Real {
-		t.Errorf("the phone's packets did not take its flow: %s", status.JSON)
+	expectConstant(t, "down", down, wgFrameSize(serverAddress), slotsOf(8))
+	for _, d := range []*netlab.Daemon{router, server} {
+		if status := labtest.Must(d.Status())(t); status.Flows[0].Real < 10 || status.Flows[1].Real >= status.Flows[0].Real {
+			t.Errorf("the phone's packets did not take its part: %s", status.JSON)
+		}
 	}
 }
 
