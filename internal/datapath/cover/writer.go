@@ -7,7 +7,8 @@ import (
 )
 
 // A Writer lays one flow's packets into frames. After Begin, call Add while there is Room and a packet, then pad
-// from End on. A packet that did not fit must be the first that is added to the next frame, unless Abandon is called.
+// from End on. A packet that did not fit must be the first that is added to the next frame, unless Abandon is called,
+// or that frame has only packets that overtake it.
 type Writer struct {
 	stream   [6]byte
 	sequence uint32
@@ -58,6 +59,19 @@ func (w *Writer) Add(packet []byte) (done bool) {
 		w.sent = 0
 	}
 	return w.sent == 0
+}
+
+// Space returns the length of the longest packet that the frame can still take whole.
+func (w *Writer) Space() int { return len(w.body) - w.end - wire.LengthPrefix }
+
+// Sent returns how many bytes of the unfinished packet have been written, or 0 if there is none.
+func (w *Writer) Sent() int { return w.sent }
+
+// Overtake writes a packet for which there is Space, and leaves the unfinished one for a later frame.
+func (w *Writer) Overtake(packet []byte) {
+	be.PutUint16(w.body[w.end:], uint16(len(packet)))
+	w.end += wire.LengthPrefix
+	w.end += copy(w.body[w.end:], packet)
 }
 
 // End returns the part of the frame that is left, which the caller must zero.

@@ -65,6 +65,7 @@ type Packet struct {
 	Data      []byte
 	ArrivedNS int64
 	cell      ref
+	conn      uint32
 }
 
 // New returns an empty queue with full credit. It may be called while another thread uses the pool.
@@ -209,13 +210,26 @@ func (q *Queue) Pop(departNS int64) (Packet, bool) {
 		if c.device != 0 {
 			q.turns.charge(q.pool.contender(c.device), head.cost)
 		}
-		at := q.shift(r)
+		at, id := q.shift(r), c.id
 		if c.head == 0 && (q.idle > maxIdle || q.packets == 0) {
 			q.forget(r)
 		}
-		return Packet{q.pool.bytes(at), head.arrived, at}, true
+		return Packet{q.pool.bytes(at), head.arrived, at, id}, true
 	}
 	return Packet{}, false
+}
+
+// NextSparse returns the length of the packet that Pop would return, if that is a sparse connection's and may overtake
+// one that Pop returned earlier. Otherwise it returns 0.
+func (q *Queue) NextSparse(departNS int64, earlier Packet) int {
+	if q.packets == 0 {
+		return 0
+	}
+	c := q.pool.conn(q.turn(&q.turns))
+	if _, late := q.judge(c, departNS); late || !c.sparse || c.id == earlier.conn {
+		return 0
+	}
+	return int(q.pool.cell(c.head).length)
 }
 
 // judge returns by how much the head of c exceeds the deadline if it leaves at a time, and whether it must be dropped for that.

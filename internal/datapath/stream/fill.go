@@ -19,6 +19,9 @@ const (
 // An end that offers to pair does so at least every offerNS, unless that would take over one of every offerSlots.
 const offerNS, offerSlots = 1e9, 3
 
+// A packet may overtake another if it takes at most this part of a frame.
+const smallPart = 4
+
 // prepareCover builds the dummies' header. If the last one sent is now wrong, or would lapse too soon, the next is due at once.
 func (s *Stream) prepareCover(packChanged bool) {
 	c := &s.config
@@ -115,10 +118,34 @@ func (s *Stream) fillOpen(dst []byte, departNS int64) (n int) {
 
 func (s *Stream) fillPacked(dst []byte, departNS int64) {
 	s.writer.Begin(dst[s.ipHeader:], s.putCover(dst, departNS)-s.ipHeader)
-	for s.writer.Room() && s.next(wire.MaxPacket, departNS) && s.writer.Add(s.current.Data) {
-		s.sent(departNS)
+	if !s.overtake(departNS) {
+		for s.writer.Room() && s.next(wire.MaxPacket, departNS) && s.writer.Add(s.current.Data) {
+			s.sent(departNS)
+		}
 	}
 	cover.Pad(s.writer.End())
+}
+
+// overtake gives the frame to sparse packets, if the rest of the unfinished one would push the first into the next frame.
+// Its round trip would otherwise tell of a transfer beside it. That wastes the frame's remainder, so it happens at most
+// once to a packet, and only for small ones.
+func (s *Stream) overtake(departNS int64) bool {
+	w := &s.writer
+	if w.Sent() == 0 || s.overtaken {
+		return false
+	}
+	length, rest := s.queue.NextSparse(departNS, s.current), len(s.current.Data)-w.Sent()
+	if length == 0 || length > w.Space()/smallPart || rest+length <= w.Space() {
+		return false
+	}
+	s.overtaken = true
+	for ; length > 0 && length <= w.Space(); length = s.queue.NextSparse(departNS, s.current) {
+		packet, _ := s.queue.Pop(departNS)
+		w.Overtake(packet.Data)
+		s.count(packet, departNS)
+		s.queue.Release(packet)
+	}
+	return true
 }
 
 // putCover writes the headers that dummies and packed frames share, and returns their length.
@@ -140,7 +167,7 @@ func (s *Stream) next(limit int, departNS int64) bool {
 			if s.current, ok = s.queue.Pop(departNS); !ok {
 				return false
 			}
-			s.taken = departNS
+			s.taken, s.overtaken = departNS, false
 		}
 		if len(s.current.Data) <= limit {
 			return true
@@ -151,11 +178,15 @@ func (s *Stream) next(limit int, departNS int64) bool {
 	return false
 }
 
+func (s *Stream) count(p queue.Packet, departNS int64) {
+	s.packets.Add(1)
+	s.bytes.Add(uint64(len(p.Data)))
+	s.delayNS.Add(uint64(max(departNS-p.ArrivedNS, 0)))
+}
+
 // sent counts and frees the current packet.
 func (s *Stream) sent(departNS int64) {
-	s.packets.Add(1)
-	s.bytes.Add(uint64(len(s.current.Data)))
-	s.delayNS.Add(uint64(max(departNS-s.current.ArrivedNS, 0)))
+	s.count(s.current, departNS)
 	if departNS > s.taken {
 		// The frames that a packet spans count against the deadline, but only so far: no drop shortens them.
 		s.queue.Charge(min(departNS-s.taken, s.config.DeadlineNS/2))

@@ -81,9 +81,10 @@ type Stream struct {
 	announceNS int64 // the longest time between two cover headers
 	announced  int64
 
-	writer  cover.Writer
-	current queue.Packet // taken from the queue and not yet sent in full; its Data is nil if there is none
-	taken   int64        // when
+	writer    cover.Writer
+	current   queue.Packet // taken from the queue and not yet sent in full; its Data is nil if there is none
+	taken     int64        // when
+	overtaken bool         // a frame has gone to others since
 
 	real, dummy, frameBytes, packets, bytes, tooLarge, cleared, delayNS, queued atomic.Uint64
 }
