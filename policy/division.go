@@ -252,6 +252,9 @@ func (p *Plan) sharePieces(pieces []Flow, whole Share, c Conditions) []Share {
 		s := &shares[i]
 		s.G, s.Tau = uint32(max(1, s.Share*slots*math.MaxUint32)), math.MaxUint32
 		s.Share, s.P, s.D, s.Psi = s.Share*whole.Share, s.P*whole.Share, s.D*whole.Share, whole.Psi
+		if pieces[i].Piece.Side == Destination { // as in cut, however far the deadlines have stretched
+			s.MaxDelay = min(s.MaxDelay, whole.MaxDelay)
+		}
 		s.MaxDelay = max(s.MaxDelay, time.Duration(p.roomNS(s.Share*c.RateBPS, link.frameSize)))
 	}
 	return shares

@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"net/netip"
@@ -171,12 +172,26 @@ func TestNoDivisionCostsAnotherPeerAnything(t *testing.T) {
 		if !slices.Equal(others, wasOthers) || own > wasOwn+1e-8 || own < 0.999*wasOwn-1e-8 {
 			t.Fatalf("the box has %v and had %v; the others have %v and had %v", own, wasOwn, others, wasOthers)
 		}
+		// The queues' memory is shared. A part may have room for a few frames beyond what the whole had.
+		if frames, were := queued(divided, after, c), queued(plain, before, c); frames > 1.001*were+2*MaxParts*roomSlots {
+			t.Fatalf("the box may queue %v frames, and could %v", frames, were)
+		}
 		for i, s := range after {
 			if f := divided.Flows[i]; f.End == 0 && (s.G == 0) != c.Ends[0].Offline || f.MaxDelay > 100*time.Millisecond {
 				t.Fatalf("%s has %+v, and a deadline of %v", f.Name, s, f.MaxDelay)
 			}
 		}
 	})
+}
+
+// queued returns how many frames the first peer's flows send within their deadlines.
+func queued(plan *Plan, shares []Share, c Conditions) (frames float64) {
+	for i, s := range shares {
+		if plan.Flows[i].End == 0 {
+			frames += s.Share * plan.RateBPS * s.MaxDelay.Seconds() / 8 / float64(cmp.Or(c.Ends[0].FrameSize, plan.FrameSize))
+		}
+	}
+	return frames
 }
 
 // sharesOfFirst returns the part of the slots that the first peer has, and the other peers' shares.

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"slices"
 
-	"pfshaper/internal/units"
 	"pfshaper/internal/wire"
 	"pfshaper/policy/internal/config"
 )
@@ -71,20 +70,12 @@ func (p *planner) halveCap() error {
 	return nil
 }
 
-// setTerms works out each peer's terms. Whether the file is refused depends on its members alone, and not on the device's peers.
+// setTerms works out each peer's terms. One that the file does not list has a weight of 1.
 func (p *planner) setTerms() error {
 	if len(p.Members) == 0 {
 		return nil
 	}
-	weights := 0.0
-	for _, m := range p.Members {
-		weights += m.Weight
-	}
-	for i := range p.Members {
-		if err := p.checkCaps(&p.Members[i], weights); err != nil {
-			return err
-		}
-	}
+	weights := p.MembersWeight()
 	for _, peer := range p.facts.Peers {
 		if p.members[peer.PublicKey] == nil {
 			weights++
@@ -102,30 +93,9 @@ func (p *planner) termsOf(m *config.Member, weights float64) Terms {
 	t.PartOfCap.Bytes *= m.Weight / weights
 	for _, c := range []DataCap{t.OwnCap, t.PartOfCap} {
 		if c.Bytes > 0 {
-			fitting := max(wire.StandbyWithin(standbyPart*c.Bytes/c.Period.Days(), p.mostOverhead()), wire.MinStandbyBPS)
+			fitting := max(wire.StandbyWithin(standbyPart*c.Bytes/c.Period.Days(), wire.WireGuardOverIPv6), wire.MinStandbyBPS)
 			t.StandbyBPS = min(cmp.Or(t.StandbyBPS, fitting), fitting)
 		}
 	}
 	return t
-}
-
-func (p *planner) mostOverhead() int { return p.wireSize(wire.IPv6Header) - p.plan.FrameSize }
-
-// checkCaps refuses a cap that the least standby would overspend, were the member there all the time.
-func (p *planner) checkCaps(m *config.Member, weights float64) error {
-	daily := wire.StandbyBytesPerDay(wire.MinStandbyBPS, p.mostOverhead())
-	if own := m.DataCap; own.Bytes > 0 && own.Bytes < daily*own.Period.Days() {
-		return m.Place.Errorf("a data cap of %s a %s cannot be kept, since even the slowest standby costs more; raise it to at least %s/%[2]s",
-			units.FormatBytes(own.Bytes), own.Period, units.FormatBytes(units.RoundUp(daily*own.Period.Days())))
-	}
-	needed := daily * p.DataCap.Period.Days() * weights / m.Weight
-	if p.DataCap.Bytes == 0 || p.DataCap.Bytes >= needed {
-		return nil
-	}
-	if p.BilledTwice {
-		needed *= 2
-	}
-	return p.At("data_cap").Errorf("the data cap cannot be kept, since the part of member %s would not pay for even the slowest standby; "+
-		"raise it to at least %s/%s, or have fewer members or more even weights",
-		config.Quote(m.Name), units.FormatBytes(units.RoundUp(needed)), p.DataCap.Period)
 }

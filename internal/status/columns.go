@@ -59,7 +59,15 @@ var peerColumns = []column[Peer]{
 	{"ROUND TRIP", (*Peer).RoundTrip},
 	{"LOSS OUT", func(p *Peer) string { out, _ := p.Losses(); return out }},
 	{"LOSS IN", func(p *Peer) string { _, in := p.Losses(); return in }},
+	{"THIS MONTH", (*Peer).dataThisMonth},
 	{"NOTE", func(p *Peer) string { return strings.Join(p.Notes(), "; ") }},
+}
+
+func (p *Peer) dataThisMonth() string {
+	if p.Data == nil {
+		return ""
+	}
+	return units.FormatBytes(float64(p.Data.BytesThisMonth))
 }
 
 func (r *Report) writePeers(w io.Writer, limit int) {

@@ -35,20 +35,19 @@ type Members struct {
 	// Unread says why the file could not be read. The caps of the peers that were there at the start then count as spent.
 	Unread error
 
-	all     map[string]*member
-	counted bool // since the start
-	base    time.Duration
-	savedAt time.Time
-	changed bool // since then
-	urgent  bool // some member has used half of its margin
+	all      map[string]*member
+	counters map[string]uint64 // up to which the ledgers have counted, by Reading.Counter
+	counted  bool              // since the start
+	base     time.Duration
+	savedAt  time.Time
+	changed  bool // since then
+	urgent   bool // some member has used half of its margin
 }
 
 // A member's JSON form is stored.
 type member struct {
 	spend.Ledger
-	Counter string `json:"counter"` // as in Reading
-	Bytes   uint64 `json:"bytes"`   // up to which the ledger has counted that
-	Ahead   uint64 `json:"ahead"`   // as in record
+	Ahead uint64 `json:"ahead"` // as in record
 
 	margin, unsaved uint64
 	running         bool // it has been counted since the start
@@ -56,7 +55,7 @@ type member struct {
 
 // A Reading is one peer's counter, for both directions together.
 type Reading struct {
-	Member  string // names the account, which outlasts the peer's key
+	Member  string // names the account, which outlasts the peer's key, and may have several at once
 	Counter string // is the same for as long as Bytes does not start again
 	Bytes   uint64
 	Factor  float64     // adds the headers that the counter leaves out
@@ -65,8 +64,9 @@ type Reading struct {
 
 // A Snapshot is the file's content. It shares no memory with the Members that made it.
 type Snapshot struct {
-	Version int                `json:"version"`
-	Members map[string]*member `json:"members"`
+	Version  int                `json:"version"`
+	Members  map[string]*member `json:"members"`
+	Counters map[string]uint64  `json:"counters"`
 }
 
 // OpenMembers reads the file at path. One that cannot be read is kept under another name.
@@ -75,6 +75,7 @@ func OpenMembers(path string) *Members {
 	saved, err := readSnapshot(path)
 	switch {
 	case err == nil:
+		m.counters = saved.Counters
 		maps.Copy(m.all, saved.Members)
 		maps.DeleteFunc(m.all, func(_ string, one *member) bool { return one == nil })
 	case errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ENOTDIR):
@@ -114,13 +115,20 @@ func (m *Members) Count(readings []Reading, now time.Time) []*spend.Ledger {
 	base := clockBase()
 	clockWasSet := (base - m.base).Abs() > time.Second
 	ledgers := make([]*spend.Ledger, len(readings))
+	counters := make(map[string]uint64, len(readings))
 	for i, r := range readings {
-		one := m.all[r.Member]
-		if one == nil { // its counter may have run for months
-			one = &member{Counter: r.Counter, Bytes: r.Bytes}
+		one, fresh := m.all[r.Member], r.Bytes
+		switch last, known := m.counters[r.Counter]; {
+		case one == nil: // its counter may have run for months
+			one, fresh = new(member), 0
 			m.all[r.Member] = one
+		case known && r.Bytes >= last:
+			fresh -= last
+		case !one.running && one.Ahead > 0:
+			one.Assume(one.Ahead, one.Latest)
 		}
-		one.count(r, now, clockWasSet)
+		counters[r.Counter] = r.Bytes
+		one.count(uint64(math.Ceil(float64(fresh)*r.Factor)), r.Caps, now, clockWasSet)
 		if m.Unread != nil && !m.counted {
 			one.assumeSpent(r.Caps)
 		}
@@ -128,31 +136,22 @@ func (m *Members) Count(readings []Reading, now time.Time) []*spend.Ledger {
 		m.urgent = m.urgent || one.margin > 0 && one.unsaved > one.Ahead/2
 		ledgers[i] = &one.Ledger
 	}
-	m.base, m.counted = base, true
+	m.base, m.counters, m.counted = base, counters, true
 	return ledgers
 }
 
-func (one *member) count(r Reading, now time.Time, clockWasSet bool) {
+func (one *member) count(bytes uint64, caps []spend.Cap, now time.Time, clockWasSet bool) {
 	// The longest period is the one that a clock which was set must not cut short.
 	var longest spend.Cap
-	for _, c := range r.Caps {
+	for _, c := range caps {
 		longest.Period = max(longest.Period, c.Period)
 	}
-	one.margin = uint64(aheadShare * leastOf(r.Caps))
-
-	bytes := r.Bytes
-	switch continues := r.Counter == one.Counter && r.Bytes >= one.Bytes; {
-	case continues:
-		bytes -= one.Bytes
-	case !one.running && one.Ahead > 0:
-		one.Assume(one.Ahead, one.Latest)
-	}
+	one.margin = uint64(aheadShare * leastOf(caps))
 	one.Advance(longest, now, clockWasSet)
 	if bytes > 0 {
-		bytes = uint64(math.Ceil(float64(bytes) * r.Factor))
 		one.Add(bytes, one.Latest)
 	}
-	one.Counter, one.Bytes, one.running = r.Counter, r.Bytes, true
+	one.running = true
 	one.unsaved += bytes
 }
 
@@ -179,7 +178,7 @@ func (m *Members) SaveIsDue(now time.Time) bool {
 // Snapshot returns what to save. Unless it is the last, it gives a margin to each member that is spending.
 func (m *Members) Snapshot(now time.Time, last bool) Snapshot {
 	maps.DeleteFunc(m.all, func(_ string, one *member) bool { return now.Sub(one.Latest) > forgetAfter })
-	s := Snapshot{Version: version, Members: make(map[string]*member, len(m.all))}
+	s := Snapshot{Version: version, Members: make(map[string]*member, len(m.all)), Counters: maps.Clone(m.counters)}
 	for id, one := range m.all {
 		switch {
 		case !one.running:

@@ -57,3 +57,15 @@ func TestAMembersSpendIsNeverLostToACrash(t *testing.T) {
 		t.Errorf("with a damaged file %d bytes are counted", got)
 	}
 }
+
+func TestTwoKeysOfOneMemberAddUp(t *testing.T) {
+	m, now := OpenMembers(filepath.Join(t.TempDir(), "none")), time.Now()
+	var ledger *spend.Ledger
+	for n := range uint64(11) {
+		old, renewed := Reading{Member: "a", Counter: "old", Bytes: 5e9 + n, Factor: 1}, Reading{Member: "a", Counter: "new", Bytes: 10 * n, Factor: 1}
+		ledger = m.Count([]Reading{old, renewed}, now)[0]
+	}
+	if got := ledger.Summary(spend.Cap{}, 0, now).PeriodBytes; got != 110 {
+		t.Errorf("%d bytes are counted, want 110", got)
+	}
+}

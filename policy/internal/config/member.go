@@ -1,8 +1,10 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/pelletier/go-toml/v2/unstable"
 
@@ -61,4 +63,38 @@ func (c *File) readMembers(v *value) error {
 	}
 	c.Members = members
 	return nil
+}
+
+// MembersWeight returns the sum of the members' weights.
+func (c *File) MembersWeight() (sum float64) {
+	for _, m := range c.Members {
+		sum += m.Weight
+	}
+	return sum
+}
+
+// checkCaps refuses a cap that the least standby would overspend, were every member there all the time.
+func (c *File) checkCaps() error {
+	daily, weights := wire.StandbyBytesPerDay(wire.MinStandbyBPS, wire.WireGuardOverIPv6), c.MembersWeight()
+	for _, m := range c.Members {
+		own := m.DataCap
+		if needed := daily * own.Period.Days(); own.Bytes > 0 && own.Bytes < needed {
+			return m.Place.Errorf("a data cap of %s a %s cannot be kept, since even the slowest standby costs more; raise it to at least %s/%[2]s",
+				units.FormatBytes(own.Bytes), own.Period, units.FormatBytes(units.RoundUp(needed)))
+		}
+	}
+	if c.DataCap.Bytes == 0 || len(c.Members) == 0 {
+		return nil
+	}
+	lightest := slices.MinFunc(c.Members, func(a, b Member) int { return cmp.Compare(a.Weight, b.Weight) })
+	needed := daily * c.DataCap.Period.Days() * weights / lightest.Weight
+	if c.BilledTwice {
+		needed *= 2
+	}
+	if c.DataCap.Bytes >= needed {
+		return nil
+	}
+	return c.At("data_cap").Errorf("the data cap cannot be kept, since the part of member %s would not pay for even the slowest standby; "+
+		"raise it to at least %s/%s, or have fewer members or more even weights",
+		Quote(lightest.Name), units.FormatBytes(units.RoundUp(needed)), c.DataCap.Period)
 }

@@ -48,12 +48,12 @@ func readNamed[T any](c *File, v *value, keys map[string]setter[T], defaults T) 
 	return all, places, nil
 }
 
-// checkSharing refuses the settings of households and members that would be ignored.
+// checkSharing refuses the settings of households and members that would be ignored, or cannot be kept.
 func (c *File) checkSharing() error {
 	for _, key := range []string{"part", "member"} {
 		if c.Has(key) && !c.Pairing.Enabled {
 			return c.At(key).Errorf("[[%s]] works only between paired ends; add pair = true, here and at the far end", key)
 		}
 	}
-	return nil
+	return c.checkCaps()
 }
