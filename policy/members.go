@@ -99,11 +99,3 @@ func (p *planner) termsOf(m *config.Member, weights float64) Terms {
 	}
 	return t
 }
-
-// SameMembers reports whether two configurations give the same members the same terms.
-func (c *Config) SameMembers(other *Config) bool {
-	return slices.EqualFunc(c.file.Members, other.file.Members, func(a, b config.Member) bool {
-		a.Place = b.Place
-		return a == b
-	})
-}
