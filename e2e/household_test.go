@@ -19,6 +19,7 @@ import (
 	"pfshaper/internal/check/netlab/labtest"
 	"pfshaper/internal/daemon/spendfile"
 	"pfshaper/internal/status"
+	"pfshaper/internal/wire"
 )
 
 // Three hosts with one file share a link that carries little more than its rate.
@@ -211,7 +212,7 @@ func TestHouseholdMemberIsHeldToItsTerms(t *testing.T) {
 	server = labtest.Start(t, shaper)
 	awaitWarning(t, server, `spent for "Zoë"`, true)
 	awaitWarning(t, box, "allows this machine is spent", true)
-	h.awaitPeer(box, func(p status.Peer) bool { return p.Parts == 2 && p.RateOutBPS == 64e3 })
+	h.awaitPeer(box, func(p status.Peer) bool { return p.Parts == 2 && p.RateOutBPS == wire.DefaultStandbyBPS })
 	for _, probe := range h.connect(1, 5, false) {
 		labtest.Check(t, probe.Reach(t.Context(), tunnelPatience))
 	}
