@@ -14,7 +14,7 @@ LDFLAGS = -X pfshaper/internal/cli.version=$(VERSION)
 # What `sudo make` writes stays the user's, so that a later plain `make` can replace it.
 GIVE_BACK = @if [ "$$(id -u)" = 0 ] && [ -n "$$SUDO_UID" ]; then chown -hR "$$SUDO_UID:$$SUDO_GID" $(1); fi
 
-.PHONY: build help go demo test lint lint-package fuzz generate soak bench screenshot test-kernels test-systems test-arm64 test-browser test-hosts test-leak test-pair test-tailscale manual install uninstall package clean
+.PHONY: build help go demo test lint lint-package fuzz generate soak bench screenshot test-kernels test-systems test-pi test-arm64 test-browser test-hosts test-leak test-pair test-tailscale manual install uninstall package clean
 
 build: go ## build bin/pfshaperd and bin/pfshaper
 	env go build -ldflags '$(LDFLAGS)' -o bin/ ./cmd/...
@@ -85,9 +85,15 @@ test-systems: ## under QEMU, test setup and join with reboots, a suspend, an upg
 	WITH='earlier docker apparmor' RUN='^TestSetup(Across|Outlasts|Beside|UnderAppArmor)' scripts/vm/run.sh
 	RUN='^TestKernelReboots' scripts/vm/run.sh
 
-test-arm64: ## test the arm64 package on Debian's arm64 kernel under QEMU
+test-pi: ## under QEMU, test on a kernel that lacks AF_XDP and BTF, as a Raspberry Pi's does; the first run builds it
+	ARCHES=amd64 FORMATS=deb $(MAKE) package
+	KERNELS=pi E2E='^Test(Pi|VMEthernet|Tunnel|Retimer|Gateway|UnitCapabilities|Offloaded|AConnection|Packing)' \
+		scripts/vm/run.sh
+
+test-arm64: ## test the arm64 package on Debian's arm64 kernels under QEMU, with pages of 4 and of 16 kB
 	ARCHES=arm64 FORMATS=deb $(MAKE) package
 	scripts/vm/arm64.sh
+	PI=1 scripts/vm/arm64.sh
 
 manual: build ## write the man pages and shell completion to bin/share
 	rm -rf bin/share

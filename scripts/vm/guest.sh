@@ -11,7 +11,8 @@ passed=yes
 [[ -e last-boot.pcap ]] || dpkg --install "$PFSHAPER_GUEST_DEB" >/dev/null || passed=
 ./loader.test -test.run "$RUN" || passed=
 ./rt.test -test.run "$RUN" || passed=
-./e2e.test -test.v -test.timeout 30m -test.run "${RUN:-^Test(VM|Tunnel|Retimer|Gateway|UnitCapabilities|RecipeLaptop|Offloaded|Routed|Checksums|AConnection)}" || passed=
+: "${E2E:=^Test(VM|Tunnel|Retimer|Gateway|UnitCapabilities|RecipeLaptop|Offloaded|Routed|Checksums|AConnection)}"
+./e2e.test -test.v -test.timeout 30m -test.run "${RUN:-$E2E}" || passed=
 if dmesg | grep -E -A 25 'BUG:|WARNING: CPU|Oops'; then
 	passed=
 fi

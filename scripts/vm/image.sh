@@ -40,11 +40,12 @@ for applet in $(busybox --list) ldconfig; do
 	[[ -e $root/usr/bin/$applet ]] || ln -s busybox "$root/usr/bin/$applet"
 done
 
-# Some of the modules are built into one kernel or the other.
-modprobe -C /dev/null -d "$kernel" -S "$release" --show-depends -a "${modules[@]}" | awk '$1 == "insmod" { print $2 }' | sort -u |
-	while read -r file; do
-		install -D "$file" "$root/lib/modules/$release/${file##*/}"
-	done
+# Some of the modules are built into one kernel or the other, and the kernel "pi" has no module at all.
+mkdir -p "$root/lib/modules/$release"
+if [[ -d $kernel/lib/modules/$release/kernel ]]; then
+	modprobe -C /dev/null -d "$kernel" -S "$release" --show-depends -a "${modules[@]}" | awk '$1 == "insmod" { print $2 }' | sort -u |
+		xargs install -t "$root/lib/modules/$release"
+fi
 find "$root/lib/modules" -name '*.xz' -exec xz -d {} +
 cp "$kernel/lib/modules/$release"/modules.{order,builtin,builtin.modinfo} "$root/lib/modules/$release"
 depmod -b "$root" "$release"

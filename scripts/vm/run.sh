@@ -2,11 +2,12 @@
 # Boots Debian's kernels under QEMU and runs the kernel tests in each. Emulation is in software, and the guest has
 # no way to any network. Root is needed only to install missing tools.
 #
-#   KERNELS  the series to boot (6.1 6.12)
+#   KERNELS  the series to boot (6.1 6.12); "pi" is the kernel of pi-kernel.sh
 #   CPUS     the guest's CPUs (1); the tests of clock_cpu need 2
 #   ICOUNT   unless it is set and empty, the guest's clock counts instructions, 2 ns each, so that a slow or busy host
 #            does not show in it. A daemon blocks its traffic when its clock lags.
 #   RUN      the tests to run, as for go test -run (the loader's, and those of e2e that guest.sh names)
+#   E2E      the same for e2e alone
 #   WITH     what extra.sh is to add to the guest
 set -euo pipefail
 cd "$(dirname "$0")/../.."
@@ -40,7 +41,7 @@ shopt -s inherit_errexit
 scripts/need.sh test vm
 go test -c -tags vm -ldflags '-s -w' -o "$work/tests/" ./e2e ./loader ./internal/linux/rt
 cp -r loader/testdata "$work/tests"
-echo "RUN='${RUN:-}'" >"$work/tests/settings"
+echo "RUN='${RUN:-}' E2E='${E2E:-}'" >"$work/tests/settings"
 cp dist/pfshaper_*_amd64.deb "$work/tests/pfshaper.deb"
 
 extras=()
@@ -61,7 +62,11 @@ boot() {
 
 status=0
 for series in ${KERNELS:-6.1 6.12}; do
-	kernel=$(fetch "$series")
+	if [[ $series == pi ]]; then
+		kernel=$(scripts/vm/pi-kernel.sh)
+	else
+		kernel=$(fetch "$series")
+	fi
 	scripts/vm/image.sh "$kernel" "$work/tests" "${extras[@]}" >"$work/initramfs"
 	echo "== ${kernel##*/}"
 	boot

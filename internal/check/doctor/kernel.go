@@ -57,7 +57,7 @@ type feature struct {
 	try func() error
 }
 
-const withoutAFXDP = "without it the daemon uses a BPF ring and packet sockets, which serve every device but take more CPU for each frame"
+const withoutAFXDP = "the daemon then uses a BPF ring and packet sockets: every device works, but the highest rate may be lower"
 
 var features = []feature{
 	{"bpf", "the gate classifies and diverts packets in BPF", []string{"BPF_SYSCALL"}, Fail, loader.TryPrograms},
