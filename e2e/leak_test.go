@@ -26,12 +26,16 @@ func TestLeak(t *testing.T) {
 		{"100mbit", "--rate 100mbit", false},
 		{"top", "--rate 150mbit", false},
 		{"tunnel", "--rate 10mbit --tunnel", false},
+		{"tunnel-af_packet", "--rate 10mbit --tunnel", false},
 		{"paired", "--rate 60mbit --pair", false},
 		{"narrow", "--bottleneck 5mbit", false},
 		{"standby", "--standby", false},
 		{"control", "--rate 400mbit --batched --load on", true},
 	} {
 		t.Run(c.name, func(t *testing.T) {
+			if strings.HasSuffix(c.name, "af_packet") {
+				t.Setenv("PFSHAPER_AF_PACKET", "1")
+			}
 			args := append([]string{"selftest", "--json", "--duration", duration}, strings.Fields(c.flags)...)
 			cmd := exec.CommandContext(t.Context(), labtest.Binaries(t).Tool, args...)
 			cmd.Stderr = t.Output()

@@ -215,7 +215,12 @@ func lockDown(s cli.Streams, iface string, killSwitch bool) error {
 	}
 	defer lock.Release()
 	if killSwitch {
-		if err := (&setup.Machine{System: setup.Linux{}, Out: s.Out}).CloseKillSwitch(iface); err != nil {
+		err := (&setup.Machine{System: setup.Linux{}, Out: s.Out}).CloseKillSwitch(iface)
+		if errors.Is(err, setup.ErrDown) { // a failure would keep the network from starting
+			fmt.Fprintf(s.Out, "%s: %v.\n", iface, err)
+			return nil
+		}
+		if err != nil {
 			return err
 		}
 	}

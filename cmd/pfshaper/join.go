@@ -1,7 +1,6 @@
 package main
 
 import (
-	"bufio"
 	"context"
 	"fmt"
 	"io"
@@ -24,62 +23,24 @@ func init() {
 	commands["join"] = command{
 		group:   groupSetup,
 		summary: "send all of this machine's traffic through a server, under cover",
-		args:    "FILE [--cover always|on-demand] [--up RATE] [--down RATE] [--data-cap DATA] [--allow-lan]",
+		args:    "FILE [--cover always|on-demand | --hours HOURS] [--up RATE] [--down RATE] [--lan NAME]... [FLAGS]",
 		help: `Sets up the tunnel of an invitation, with DNS, a kill switch and the daemon, now and at every boot. It ends by
 checking that both directions are covered, and that a packet and a name get through. If that fails, everything is
 put back. The file - is standard input. To change a setting later, run it again with that flag and no file.
+With another server's invitation it moves there, and keeps the first as a spare.
 
-  sudo pfshaper join laptop.invite`,
-		setup: func(flags *pflag.FlagSet) action {
-			o := setup.JoinOptions{Timeout: 20 * time.Second}
-			flags.Func("cover", "the `KIND` of cover: always, or on-demand (default: ask on a terminal, or else always)", func(text string) error {
-				if o.Cover = coverNamed(text); o.Cover == "" {
-					return fmt.Errorf("use always or on-demand")
-				}
-				return nil
-			})
-			rateFlag(flags, &o.UpBPS, "up", "the upload's `RATE` (default 3mbit)")
-			rateFlag(flags, &o.DownBPS, "down", "the download's `RATE` (default 25mbit)")
-			flags.Func("data-cap", "the most `DATA` in both directions, such as 300GB/month, or none; it implies on-demand", func(text string) (err error) {
-				if o.DataCap = text; text != setup.NoDataCap {
-					_, _, err = units.ParseDataCap(text)
-				}
-				return err
-			})
-			allowLAN := flags.Bool("allow-lan", false, "reach the present local network outside the tunnel, which shows; --allow-lan=false ends that")
-			keyFile := flags.String("private-key", "", "the `FILE` with this machine's key, for an invitation made with --public-key")
-			typedFlag(flags, &o.Timeout, units.ParseTime, "timeout", "",
-				"the `TIME` that the server has to answer, and then to show its cover (default 20s)")
-			batched := batchedFlag(flags)
-			machine := machineFlags(flags, "join")
-			return func(ctx context.Context, s cli.Streams, args []string) error {
-				v, err := readJoinFiles(s.In, args, *keyFile, &o)
-				if err != nil {
-					return cli.Usage(err)
-				}
-				o.Batched = batched()
-				if flags.Changed("allow-lan") {
-					o.AllowLAN = allowLAN
-				}
-				if in, ok := s.In.(*os.File); ok && term.IsTerminal(int(in.Fd())) {
-					o.Ask = func(always, onDemand setup.Offer) (policy.Cover, error) { return askCover(ctx, s, always, onDemand) }
-				}
-				return machine(s.Out, func(m *setup.Machine) error {
-					if len(args) == 0 {
-						if v, err = m.Joined(); err != nil {
-							return err
-						}
-					}
-					return m.Join(ctx, v, o)
-				})
-			}
-		},
+With --lan this machine is a household's box, and covers the devices on that network too. Each --lan and each
+--apart has a schedule of its own, and may end in ,weight=N and ,delay=TIME. Giving either again replaces its list.
+
+  sudo pfshaper join laptop.invite
+  sudo pfshaper join home.invite --lan lan0 --lan guest0,weight=0.5 --apart 192.168.77.20`,
+		setup: setupJoin,
 	}
 	commands["pause"] = command{
 		group:   groupSetup,
 		summary: "open the kill switch for a while",
 		args:    "TIME",
-		help: `Lets new connections and DNS go outside the tunnel, for a hotel's login page or while the server is broken.
+		help: `Lets new connections and DNS go outside the tunnel, while the server is broken. For a login page, use 'portal'.
 That traffic shows. The kernel closes the switch again, even after a crash or a suspend; a time of 0 closes it now.
 
   sudo pfshaper pause 5m`,
@@ -137,9 +98,57 @@ runs it when it is upgraded. The daemon mends what others undo by itself, so the
 	}
 }
 
+func setupJoin(flags *pflag.FlagSet) action {
+	var o setup.JoinOptions
+	flags.Func("cover", "the `KIND` of cover: always, or on-demand (default: ask on a terminal, or else always)", func(text string) error {
+		if o.Cover = coverNamed(text); o.Cover == "" {
+			return fmt.Errorf("use always or on-demand, or else --hours")
+		}
+		return nil
+	})
+	typedFlag(flags, &o.Hours, units.ParseHours, "hours", "", "the `HOURS` of the full rate, such as "+setup.UsualHours+"; standby outside them")
+	rateFlag(flags, &o.UpBPS, "up", "the upload's `RATE` (default 3mbit)")
+	rateFlag(flags, &o.DownBPS, "down", "the download's `RATE` (default 25mbit)")
+	typedFlag(flags, &o.DataCap, checkedBy(parseDataCapOrNone), "data-cap", "",
+		"the most `DATA` in both directions, such as 300GB/month, or none; it implies on-demand")
+	partsFlag(flags, &o.Networks, parseNetwork, "lan", "also cover the devices behind the interface `NAME`, or none")
+	partsFlag(flags, &o.Apart, parseApart, "apart", "give the device with this IPv4 or MAC `ADDRESS` a schedule of its own, or none")
+	allowLAN := optionalBool(flags, "allow-lan", false, "reach the present local network outside the tunnel, which shows; --allow-lan=false ends that")
+	keyFile := flags.String("private-key", "", "the `FILE` with this machine's key, for an invitation made with --public-key")
+	timeoutFlag(flags, &o.Timeout)
+	batched := batchedFlag(flags)
+	machine := machineFlags(flags, "join")
+	return func(ctx context.Context, s cli.Streams, args []string) error {
+		v, err := readJoinFiles(s.In, args, *keyFile, &o)
+		if err != nil {
+			return cli.Usage(err)
+		}
+		o.Batched, o.AllowLAN = batched(), allowLAN()
+		if strings.EqualFold(strings.TrimSpace(o.DataCap), setup.NoDataCap) {
+			o.DataCap = setup.NoDataCap
+		}
+		if in, ok := s.In.(*os.File); ok && term.IsTerminal(int(in.Fd())) {
+			o.Ask = func(offers []setup.Offer) (policy.Cover, units.Hours, error) { return askCover(ctx, s, offers) }
+		}
+		return machine(s.Out, func(m *setup.Machine) error {
+			if len(args) == 0 {
+				return m.Join(ctx, nil, o)
+			}
+			return m.Join(ctx, &v, o)
+		})
+	}
+}
+
+func timeoutFlag(flags *pflag.FlagSet, timeout *time.Duration) {
+	typedFlag(flags, timeout, units.ParseTime, "timeout", "30s", "the `TIME` that the server has to answer, and then to show its cover")
+}
+
 // coverNamed returns nothing for a word that it does not know.
 func coverNamed(text string) policy.Cover {
-	return map[string]policy.Cover{"always": policy.Always, "alwayson": policy.Always, "ondemand": policy.OnDemand}[strings.NewReplacer("-", "", "_", "", " ", "").Replace(strings.ToLower(text))]
+	word := strings.NewReplacer("-", "", "_", "", " ", "").Replace(strings.ToLower(text))
+	return map[string]policy.Cover{
+		"always": policy.Always, "alwayson": policy.Always, "ondemand": policy.OnDemand, "hours": policy.ByHours, "bythehours": policy.ByHours,
+	}[word]
 }
 
 // readJoinFiles reads the invitation and the private key, each if it is named.
@@ -173,30 +182,4 @@ func readJoinFiles(stdin io.Reader, args []string, keyFile string, o *setup.Join
 		return v, fmt.Errorf("%s: %w", units.Text(args[0]), err)
 	}
 	return v, nil
-}
-
-// askCover has no default, since one answer costs money and the other privacy.
-func askCover(ctx context.Context, s cli.Streams, always, onDemand setup.Offer) (policy.Cover, error) {
-	fmt.Fprintf(s.Err, "Which cover do you want?\n\n  1. Always on\n     Costs %s.\n     Shows %s.\n\n  2. On demand\n     Costs %s.\n     Shows %s.\n\n",
-		always.Cost, always.Shows, onDemand.Cost, onDemand.Shows)
-	// A read of the terminal cannot be interrupted, so a goroutine does it, and is left behind on Ctrl-C.
-	lines, read := bufio.NewScanner(s.In), make(chan bool, 1)
-	for {
-		fmt.Fprint(s.Err, "Type 1 or 2: ")
-		go func() { read <- lines.Scan() }()
-		select {
-		case <-ctx.Done():
-			return "", ctx.Err()
-		case more := <-read:
-			if !more {
-				return "", cli.Usagef("no answer, so nothing was changed; --cover always or --cover on-demand skips the question")
-			}
-		}
-		switch answer := strings.Trim(lines.Text(), " .\t"); {
-		case answer == "1" || coverNamed(answer) == policy.Always:
-			return policy.Always, nil
-		case answer == "2" || coverNamed(answer) == policy.OnDemand:
-			return policy.OnDemand, nil
-		}
-	}
 }

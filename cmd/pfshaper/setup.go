@@ -16,6 +16,7 @@ import (
 
 	"pfshaper/internal/cli"
 	"pfshaper/internal/network/invitation"
+	"pfshaper/internal/network/record"
 	"pfshaper/internal/setup"
 	"pfshaper/internal/units"
 )
@@ -25,7 +26,7 @@ func init() {
 	commands["setup"] = command{
 		group:   groupSetup,
 		summary: "make this machine a server",
-		args:    "--address HOST --rate RATE [--dry-run]",
+		args:    "--address HOST --rate RATE [FLAGS] | --from FILE",
 		help: `Sets up WireGuard, forwarding, DNS, a firewall table and the daemon, and starts them now and at every boot.
 Run it again to change a setting; the others stay. If anything fails, everything is put back.
 
@@ -39,6 +40,9 @@ Run it again to change a setting; the others stay. If anything fails, everything
 			resolvers := flags.StringSlice("dns", nil, "the `ADDRESS` of the clients' resolver (default: this machine's)")
 			subnet := flags.String("subnet", "", "the tunnel's private IPv4 `SUBNET` (default: 10.137.72.0/22, if it is free)")
 			reach := flags.StringSlice("clients-reach", nil, "a private `PREFIX` that clients may reach too, or none; several replace the last list")
+			typedFlag(flags, &o.DataCap, parseDataCapOrNone, "data-cap", "", "the most `DATA` that this server's link may carry, such as 1TB/month, or none")
+			fallback := optionalBool(flags, "fallback", true, "take port 443, if it is free, for clients on strict networks; --fallback=false leaves it alone")
+			from := flags.String("from", "", "take the place of the server whose record is in this `FILE`")
 			batched := batchedFlag(flags)
 			machine := machineFlags(flags, "setup")
 			return func(ctx context.Context, s cli.Streams, args []string) error {
@@ -48,7 +52,13 @@ Run it again to change a setting; the others stay. If anything fails, everything
 				if err := readServerFlags(&o, *address, *resolvers, *subnet); err != nil {
 					return cli.Usage(err)
 				}
-				o.Batched = batched()
+				o.Batched, o.Fallback = batched(), fallback()
+				if *from != "" {
+					var err error
+					if o.From, err = readMovedRecord(*from); err != nil {
+						return cli.Usage(err)
+					}
+				}
 				if flags.Changed("clients-reach") {
 					var err error
 					if o.Reach, err = readReach(*reach); err != nil {
@@ -56,41 +66,6 @@ Run it again to change a setting; the others stay. If anything fails, everything
 					}
 				}
 				return machine(s.Out, func(m *setup.Machine) error { return m.Setup(ctx, o) })
-			}
-		},
-	}
-	commands["invite"] = command{
-		group:   groupSetup,
-		summary: "admit a machine to this server, and print its invitation",
-		args:    "NAME [--public-key KEY] > FILE | --list",
-		help: `Admits one machine, and prints the invitation that 'pfshaper join' takes there. The name is any text. Given
-the same name again, it prints the same invitation. An invitation holds a private key, unless the machine has
-made its own and you give the public one.
-
-  sudo pfshaper invite laptop > laptop.invite`,
-		setup: func(flags *pflag.FlagSet) action {
-			publicKey := flags.String("public-key", "", "the machine's own WireGuard `KEY`, as 'wg pubkey' prints it")
-			list := flags.Bool("list", false, "list the machines that are invited")
-			machine := machineFlags(flags, "invite")
-			return func(ctx context.Context, s cli.Streams, args []string) error {
-				if *list {
-					if err := noArguments("invite --list", args); err != nil {
-						return err
-					}
-					return machine(s.Err, func(m *setup.Machine) error { return m.ListMembers(ctx, s.Out) })
-				}
-				if len(args) != 1 {
-					return needOneName("invite")
-				}
-				if flags.Changed("public-key") && *publicKey == "" {
-					return cli.Usagef("--public-key is empty; give what 'wg pubkey' prints")
-				}
-				return machine(s.Err, func(m *setup.Machine) error {
-					if m.DryRun {
-						m.Out = s.Out
-					}
-					return m.Invite(ctx, args[0], *publicKey, privateOutput{s.Out})
-				})
 			}
 		},
 	}
@@ -132,27 +107,44 @@ func machineFlags(flags *pflag.FlagSet, name string) func(out io.Writer, act fun
 	}
 }
 
-// batchedFlag declares --batched, and returns the way to read it. That gives nil unless the flag was used.
 func batchedFlag(flags *pflag.FlagSet) func() *bool {
-	batched := flags.Bool("batched", false, "allow sending over 142 Mbit/s, where the gaps between frames show when this machine is busy")
+	return optionalBool(flags, "batched", false, "allow sending over 142 Mbit/s, where the gaps between frames show when this machine is busy")
+}
+
+// optionalBool declares a flag, and returns the way to read it. That gives nil unless the flag was used.
+func optionalBool(flags *pflag.FlagSet, name string, byDefault bool, usage string) func() *bool {
+	value := flags.Bool(name, byDefault, usage)
 	return func() *bool {
-		if flags.Changed("batched") {
-			return batched
+		if flags.Changed(name) {
+			return value
 		}
 		return nil
 	}
 }
 
-// privateOutput takes the other users' permissions off a file that the shell has made, before a key goes into it.
-type privateOutput struct{ io.Writer }
-
-func (p privateOutput) Write(text []byte) (int, error) {
-	if file, ok := p.Writer.(*os.File); ok {
-		if info, err := file.Stat(); err == nil && info.Mode().IsRegular() {
-			_ = file.Chmod(info.Mode().Perm() &^ 0o077) // a memory stick's file system has no permissions
+// liftable returns a parser for a setting that "none" lifts, with the zero value.
+func liftable[T any](parse func(string) (T, error)) func(string) (*T, error) {
+	return func(text string) (*T, error) {
+		if strings.EqualFold(strings.TrimSpace(text), "none") {
+			return new(T), nil
 		}
+		value, err := parse(text)
+		return &value, err
 	}
-	return p.Writer.Write(text)
+}
+
+var parseDataCapOrNone = liftable(func(text string) (string, error) {
+	_, _, err := units.ParseDataCap(text)
+	return strings.Join(strings.Fields(text), " "), err
+})
+
+// readMovedRecord reads the file of --from.
+func readMovedRecord(path string) (*record.Record, error) {
+	r, err := record.ReadCopy(path)
+	if err != nil {
+		return nil, fmt.Errorf("%w; copy %s from the old server", err, record.Path("cover0"))
+	}
+	return r, nil
 }
 
 // readServerFlags checks the flags that hold addresses. The server's may end in a port.

@@ -18,6 +18,7 @@ import (
 	"pfshaper/internal/cli"
 	"pfshaper/internal/daemon/admin"
 	"pfshaper/internal/linux/host"
+	"pfshaper/internal/network/record"
 	"pfshaper/internal/status"
 	"pfshaper/internal/units"
 	"pfshaper/loader"
@@ -29,8 +30,9 @@ func init() {
 		summary: "show whether an interface is shaped, and how its flows fare",
 		args:    "[--iface NAME] [--json] [--watch] [--all] [--bar]",
 		help: `Shows an interface's state (shaping, waiting, blocked, exposed or off), the data used, what limits each
-peer's rate, the flows and the warnings. The counts reveal the hidden activity, so it needs root. The exit
-code is 3 unless the state is shaping.
+peer's rate, the flows and the warnings. After 'pfshaper join' it also says whether the server is reached, and
+if not, why. The counts reveal the hidden activity, so it needs root. The exit code is 3 unless the state is
+shaping and a joined machine is connected.
 
   sudo pfshaper status --watch
   sudo pfshaper status --bar --json --watch     # for waybar`,
@@ -67,7 +69,7 @@ func showStatus(s cli.Streams, iface string, f statusFormat) error {
 	} else {
 		err = writeStatus(s.Out, reports, f)
 	}
-	if err == nil && slices.ContainsFunc(reports, func(r *status.Report) bool { return r.State != status.Shaping }) {
+	if err == nil && slices.ContainsFunc(reports, func(r *status.Report) bool { return !r.Works() }) {
 		return cli.Exit(cli.ExitNotShaping)
 	}
 	return err
@@ -139,12 +141,15 @@ func gatherStatus(iface string) (reports []*status.Report, err error) {
 	if err != nil {
 		return nil, err
 	}
+	if r, _ := (record.Store{}).Find(record.Namespace()); r != nil && !slices.Contains(names, r.Iface) { // it is down
+		names = append(names, r.Iface)
+	}
 	for _, name := range names {
 		r, err := admin.Look(name)
 		if err != nil {
 			return nil, err
 		}
-		if r.State != status.Off || r.Live != nil {
+		if r.State != status.Off || r.Live != nil || r.Role != "" {
 			reports = append(reports, r)
 		}
 	}

@@ -44,6 +44,10 @@ func Run(o Options, signals <-chan os.Signal) error {
 	if err != nil {
 		return err
 	}
+	if r := s.machine.view.Record; r != nil && r.Down {
+		o.Log.Warn("not starting, since 'pfshaper down' is in force; 'sudo pfshaper up' ends that")
+		return nil
+	}
 	if !rt.SharedWithKernel() {
 		return errors.New("this process has a time namespace with its own monotonic clock, which the gate cannot read; run pfshaperd outside it")
 	}

@@ -21,7 +21,8 @@ type keeper interface {
 	View() *network.View
 	Sync()
 	Pause(time.Duration)
-	SetWorks(bool)
+	OpenPortal(bool)
+	SetCover(network.Cover)
 	Stop()
 }
 
@@ -87,11 +88,12 @@ func (s *supervisor) followMachine() {
 	}
 }
 
-// tellKeeper says whether a client's cover runs both ways.
+// tellKeeper says how a client's cover runs.
 func (s *supervisor) tellKeeper() {
 	if m := &s.machine; m.keeper != nil && m.view.Record.Client != nil {
 		v := s.view()
-		m.keeper.SetWorks(v != nil && s.gateState().phase == shaping && s.shaper.tally(v).shaped > 0)
+		sent := v != nil && s.gateState().phase == shaping
+		m.keeper.SetCover(network.Cover{Sent: sent, Works: sent && s.shaper.tally(v).shaped > 0})
 	}
 }
 
@@ -110,6 +112,8 @@ func (m *machine) overrule(gate state) state {
 		return gate
 	case r.Client != nil && m.view.Unguarded != nil:
 		return state{exposed, fmt.Errorf("the kill switch is not in force: %w", m.view.Unguarded)}
+	case m.view.WayRound != nil:
+		return state{exposed, m.view.WayRound}
 	case network.Paused(m.view.PausedUntil, time.Now()):
 		return state{paused, status.PauseWarning(m.view.PausedUntil)}
 	}
@@ -120,14 +124,17 @@ func (m *machine) overrule(gate state) state {
 func (s *supervisor) askKeeper(r admin.Request, reply func(admin.Answer)) {
 	m := &s.machine
 	k := m.keeper
-	if k == nil || r.Op == admin.Pause && m.view.Record.Client == nil {
+	if k == nil || r.Op != admin.Refresh && m.view.Record.Client == nil {
 		reply(s.answer(cli.Usagef("the pfshaperd for %s keeps no such set-up", s.Iface)))
 		return
 	}
 	go func() {
-		if r.Op == admin.Pause {
+		switch r.Op {
+		case admin.Pause:
 			k.Pause(r.Pause)
-		} else {
+		case admin.Portal:
+			k.OpenPortal(r.Open)
+		default:
 			k.Sync()
 		}
 		m.answers <- func() {
@@ -141,23 +148,33 @@ func (m *machine) report() *status.Network {
 	if m.keeper == nil {
 		return nil
 	}
-	n := &status.Network{Opened: m.view.Opened}
-	if m.view.Proved.IsValid() {
-		n.Server = m.view.Proved.String()
-	}
+	n := m.view.Network
+	n.WayRound = m.view.WayRound != nil
 	if err := errors.Join(m.view.Unguarded, m.view.Fault); err != nil {
 		n.Fault = err.Error()
 	}
-	return n
+	return &n
+}
+
+// describe adds the machine's role and its connection to a report.
+func (m *machine) describe(r *status.Report) {
+	if m.view.Record == nil {
+		return
+	}
+	r.Role, r.Connection = network.RoleOf(m.view.Record), m.view.Connection
+	if r.Paused {
+		r.Connection = status.Paused
+	}
 }
 
 func (m *machine) warn(list *warningList) {
 	if n := m.report(); n != nil && n.Fault != "" {
 		list.add(status.Warnf("the network is not as it was set up, since the daemon could not %s", units.Text(n.Fault)))
 	}
+	list.add(m.view.Warnings...)
 	if r := m.view.Record; r != nil && r.Client != nil && len(r.Client.LAN) > 0 {
 		lan := slices.SortedFunc(slices.Values(r.Client.LAN), netip.Prefix.Compare)
 		list.add(status.Warnf("traffic to the local network %v leaves outside the tunnel, and shows", lan).
-			Remedyf("'pfshaper join --allow-lan=false' ends that"))
+			Remedyf("'sudo pfshaper join --allow-lan=false' ends that"))
 	}
 }

@@ -45,9 +45,10 @@ func (k *fakeKeeper) View() (v *network.View) {
 	return v
 }
 
-func (k *fakeKeeper) Sync()         { k.w.do(func() { k.view.Record = k.w.record }) }
-func (k *fakeKeeper) SetWorks(bool) {}
-func (k *fakeKeeper) Stop()         { k.w.do(func() { k.stopped = true }) }
+func (k *fakeKeeper) Sync()                  { k.w.do(func() { k.view.Record = k.w.record }) }
+func (k *fakeKeeper) SetCover(network.Cover) {}
+func (k *fakeKeeper) OpenPortal(open bool)   { k.w.do(func() { k.view.PortalOpen = open }) }
+func (k *fakeKeeper) Stop()                  { k.w.do(func() { k.stopped = true }) }
 
 func (k *fakeKeeper) Pause(length time.Duration) {
 	k.w.do(func() { k.view.PausedUntil = time.Now().Add(length) })
@@ -55,7 +56,7 @@ func (k *fakeKeeper) Pause(length time.Duration) {
 
 func clientRecord(upBPS float64) *record.Record {
 	return &record.Record{Iface: "dev0", Client: &record.Client{
-		Invitation: invitation.Invitation{Server: "vpn.example.org", ServerKey: alice.PublicKey}, Cover: policy.Always, UpBPS: upBPS, DownBPS: 2e6,
+		Home: record.Home{Invitation: invitation.Invitation{Server: "vpn.example.org", ServerKey: alice.PublicKey}}, Cover: policy.Always, UpBPS: upBPS, DownBPS: 2e6,
 	}}
 }
 

@@ -48,7 +48,7 @@ func (s *supervisor) superviseDataPath(sh *shaper, seen bool) {
 		if sample, ok := sh.monitor.sample(sh, s.device); ok {
 			sh.governor.review(sample)
 		}
-		s.usage.count(s.device, s.wanted.plan, sh.governor.cost())
+		s.usage.countRunning(s.device, s.wanted.plan, sh)
 	}
 	in := s.ratesInput(sh, s.wanted, s.settings)
 	sh.outcome = sh.governor.set(in)

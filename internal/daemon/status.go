@@ -30,6 +30,7 @@ func (s *supervisor) report() *status.Report {
 	r := status.New(plan)
 	r.Iface, r.State, r.Warnings = s.Iface, string(s.state.phase), nil
 	r.Paused = s.state.phase == paused
+	s.machine.describe(r)
 	for _, w := range s.warnings(v) {
 		r.Warn(w.Warning)
 	}

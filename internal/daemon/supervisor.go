@@ -179,7 +179,7 @@ func (s *supervisor) serve(r admin.Request, reply func(admin.Answer)) {
 	case admin.Reload:
 		s.beginReload(reply)
 		return
-	case admin.Refresh, admin.Pause:
+	case admin.Refresh, admin.Pause, admin.Portal:
 		s.askKeeper(r, reply)
 		return
 	case admin.Rate:

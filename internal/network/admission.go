@@ -5,6 +5,8 @@ import (
 	"slices"
 
 	"pfshaper/internal/linux/nft"
+	"pfshaper/internal/network/desk"
+	"pfshaper/internal/network/invitation"
 )
 
 var (
@@ -133,11 +135,14 @@ func (s server) input() []nft.Chain {
 	input.Add(nft.UDP, nft.ToPort(s.Port), nft.StartsWith([]byte{1, 0, 0, 0}), nft.Count(handshakes))
 	closeRelay(&input, s.state.RelayPort)
 	input.Add(nft.In(s.tunnel), nft.Goto("to_server"))
+	atDesk := nft.Rule{nft.To(single(invitation.Gateway(s.Subnets[0]))), nft.UDP, nft.ToPort(desk.Port)}
+	input.Add(append(slices.Clone(atDesk), nft.Drop)...)
 
 	to := nft.Chain{Name: "to_server"}
 	to.Add(nft.Answered, nft.Accept)
 	to.Add(nft.Ping4, nft.Accept)
 	to.Add(nft.Ping6, nft.Accept)
+	to.Add(append(atDesk, nft.Accept)...)
 	for _, transport := range transports {
 		to.Add(transport, nft.ToPort(dnsPort), nft.Accept)
 	}
@@ -161,11 +166,18 @@ func (s server) forwardedResolver() netip.Addr {
 }
 
 // redirection takes the queries that clients send to this server. Those that NAT cannot deliver go to the relay.
-// It takes the encrypted packets too, as answers explains.
+// It takes the encrypted packets too, as answers explains, and those that come to the fallback port.
 func (s server) redirection() nft.Chain {
 	chain := hooked("redirection", "nat", nft.Prerouting, dnatPriority-5)
 	for _, a := range s.answers() {
 		chain.Add(nft.In(a.Device), nft.UDP, nft.ToPort(s.Port), nft.ToThisHost, nft.SendTo(a.From))
+	}
+	if s.state.HoldsUDP {
+		fallback := nft.Rule{nft.NotIn(s.tunnel), nft.UDP, nft.ToPort(invitation.FallbackPort), nft.ToThisHost}
+		for _, a := range s.answers() {
+			chain.Add(slices.Concat(nft.Rule{nft.In(a.Device)}, fallback[1:], nft.Rule{nft.SendToEndpoint(netip.AddrPortFrom(a.From, s.Port))})...)
+		}
+		chain.Add(append(fallback, nft.SendToPort(s.Port))...)
 	}
 	resolver := s.forwardedResolver()
 	for _, transport := range transports {

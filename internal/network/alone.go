@@ -40,7 +40,7 @@ func SetPeers(r *record.Record) error {
 	if _, err := netlink.LinkByName(r.Iface); nlx.Gone(err) {
 		return nil
 	}
-	want, err := wantNow(r, State{})
+	want, err := wantNow(r, State{Now: time.Now()})
 	if err != nil {
 		return err
 	}
@@ -68,7 +68,8 @@ func Remove(r *record.Record, restore []Setting) error {
 	if r.Client != nil {
 		_, rules := keepRules(nil)
 		_, routes := keepRoutes(0, nil)
-		err = errors.Join(err, rules, routes)
+		_, addresses := keepLANAddresses(nil, client{Client: r.Client}.recordedAddresses())
+		err = errors.Join(err, rules, routes, addresses)
 	}
 	_, trouble := keepSettings(restore)
 	err = errors.Join(err, trouble)
@@ -77,11 +78,8 @@ func Remove(r *record.Record, restore []Setting) error {
 		return errors.Join(err, trouble)
 	}
 	defer conn.Close()
-	if s := r.Server; s != nil {
-		shut := Openings{Tag: r.Table(), Device: r.Iface, Port: s.Port, Shut: true}
-		_, current := shut.keep(conn)
-		_, legacy := shut.keepLegacy()
-		err = errors.Join(err, current, legacy)
+	if o := Want(r, Surroundings{}, State{}).Openings; o.Tag != "" {
+		err = errors.Join(err, o.shut(conn))
 	}
 	return errors.Join(err, conn.Delete(r.Table()))
 }

@@ -39,16 +39,25 @@ type client struct {
 	state  State
 }
 
-func wantClient(r *record.Record, around Surroundings, state State) Host {
+func newClient(r *record.Record, around Surroundings, state State) client {
 	c := client{r.Client, r.Iface, around.Without(r.Iface), state}
+	for i, l := range c.around.Links { // a household's network is not for containers, whatever its ports look like
+		c.around.Links[i].Guests = l.Guests && !c.IsPart(l.Name)
+	}
+	return c
+}
+
+func wantClient(r *record.Record, around Surroundings, state State) Host {
+	c := newClient(r, around, state)
 	server := Peer{
 		Name: c.Server, PublicKey: c.ServerKey, PresharedKey: c.PresharedKey, AllowedIPs: everything[:len(c.addresses())],
-		Endpoint: netip.AddrPortFrom(cmp.Or(state.Endpoint, c.Endpoint), c.Port), Keepalive: keepalive,
+		Endpoint: cmp.Or(state.Endpoint, netip.AddrPortFrom(c.Endpoint, c.Port)), Keepalive: keepalive,
 	}
 	return Host{
 		Firewall:  c.firewall(r.Table()),
-		Device:    Device{Name: r.Iface, MTU: r.TunnelMTU(), PrivateKey: c.PrivateKey, Port: c.ListenPort, Mark: OutsideMark, Peers: []Peer{server}},
+		Device:    Device{Name: r.Iface, MTU: r.TunnelMTU(), PrivateKey: c.Key(), Port: c.ListenPort, Mark: OutsideMark, Peers: []Peer{server}},
 		Addresses: c.addresses(), Settings: c.settings(), Routes: c.routes(), Rules: c.rules(), Resolvers: []netip.Addr{c.Gateway()},
+		LANAddresses: c.lanAddresses(), Services: c.services(r), Openings: c.openings(r.Table()),
 	}
 }
 
@@ -60,7 +69,7 @@ func (c client) settings() []Setting {
 			all[i].Value = noted.Value
 		}
 	}
-	return all
+	return append(all, c.forwardingSettings()...)
 }
 
 // addresses are those of the invitation that this machine can have.
@@ -117,6 +126,11 @@ func (c client) routes() (routes []Route) {
 	}
 	for _, e := range c.lan() {
 		add(e.to, true)
+	}
+	for _, n := range c.networks() {
+		for _, to := range n.subnets {
+			add(to, true)
+		}
 	}
 	return routes
 }

@@ -3,8 +3,11 @@ package network
 import (
 	"errors"
 	"net"
+	"net/netip"
+	"slices"
 
 	"github.com/vishvananda/netlink"
+	"go4.org/netipx"
 	"golang.org/x/sys/unix"
 )
 
@@ -27,6 +30,17 @@ func forgetPort(port uint16) error {
 		return err
 	}
 	return forget(filter)
+}
+
+// strayFilter matches the connections from some networks to elsewhere whose source NAT has not put into a block.
+type strayFilter struct{ from, block []netip.Prefix }
+
+func (f strayFilter) MatchConntrackFlow(flow *netlink.ConntrackFlow) bool {
+	in := func(prefixes []netip.Prefix, ip net.IP) bool {
+		a, _ := netipx.FromStdIP(ip)
+		return slices.ContainsFunc(prefixes, func(p netip.Prefix) bool { return p.Contains(a) })
+	}
+	return in(f.from, flow.Forward.SrcIP) && !in(f.from, flow.Reverse.SrcIP) && !in(f.block, flow.Reverse.DstIP)
 }
 
 func forget(filters ...netlink.CustomConntrackFilter) (err error) {

@@ -143,9 +143,11 @@ func difference(have *wgtypes.Device, want Device, anew []string) (c wgtypes.Con
 	}
 	for _, p := range have.Peers {
 		w, stays := wanted[p.PublicKey]
-		kept[p.PublicKey] = stays && w.matches(p) && !slices.Contains(anew, w.PublicKey)
+		kept[p.PublicKey] = stays && w.grewFrom(p) && !slices.Contains(anew, w.PublicKey)
 		if !kept[p.PublicKey] {
 			c.Peers = append(c.Peers, wgtypes.PeerConfig{PublicKey: p.PublicKey, Remove: true})
+		} else if len(p.AllowedIPs) < len(w.AllowedIPs) {
+			c.Peers = append(c.Peers, wgtypes.PeerConfig{PublicKey: p.PublicKey, AllowedIPs: w.config().AllowedIPs})
 		}
 	}
 	for _, p := range want.Peers {
@@ -162,10 +164,10 @@ func keyOf(text string) wgtypes.Key {
 	return key
 }
 
-func (p Peer) matches(have wgtypes.Peer) bool {
+// grewFrom reports whether a peer is as it should be, but perhaps for addresses that can be added to its session.
+func (p Peer) grewFrom(have wgtypes.Peer) bool {
 	unwanted := func(n net.IPNet) bool { return !slices.Contains(p.AllowedIPs, prefixOf(&n)) }
-	sameAddresses := len(have.AllowedIPs) == len(p.AllowedIPs) && !slices.ContainsFunc(have.AllowedIPs, unwanted)
-	return sameAddresses && have.PresharedKey == keyOf(p.PresharedKey) && have.PersistentKeepaliveInterval == p.Keepalive
+	return !slices.ContainsFunc(have.AllowedIPs, unwanted) && have.PresharedKey == keyOf(p.PresharedKey) && have.PersistentKeepaliveInterval == p.Keepalive
 }
 
 func (p Peer) config() wgtypes.PeerConfig {

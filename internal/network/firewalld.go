@@ -35,11 +35,11 @@ func (f *firewalld) callAt(object dbus.ObjectPath, method string, result any, ar
 	}
 }
 
-// isPermanent reports whether the administrator has opened a UDP port for good.
-func (f *firewalld) isPermanent(zone, port string) (has bool) {
+// isPermanent reports whether the administrator has opened a port for good.
+func (f *firewalld) isPermanent(zone, port, protocol string) (has bool) {
 	var stored dbus.ObjectPath
 	f.callAt(firewalldPath+"/config", ".config.getZoneByName", &stored, zone)
-	f.callAt(stored, ".config.zone.queryPort", &has, port, "udp")
+	f.callAt(stored, ".config.zone.queryPort", &has, port, protocol)
 	return has
 }
 
@@ -64,14 +64,15 @@ func (o Openings) keepFirewalld() error {
 	} else if !open && zone == passZone {
 		f.call(".zone.removeInterface", &done, passZone, o.Device)
 	}
-	port := strconv.Itoa(int(o.Port))
 	for _, zone := range slices.AppendSeq([]string{usual}, maps.Keys(active)) {
-		var has bool
-		f.call(".zone.queryPort", &has, zone, port, "udp")
-		if open && !has && zone != passZone {
-			f.call(".zone.addPort", &done, zone, port, "udp", int32(0))
-		} else if !open && has && !f.isPermanent(zone, port) {
-			f.call(".zone.removePort", &done, zone, port, "udp")
+		for _, p := range o.Ports {
+			port, has := strconv.Itoa(int(p.Number)), false
+			f.call(".zone.queryPort", &has, zone, port, p.Protocol)
+			if open && !has && zone != passZone {
+				f.call(".zone.addPort", &done, zone, port, p.Protocol, int32(0))
+			} else if !open && has && !f.isPermanent(zone, port, p.Protocol) {
+				f.call(".zone.removePort", &done, zone, port, p.Protocol)
+			}
 		}
 	}
 	if refused, ok := errors.AsType[dbus.Error](f.err); ok && refused.Name == "org.freedesktop.DBus.Error.ServiceUnknown" {

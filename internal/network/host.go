@@ -13,7 +13,9 @@ import (
 	"time"
 
 	"pfshaper/internal/linux/nft"
+	"pfshaper/internal/network/lan"
 	"pfshaper/internal/network/record"
+	"pfshaper/internal/status"
 )
 
 const (
@@ -23,6 +25,10 @@ const (
 	// tunnelTable holds a client's routes.
 	tunnelTable = OutsideMark
 	dnsPort     = 53
+	dhcpPort    = 67
+
+	// PortalGroup is the group of the one program that 'pfshaper portal' lets out. No system gives it to anyone.
+	PortalGroup = 65527
 )
 
 // A Host is all that a machine should have for its tunnel.
@@ -38,6 +44,16 @@ type Host struct {
 	Answers []Answer
 	// Resolvers get the DNS queries that the firewall gives to the relay.
 	Resolvers []netip.Addr
+
+	// On a box, these are the addresses that it gives its networks' interfaces, and what dnsmasq does there.
+	LANAddresses []LANAddress
+	Services     []lan.Service
+}
+
+// A LANAddress is on an interface that is not ours.
+type LANAddress struct {
+	Device  string
+	Address netip.Prefix
 }
 
 // An Answer is an address from which the kernel answers what comes by a device.
@@ -87,13 +103,30 @@ type Rule struct {
 
 // State is what the daemon knows beyond the record.
 type State struct {
-	Works       bool       // cover runs both ways
-	Silent      bool       // the server has not answered for a long time
-	Endpoint    netip.Addr // where a client sends to
-	Proved      netip.Addr // where its server last answered, if not where the record says
-	PausedUntil time.Time  // zero unless the kill switch is open
-	UserSpace   bool       // the device is wireguard-go's
-	RelayPort   uint16     // 0 while no relay of DNS runs
+	Works       bool           // cover runs both ways
+	Silent      bool           // the server has not answered for a long time
+	Endpoint    netip.AddrPort // where a client sends to, if not where the record says
+	Proved      netip.Addr     // where its server last answered, if not where the record says
+	PausedUntil time.Time      // zero unless the kill switch is open
+	Portal      bool           // PortalGroup may pass it
+	UserSpace   bool           // the device is wireguard-go's
+	RelayPort   uint16         // 0 while no relay of DNS runs
+
+	Now      time.Time // for invitations that lapse
+	HoldsUDP bool      // a server has the fallback port
+	// Devices are the machines on a box's networks, by interface.
+	Devices map[string][]lan.Device
+}
+
+// RoleOf returns a machine's role, as status names it.
+func RoleOf(r *record.Record) string {
+	switch {
+	case r.Client == nil:
+		return status.RoleServer
+	case len(r.Client.Parts) > 0:
+		return status.RoleBox
+	}
+	return status.RoleClient
 }
 
 // Want returns what a machine should be.
@@ -133,8 +166,14 @@ func (h Host) String() string {
 	for _, r := range h.Rules {
 		line("rule %s", r)
 	}
-	if o := h.Openings; o.Port != 0 {
-		line("other firewalls admit UDP port %d, and leave what comes from %s to this table", o.Port, o.Device)
+	for _, a := range h.LANAddresses {
+		line("address %s dev %s", a.Address, a.Device)
+	}
+	for _, s := range h.Services {
+		line("%s %s", lan.Program, strings.Join(s.Arguments(), " "))
+	}
+	if o := h.Openings; o.Tag != "" {
+		line("other firewalls admit %v, and leave what comes from %s to this table", o.Ports, o.Device)
 	}
 	line("resolvers %v", h.Resolvers)
 	return text.String() + h.Firewall.String()

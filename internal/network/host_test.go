@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"pfshaper/internal/network/lan"
 	"pfshaper/internal/network/record"
 )
 
@@ -55,17 +56,31 @@ func examples(t *testing.T) []example {
 	open := server.Clone()
 	open.Server.Reach = prefixes("192.168.1.0/24", "100.64.0.0/10")
 
+	open.Server.Fallback, open.Server.Members[0].Box = &record.Fallback{UDP: true, TLS: true}, true
+
+	box, all := released(t, "client"), record.Services{DHCP: true, DNS: true, Adverts: true}
+	box.Client.Sysctls = server.Server.Sysctls
+	box.Client.Parts = []record.Part{{Device: "lan0", Serves: all}, {Device: "guest0"}, {Apart: "192.168.77.20"}}
+	home := Surroundings{IPv6: true, Links: []Link{
+		uplink,
+		{Name: "lan0", Bridge: true, Guests: true, Addrs: prefixes("192.168.77.1/24", "fd00:77::1/64"), Routes: prefixes("192.168.77.0/24", "fd00:77::/64")},
+		{Name: "guest0", Addrs: prefixes("192.168.78.1/24"), Routes: prefixes("192.168.78.0/24")},
+	}}
+	devices := map[string][]lan.Device{"lan0": {{MAC: lan.MAC{2, 5: 1}, Address: netip.MustParseAddr("192.168.77.20")}}}
+
 	working := State{Works: true, RelayPort: 953}
 	moved := netip.MustParseAddr("2001:db8:2::2")
 	return []example{
 		{"client", client, plain, working},
 		{"client-at-boot", client, Surroundings{IPv6: true}, State{}},
-		{"client-silent", client, noIPv6, State{Silent: true, Endpoint: moved, Proved: moved}},
+		{"client-silent", client, noIPv6, State{Silent: true, Endpoint: netip.AddrPortFrom(moved, 51820), Proved: moved}},
 		{"client-paused", client, plain, State{RelayPort: 953, PausedUntil: time.Unix(4_000_000_000, 0)}},
 		{"client-with-guests-and-lan", generous, docker, working},
+		{"client-at-a-portal", client, plain, State{Portal: true, RelayPort: 953}},
+		{"box", box, home, State{Works: true, RelayPort: 953, Devices: devices}},
 		{"server", server, plain, working},
-		{"server-with-docker", open, docker, working},
-		{"server-upgraded", upgraded, Surroundings{Links: noIPv6.Links, Forwards4: true}, State{UserSpace: true}},
+		{"server-with-docker", open, docker, State{RelayPort: 953, HoldsUDP: true}},
+		{"server-upgraded", upgraded, Surroundings{Links: noIPv6.Links, Forwards4: true}, State{UserSpace: true, HoldsUDP: true}},
 	}
 }
 

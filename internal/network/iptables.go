@@ -55,11 +55,22 @@ func iptables(program, arguments string) (string, error) {
 	return string(out), nil
 }
 
-func (o Openings) matches(chain string) []string {
+// matches are those of rules, in the words of iptables.
+func (o Openings) matches(chain string) (matches []string) {
 	if chain == "FORWARD" {
-		return []string{"-i " + o.Device, "-o " + o.Device + " -m conntrack --ctstate RELATED,ESTABLISHED"}
+		return []string{"-i " + o.Device, "-o " + o.Device}
 	}
-	return []string{fmt.Sprint("-p udp --dport ", o.Port), "-i " + o.Device}
+	for _, p := range o.Ports {
+		match := fmt.Sprintf("-p %s --dport %d", p.Protocol, p.Number)
+		if p.Device != "" {
+			match += " -i " + p.Device
+		}
+		matches = append(matches, match)
+	}
+	if o.Serves {
+		matches = append(matches, "-i "+o.Device)
+	}
+	return matches
 }
 
 // changes returns the commands that bring a chain's openings up to date, and whether it then has some.

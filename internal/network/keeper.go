@@ -9,8 +9,10 @@ import (
 
 	"pfshaper/internal/linux/host"
 	"pfshaper/internal/linux/nft"
+	"pfshaper/internal/network/carrier"
 	"pfshaper/internal/network/record"
 	"pfshaper/internal/network/relay"
+	"pfshaper/internal/status"
 )
 
 const (
@@ -29,7 +31,14 @@ type View struct {
 	Unguarded, Fault error
 	PausedUntil      time.Time
 	Proved           netip.Addr // where a client's server last answered
-	Opened           []string   // the other firewalls' chains that admit a server's tunnel
+	// WayRound says how another router leads a household's traffic past its box.
+	WayRound error
+	Warnings []status.Warning
+	// Carrier is what carries the tunnel in TLS, or nil.
+	Carrier carrier.Carrier
+
+	Connection string // a client's
+	status.Network
 }
 
 // Options are what a keeper starts from.
@@ -46,22 +55,29 @@ type Options struct {
 type Keeper struct {
 	Options
 	view     atomic.Pointer[View]
-	works    atomic.Bool
+	cover    atomic.Pointer[Cover]
 	requests chan request
 	poked    chan struct{}
-	lookups  chan []netip.Addr
+	results  chan func() // from the goroutines that wait for the network
 	stop     context.CancelFunc
 	stopped  chan struct{}
 
-	firewall *nft.Conn
-	relay    *relay.Process
-	stamp    os.FileInfo // of the record, when it was last read
-	unread   error
-	paused   time.Time
-	hunt     hunt
-	doorman  doorman
-	survey   Survey
-	known    known
+	firewall          *nft.Conn
+	relay             *relay.Process
+	stamp             os.FileInfo // of the record, when it was last read
+	unread, unwritten error
+	survey            Survey
+	known             known
+
+	// These are a client's.
+	paused     time.Time
+	portalOpen bool
+	traveller
+	caretaker caretaker
+
+	// These are a server's.
+	doorman   doorman
+	reception reception
 }
 
 // A request is a change to make before a whole pass, and done is closed after it.
@@ -73,7 +89,7 @@ type request struct {
 // Start makes the first pass, and goes on in a goroutine. A pause that the kernel holds goes on too.
 func Start(o Options) (_ *Keeper, err error) {
 	k := &Keeper{
-		Options: o, requests: make(chan request), poked: make(chan struct{}, 1), lookups: make(chan []netip.Addr, 1),
+		Options: o, requests: make(chan request), poked: make(chan struct{}, 1), results: make(chan func()),
 		stopped: make(chan struct{}), paused: PausedUntil(o.Record.Iface),
 	}
 	k.firewall, err = nft.Open()
@@ -92,8 +108,9 @@ func Start(o Options) (_ *Keeper, err error) {
 		return nil, err
 	}
 	if c := o.Record.Client; c != nil {
-		k.hunt.begin(time.Now(), netip.AddrPortFrom(c.Endpoint, c.Port), o.Proved)
+		k.hunt.begin(time.Now(), targetsOf(c), o.Proved)
 	}
+	k.cover.Store(new(Cover))
 	var ctx context.Context
 	ctx, k.stop = context.WithCancel(context.Background())
 	k.view.Store(&View{Record: o.Record})
@@ -123,7 +140,8 @@ func (k *Keeper) run(ctx context.Context, routing, tables <-chan struct{}) {
 			k.known.routing = false
 		case <-tables:
 			k.known.tables = false
-		case k.hunt.found = <-k.lookups:
+		case take := <-k.results:
+			take()
 		case <-k.poked:
 		case <-ticker.C:
 		}
@@ -144,6 +162,21 @@ func (k *Keeper) ask(change func()) {
 	}
 }
 
+// post has the keeper's goroutine take in a result, and then make a pass. Only other goroutines may call it.
+func (k *Keeper) post(take func()) {
+	select {
+	case k.results <- take:
+	case <-k.stopped:
+	}
+}
+
+func (k *Keeper) poke() {
+	select {
+	case k.poked <- struct{}{}:
+	default:
+	}
+}
+
 // View returns what the last pass found.
 func (k *Keeper) View() *View { return k.view.Load() }
 
@@ -153,13 +186,13 @@ func (k *Keeper) Sync() { k.ask(func() { k.stamp = nil }) }
 // Pause opens the kill switch for a while, or closes it with a length of 0. It returns after a whole pass.
 func (k *Keeper) Pause(length time.Duration) { k.ask(func() { k.paused = pauseEnd(length) }) }
 
-// SetWorks says whether cover runs both ways.
-func (k *Keeper) SetWorks(works bool) {
-	if k.works.Swap(works) != works {
-		select {
-		case k.poked <- struct{}{}:
-		default:
-		}
+// OpenPortal lets the programs of PortalGroup out until the tunnel works, or ends that. It returns after a whole pass.
+func (k *Keeper) OpenPortal(open bool) { k.ask(func() { k.portalOpen = open }) }
+
+// SetCover says how a client's cover runs.
+func (k *Keeper) SetCover(cover Cover) {
+	if *k.cover.Swap(&cover) != cover {
+		k.poke()
 	}
 }
 
@@ -171,8 +204,11 @@ func (k *Keeper) Stop() {
 
 func (k *Keeper) leave() {
 	k.relay.Stop()
+	k.closeCarrier()
+	k.reception.close()
+	_ = k.caretaker.serve(time.Now(), nil) // with no service there is no fault
 	if around, err := k.survey.Look(); err == nil {
-		_, _ = k.firewall.Keep(Want(k.Record, around, State{Proved: k.hunt.proved, PausedUntil: k.paused}).Firewall) // or else the last table stays
+		_, _ = k.firewall.Keep(Want(k.inUse(), around, State{Proved: k.hunt.proved, PausedUntil: k.paused}).Firewall) // or else the last table stays
 	}
 	k.firewall.Close()
 }

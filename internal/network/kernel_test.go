@@ -103,7 +103,7 @@ func TestATablesTextMeansWhatIsLoaded(t *testing.T) {
 	lab := labtest.New(t)
 	labtest.Program(t, "nft")
 	// nft leaves out the test of a family that an action implies.
-	plain := strings.NewReplacer("meta nfproto ipv4 dnat", "dnat", "meta nfproto ipv6 dnat", "dnat")
+	plain := strings.NewReplacer("meta nfproto ipv4 dnat", "dnat", "meta nfproto ipv6 dnat", "dnat", "meta nfproto ipv4 snat", "snat", "meta nfproto ipv6 snat", "snat")
 	for _, e := range examples(t) {
 		ours, theirs, file := newBench(t, lab), newBench(t, lab), filepath.Join(t.TempDir(), "table")
 		ours.keep(e.want())
@@ -125,10 +125,10 @@ func TestOpeningsFollowAnotherFirewall(t *testing.T) {
 		labtest.Check(t, b.host.Do(func() (err error) { open, err = o.keep(b.conn); return err }))
 		return open
 	}
-	o := Openings{Tag: "pfshaper_cover0", Device: "cover0", Port: 1}
+	o := Openings{Tag: "pfshaper_cover0", Device: "cover0", Serves: true, Ports: []Port{{"udp", 1, ""}}}
 	keep(o)
-	o.Port = 51820
-	if open := keep(o); len(open) != 2 || strings.Count(b.run("nft list table inet mine; iptables -S"), "pfshaper_cover0_51820") != 4 || strings.Contains(b.firewall(), "dport 1 ") {
+	o.Ports = []Port{{"udp", 51820, ""}, {"tcp", 53, "lan0"}}
+	if open := keep(o); len(open) != 2 || strings.Count(b.run("nft list table inet mine; iptables -S"), o.comment()) != 5 || strings.Contains(b.firewall(), "dport 1 ") {
 		t.Errorf("%q are open:\n%s", open, b.firewall())
 	}
 	o.Shut = true

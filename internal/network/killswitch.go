@@ -60,9 +60,10 @@ func (c client) marking() []nft.Chain {
 		in.Add(nft.NotIn(c.tunnel), nft.TCP, nft.ToPort(port), nft.ToThisHost, outside)
 	}
 	for _, server := range c.mendable() {
-		for _, port := range c.SSHPorts {
-			out.Add(nft.To(single(server)), nft.TCP, nft.ToPort(port), outside)
-		}
+		out.Add(nft.To(single(server.Addr())), nft.TCP, nft.ToPort(server.Port()), outside)
+	}
+	if c.state.Portal {
+		out.Add(nft.OfGroup(PortalGroup), outside)
 	}
 	marks := nft.Chain{Name: "outside"}
 	marks.Add(nft.Mark(OutsideMark), nft.MarkConnection(OutsideMark), nft.Accept)
@@ -78,16 +79,24 @@ func (c client) marking() []nft.Chain {
 	return []nft.Chain{out, in, marks, paused}
 }
 
-// mendable returns the addresses at which SSH reaches the server while the tunnel does not work.
-// They are only those at which it has proved its key, so a resolver that lies gains nothing.
-func (c client) mendable() []netip.Addr {
-	switch {
-	case c.state.Works:
+// mendable returns where SSH reaches the servers while the tunnel does not work.
+// Those are only addresses at which one has proved its key, so a resolver that lies gains nothing.
+func (c client) mendable() (all []netip.AddrPort) {
+	if c.state.Works {
 		return nil
-	case c.state.Proved.IsValid() && c.state.Proved != c.Endpoint:
-		return []netip.Addr{c.Endpoint, c.state.Proved}
 	}
-	return []netip.Addr{c.Endpoint}
+	add := func(a netip.Addr, ports []uint16) {
+		for _, port := range ports {
+			if at := netip.AddrPortFrom(a, port); a.IsValid() && !slices.Contains(all, at) {
+				all = append(all, at)
+			}
+		}
+	}
+	for _, h := range c.Homes() {
+		add(h.Endpoint, h.SSHPorts)
+	}
+	add(c.state.Proved, c.SSHPorts)
+	return all
 }
 
 // killSwitch judges each packet twice. The early chains can reject, but see a packet's first route. The last one
@@ -107,6 +116,11 @@ func (c client) killSwitch() []nft.Chain {
 	for _, e := range c.lan() {
 		allowed.Add(nft.Out(e.device), nft.To(e.to), nft.Accept)
 	}
+	for _, n := range c.networks() {
+		for _, to := range slices.Concat(n.subnets, onLinkOnly) {
+			allowed.Add(nft.Out(n.Device), nft.To(to), nft.Accept)
+		}
+	}
 
 	// A packet that the tunnel cannot carry is refused too.
 	early := nft.Chain{Name: "early"}
@@ -124,9 +138,14 @@ func (c client) killSwitch() []nft.Chain {
 	own.Add(nft.Marked(OutsideMark), nft.Accept)
 	own.Add(nft.Goto("early"))
 
-	// Only guests may use the tunnel, and the server's side may only answer them.
+	// Only guests and a household may use the tunnel, and the server's side may only answer them.
 	forward := hooked("forward", "filter", nft.Forward, filterPriority)
 	forward.Add(nft.In(c.tunnel), nft.New, nft.Drop)
+	for _, n := range c.networks() {
+		forward.Add(nft.In(n.Device), nft.Out(c.tunnel), nft.Goto("early"))
+		forward.Add(nft.In(c.tunnel), nft.Out(n.Device), nft.Accept)
+		forward.Add(nft.In(n.Device), nft.Out(n.Device), nft.Accept) // br_netfilter brings a bridge's own frames here
+	}
 	for _, l := range c.around.guests() {
 		forward.Add(nft.In(l.Name), nft.Goto("early"))
 		forward.Add(nft.Out(l.Name), nft.Accept)
@@ -157,20 +176,29 @@ func (c client) redirection() []nft.Chain {
 		if c.state.RelayPort != 0 {
 			own.Add(append(slices.Clone(query), nft.SendBack(c.state.RelayPort))...)
 		}
-		for _, l := range c.around.guests() {
-			for _, a := range c.addresses() {
-				guests.Add(slices.Concat(nft.Rule{nft.In(l.Name)}, query, nft.Rule{nft.SendTo(invitation.Gateway(a))})...)
+		for _, a := range c.addresses() {
+			askers := c.householdAskers(a.Addr())
+			for _, l := range c.around.guests() {
+				askers = append(askers, nft.Rule{nft.In(l.Name), nft.ToOtherHost})
+			}
+			for _, asker := range askers {
+				guests.Add(slices.Concat(asker, nft.Rule{transport, nft.ToPort(dnsPort), nft.SendTo(invitation.Gateway(a))})...)
 			}
 		}
 	}
 
 	// A packet whose route was changed still has the source address of its first route.
 	sources := hooked("sources", "nat", nft.Postrouting, snatPriority)
+	var household []nft.Chain
+	if len(c.Parts) > 0 {
+		household = append(household, c.householdSources())
+		sources.Add(nft.Out(c.tunnel), nft.Jump(household[0].Name))
+	}
 	sources.Add(nft.Out(c.tunnel), nft.Masquerade)
 	for _, a := range c.addresses() {
 		sources.Add(nft.Marked(OutsideMark), nft.From(single(a.Addr())), nft.Masquerade)
 	}
-	return []nft.Chain{own, guests, sources}
+	return append(household, own, guests, sources)
 }
 
 // protection keeps the local network from the tunnel's addresses, and from the relay.

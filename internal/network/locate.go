@@ -100,16 +100,18 @@ func routable(a netip.Addr) bool {
 	return err == nil
 }
 
+// outsideDialer makes connections that pass the kill switch.
+var outsideDialer = net.Dialer{Control: func(_, _ string, conn syscall.RawConn) (err error) {
+	trouble := conn.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_MARK, OutsideMark) })
+	return errors.Join(trouble, err)
+}}
+
 // lookupOutside asks the local network's resolvers in turn.
 func lookupOutside(ctx context.Context, name string) (_ []netip.Addr, err error) {
-	outside := net.Dialer{Control: func(_, _ string, conn syscall.RawConn) (err error) {
-		trouble := conn.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_MARK, OutsideMark) })
-		return errors.Join(trouble, err)
-	}}
 	// With no resolver, the library still reads /etc/hosts.
 	for _, resolver := range append(Resolvers(""), netip.IPv6Loopback()) {
 		dial := func(ctx context.Context, network, _ string) (net.Conn, error) {
-			return outside.DialContext(ctx, network, netip.AddrPortFrom(resolver, dnsPort).String())
+			return outsideDialer.DialContext(ctx, network, netip.AddrPortFrom(resolver, dnsPort).String())
 		}
 		ctx, cancel := context.WithTimeout(ctx, lookupTime)
 		found, trouble := (&net.Resolver{PreferGo: true, Dial: dial}).LookupNetIP(ctx, "ip", name)

@@ -3,6 +3,7 @@ package network
 import (
 	"errors"
 	"fmt"
+	"hash/crc32"
 	"slices"
 	"strings"
 
@@ -11,20 +12,34 @@ import (
 	"pfshaper/internal/linux/nft"
 )
 
-// Openings are a server's rules in the machine's other firewalls.
+// Openings are the rules that a server or a box has in the machine's other firewalls. The zero value is none.
 //
 // A packet must pass every firewall, so our own table cannot admit what another one drops. Each chain that drops by
-// default gets a few rules at its top. They leave the tunnel's packets to our table, which says what clients reach.
+// default gets a few rules at its top. They leave the tunnel's packets to our table, which says where those may go.
 // They carry a comment by which we find them again, and nothing else in that firewall is touched.
 type Openings struct {
 	Tag    string // starts each comment
 	Device string
-	Port   uint16
+	Ports  []Port
+	Serves bool // the tunnel's packets for this machine itself are left to our table too
 	Shut   bool // they are to be taken away
 }
 
-// comment ends in the port, so that a change of port is noticed.
-func (o Openings) comment() string { return fmt.Sprint(o.Tag, "_", o.Port) }
+// A Port is admitted on one device, or on all if that is empty.
+type Port struct {
+	Protocol string // "udp" or "tcp"
+	Number   uint16
+	Device   string
+}
+
+func (p Port) String() string {
+	return strings.TrimSuffix(fmt.Sprintf("%d/%s on %s", p.Number, p.Protocol, p.Device), " on ")
+}
+
+// comment ends in a checksum of the ports, so that a change of them is noticed.
+func (o Openings) comment() string {
+	return fmt.Sprintf("%s_%08x", o.Tag, crc32.ChecksumIEEE(fmt.Append(nil, o.Ports)))
+}
 
 func (o Openings) owns(comment string) bool { return strings.HasPrefix(comment, o.Tag+"_") }
 
@@ -34,11 +49,24 @@ func (o Openings) fit(comments []string, needed int) bool {
 }
 
 // rules use only tests that iptables can read back, in case a copy of it that we cannot find owns the chain.
-func (o Openings) rules(point nft.Point) []nft.Rule {
+func (o Openings) rules(point nft.Point) (rules []nft.Rule) {
 	if point == nft.Forward {
 		return []nft.Rule{{nft.In(o.Device), nft.Accept}, {nft.Out(o.Device), nft.Accept}}
 	}
-	return []nft.Rule{{nft.UDP, nft.ToPort(o.Port), nft.Accept}, {nft.In(o.Device), nft.Accept}}
+	for _, p := range o.Ports {
+		rule := nft.Rule{nft.UDP, nft.ToPort(p.Number), nft.Accept}
+		if p.Protocol == "tcp" {
+			rule[0] = nft.TCP
+		}
+		if p.Device != "" {
+			rule = slices.Insert(rule, 0, nft.In(p.Device))
+		}
+		rules = append(rules, rule)
+	}
+	if o.Serves {
+		rules = append(rules, nft.Rule{nft.In(o.Device), nft.Accept})
+	}
+	return rules
 }
 
 // keep brings the openings up to date in every firewall that uses nftables, and returns the chains that have some.
@@ -61,7 +89,7 @@ func (o Openings) keep(conn *nft.Conn) (open []string, err error) {
 			open = append(open, name)
 		}
 	}
-	if conn.Has("firewalld") {
+	if o.Serves && conn.Has("firewalld") {
 		if trouble := o.keepFirewalld(); trouble != nil {
 			err = errors.Join(err, fmt.Errorf("open firewalld: %w", trouble))
 		} else {
@@ -69,6 +97,14 @@ func (o Openings) keep(conn *nft.Conn) (open []string, err error) {
 		}
 	}
 	return open, err
+}
+
+// shut takes the openings out of every firewall.
+func (o Openings) shut(conn *nft.Conn) error {
+	o.Shut = true
+	_, current := o.keep(conn)
+	_, legacy := o.keepLegacy()
+	return errors.Join(current, legacy)
 }
 
 func (o Openings) keepChain(conn *nft.Conn, f nft.Filter) (open bool, err error) {

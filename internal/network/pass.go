@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io/fs"
 	"net"
-	"net/netip"
 	"os"
 	"reflect"
 	"slices"
@@ -15,6 +14,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.zx2c4.com/wireguard/wgctrl/wgtypes"
 
+	"pfshaper/internal/network/carrier"
 	"pfshaper/internal/network/record"
 	"pfshaper/internal/network/relay"
 )
@@ -40,7 +40,7 @@ func (k *Keeper) passes(ctx context.Context) {
 	}
 	touched := false
 	for range mostPasses {
-		p := pass{Keeper: k, faults: k.unread}
+		p := pass{Keeper: k, faults: errors.Join(k.unread, k.unwritten)}
 		p.run(ctx)
 		view.Unguarded, view.Fault, view.Opened = p.unguarded, p.faults, p.opened
 		if !p.changed {
@@ -48,16 +48,50 @@ func (k *Keeper) passes(ctx context.Context) {
 		}
 		touched, k.known.routing = true, false
 	}
-	view.PausedUntil, view.Proved = k.paused, k.hunt.proved
+	k.report(&view)
 	k.view.Store(&view)
-	if touched || view.Record != before.Record || fmt.Sprint(view) != fmt.Sprint(*before) {
+	if touched || view.differs(*before) {
 		k.Changed()
 	}
+}
+
+func (k *Keeper) report(view *View) {
+	view.Carrier = k.carriers()
+	if k.Record.Client == nil {
+		k.reception.report(view)
+		return
+	}
+	around := Surroundings{Links: k.known.links}.Without(k.Record.Iface)
+	view.PausedUntil, view.Proved = k.paused, k.hunt.proved
+	view.Fault = errors.Join(view.Fault, k.errand.refusal)
+	k.reportConnection(view, time.Now(), around)
+	k.caretaker.report(view, around)
+}
+
+func (k *Keeper) carriers() carrier.Carrier {
+	switch {
+	case k.carrier != nil:
+		return k.carrier
+	case k.reception.tls != nil:
+		return k.reception.tls
+	}
+	return nil
+}
+
+func (v View) differs(other View) bool {
+	if v.Record != other.Record || v.Carrier != other.Carrier {
+		return true
+	}
+	v.Record, v.Carrier, other.Record, other.Carrier = nil, nil, nil, nil
+	return fmt.Sprint(v) != fmt.Sprint(other)
 }
 
 // followRecord takes up a record that has been replaced, even if the command that wrote it was killed before it could say so.
 // The last good one stays in force while there is none.
 func (k *Keeper) followRecord() {
+	if left := time.Until(time.Unix(0, k.reception.calmUntil.Load())); k.stamp != nil && left > 0 && left <= partingTime {
+		return
+	}
 	iface := k.Record.Iface
 	info, err := os.Stat(record.Path(iface))
 	if err == nil && k.stamp != nil && os.SameFile(info, k.stamp) && info.ModTime().Equal(k.stamp.ModTime()) {
@@ -80,6 +114,7 @@ func (k *Keeper) followRecord() {
 // A pass is one look at everything, with what it has found and done.
 type pass struct {
 	*Keeper
+	around     Surroundings
 	want, last Host
 	device     *wgtypes.Device // nil while it is missing
 	anew       []string        // the peers whose sessions are to begin again
@@ -124,6 +159,9 @@ func (p *pass) run(ctx context.Context) {
 	if len(p.want.Answers) > 0 && !slices.Equal(p.want.Answers, p.last.Answers) {
 		p.fault("answer from another address", forgetPort(p.want.Device.Port))
 	}
+	if r := p.inUse(); r.Client != nil {
+		p.fault("move the household's connections", p.caretaker.forgetStrays(newClient(r, p.around, State{})))
+	}
 	if p.relay.Runs() {
 		p.fault("pass DNS on", p.relay.Aim(p.want.Resolvers))
 	}
@@ -134,6 +172,7 @@ func (p *pass) run(ctx context.Context) {
 	}
 	p.keep("the kernel's settings", func() (bool, error) { return keepSettings(p.want.Settings) })
 	p.keepOpenings()
+	p.fault("run dnsmasq", p.caretaker.serve(time.Now(), p.want.Services))
 }
 
 // look works out what is wanted now, and reports whether it could see all that this depends on.
@@ -153,8 +192,17 @@ func (p *pass) look(ctx context.Context) (seen bool) {
 	}
 	now := time.Now()
 	p.device, _ = ReadDevice(p.Record.Iface) // keepTunnel makes one that is missing
-	p.anew = p.followPeers(ctx, now, p.device)
-	p.want, p.last = Want(p.Record, withSettings(p.known.links), p.state(now, p.device)), p.known.host
+	around := withSettings(p.known.links).Without(p.Record.Iface)
+	if p.Record.Client == nil {
+		p.receive(ctx, now)
+	} else {
+		p.caretaker.look(ctx, p.Record, around, p.poke)
+		if p.travel(ctx, now, around) {
+			p.anew = []string{p.inUse().Client.ServerKey}
+		}
+	}
+	p.around = around
+	p.want, p.last = Want(p.inUse(), around, p.state(now, p.device)), p.known.host
 	p.known.host = p.want
 	if reflect.DeepEqual(p.want, p.last) {
 		p.undone = len(p.anew) == 0
@@ -168,48 +216,25 @@ func (k *Keeper) state(now time.Time, device *wgtypes.Device) State {
 	if !Paused(k.paused, now) {
 		k.paused = time.Time{}
 	}
-	s := State{UserSpace: device != nil && device.Type == wgtypes.Userspace}
+	s := State{UserSpace: device != nil && device.Type == wgtypes.Userspace, Now: now, HoldsUDP: k.reception.udp != nil}
 	if k.relay.Runs() {
 		s.RelayPort = k.relay.Port
 	}
 	if k.Record.Client != nil {
-		s.Works, s.Silent, s.Endpoint, s.Proved, s.PausedUntil = k.works.Load(), k.hunt.silent(now), k.hunt.aim, k.hunt.proved, k.paused
+		s.Works, s.Silent, s.Endpoint, s.Proved, s.PausedUntil = k.cover.Load().Works, k.hunt.silent(now), k.endpoint(), k.hunt.proved, k.paused
+		s.Portal, s.Devices = k.portalOpen, k.caretaker.devices
 	}
 	return s
 }
 
-// followPeers returns the peers whose sessions are to begin again.
-func (k *Keeper) followPeers(ctx context.Context, now time.Time, device *wgtypes.Device) (anew []string) {
-	c := k.Record.Client
-	if c == nil {
-		if device == nil {
-			return nil
-		}
-		return k.doorman.step(now, k.firewall.Counted(k.Record.Table(), handshakes), device.Peers)
+// receive keeps a server's doors open, and picks the peers whose sessions are to begin again.
+func (p *pass) receive(ctx context.Context, now time.Time) {
+	p.reception.openFallbacks(p.Record)
+	p.fault("open the desk for members", p.openDesk(ctx))
+	p.anew, p.reception.departed = p.reception.departed, nil
+	if p.device != nil {
+		p.anew = append(p.anew, p.doorman.step(now, p.firewall.Counted(p.Record.Table(), handshakes), p.device.Peers)...)
 	}
-	if home := netip.AddrPortFrom(c.Endpoint, c.Port); home != k.hunt.home {
-		k.hunt.begin(now, home, netip.Addr{})
-		return []string{c.ServerKey}
-	}
-	seen := sighting{works: k.works.Load()}
-	if device != nil && len(device.Peers) > 0 {
-		seen.received, seen.from = device.Peers[0].ReceiveBytes, endpointOf(device.Peers[0])
-	}
-	try, lookUp := k.hunt.step(now, seen, Outside.Routable)
-	if lookUp {
-		go func() {
-			if found, err := Outside.Locate(ctx, c.Server); err == nil { // or else the addresses that are known are tried
-				select {
-				case k.lookups <- found:
-				default:
-				}
-			}
-		}()
-	}
-	if try {
-		return []string{c.ServerKey}
-	}
-	return nil
 }
 
 func (p *pass) keepWireGuard() bool {
@@ -240,20 +265,19 @@ func (p *pass) keepTunnel() bool {
 	}
 	addresses := p.keep("the addresses", func() (bool, error) { return keepAddresses(link, p.want.Addresses) })
 	routes := p.keep("the routes", func() (bool, error) { return keepRoutes(link.Attrs().Index, p.want.Routes) })
-	return rules && up && addresses && routes
+	household := p.keep("the local networks' addresses", func() (bool, error) { return keepLANAddresses(p.want.LANAddresses, p.last.LANAddresses) })
+	return rules && up && addresses && routes && household
 }
 
 func (p *pass) keepOpenings() {
 	const what = "have the other firewalls admit the tunnel"
 	want, last := p.want.Openings, p.last.Openings
-	if want.Port == 0 {
+	if last.Tag != "" && last.comment() != want.comment() {
+		p.fault(what, last.shut(p.firewall))
+	}
+	if want.Tag == "" {
 		p.known.tables = true
 		return
-	}
-	if last.Port != 0 && last.Port != want.Port {
-		last.Shut = true
-		_, err := last.keep(p.firewall)
-		p.fault(what, err)
 	}
 	if !p.known.tables {
 		opened, err := want.keep(p.firewall)

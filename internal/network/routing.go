@@ -59,6 +59,27 @@ func keepAddresses(link netlink.Link, want []netip.Prefix) (bool, error) {
 		func(p netip.Prefix) error { return netlink.AddrDel(link, address(p)) })
 }
 
+// keepLANAddresses adds addresses to interfaces that are not ours, and brings those up. It removes only the ones of last.
+func keepLANAddresses(want, last []LANAddress) (changed bool, err error) {
+	for _, a := range slices.Concat(last, want) {
+		link, trouble := netlink.LinkByName(a.Device)
+		if trouble != nil { // it gets its address when it is back
+			continue
+		}
+		address := &netlink.Addr{IPNet: netipx.PrefixIPNet(a.Address), Flags: unix.IFA_F_NODAD}
+		if slices.Contains(want, a) {
+			trouble = errors.Join(netlink.LinkSetUp(link), netlink.AddrAdd(link, address))
+		} else {
+			trouble = netlink.AddrDel(link, address)
+		}
+		changed = changed || trouble == nil
+		if trouble != nil && !errors.Is(trouble, unix.EEXIST) && !errors.Is(trouble, unix.EADDRNOTAVAIL) {
+			err = errors.Join(err, fmt.Errorf("%s on %s: %w", a.Address, a.Device, trouble))
+		}
+	}
+	return changed, err
+}
+
 func keepSettings(want []Setting) (changed bool, err error) {
 	for _, s := range want {
 		if now := ReadSetting(s.Name); now != s.Value && now != "" { // a device's settings go with the device

@@ -35,24 +35,32 @@ func wantServer(r *record.Record, around Surroundings, state State) Host {
 	s := server{r.Server, r.Iface, around.Without(r.Iface), state}
 	h := Host{
 		Firewall: s.firewall(r.Table()), Device: Device{Name: r.Iface, MTU: r.TunnelMTU(), PrivateKey: s.PrivateKey, Port: s.Port},
-		Settings: s.settings(), Answers: s.answers(), Resolvers: s.resolvers(), Openings: Openings{Tag: r.Table(), Device: r.Iface, Port: s.Port},
+		Settings: s.settings(), Answers: s.answers(), Resolvers: s.resolvers(), Openings: s.openings(r.Table()),
 	}
 	for _, subnet := range s.subnets() {
 		h.Addresses = append(h.Addresses, netip.PrefixFrom(invitation.Gateway(subnet), subnet.Bits()))
 		h.Routes = append(h.Routes, Route{Table: unix.RT_TABLE_MAIN, To: subnet})
 	}
-	for _, m := range s.Members {
+	for _, m := range s.Admitted(state.Now) {
 		h.Device.Peers = append(h.Device.Peers, Peer{
 			Name: m.Name, PublicKey: m.PublicKey, PresharedKey: m.PresharedKey, AllowedIPs: s.AllowedIPs(m),
 			Endpoint: m.FixedAt, Keepalive: time.Duration(m.KeepaliveS) * time.Second,
 		})
-		for _, behind := range m.AllowedIPs {
+		for _, behind := range s.AllowedIPs(m) {
 			if behind.Bits() > 0 && !slices.ContainsFunc(s.Subnets, behind.Overlaps) && (behind.Addr().Is4() || around.IPv6) {
 				h.Routes = append(h.Routes, Route{Table: unix.RT_TABLE_MAIN, To: behind})
 			}
 		}
 	}
 	return h
+}
+
+func (s server) openings(tag string) Openings {
+	o := Openings{Tag: tag, Device: s.tunnel, Serves: true, Ports: []Port{{Protocol: "udp", Number: s.Port}}}
+	if s.Fallback != nil && s.Fallback.TLS { // UDP on that port has been turned to the usual one before any filter sees it
+		o.Ports = append(o.Ports, Port{Protocol: "tcp", Number: invitation.FallbackPort})
+	}
+	return o
 }
 
 func (s server) subnets() []netip.Prefix {
@@ -86,9 +94,13 @@ func (s server) settings() []Setting {
 	if !s.forwards6() {
 		return all
 	}
-	// A kernel that forwards ignores advertisements unless told otherwise, and would lose its own route.
-	for _, l := range s.around.Links {
-		if l.HearsRouters && s.turnedOn(AcceptRA(l.Name)) {
+	return append(all, forwarding6(s.Sysctls, s.around)...)
+}
+
+// forwarding6 turns forwarding on. A kernel that forwards ignores advertisements unless told otherwise, and would lose its own route.
+func forwarding6(noted record.Sysctls, around Surroundings) (all []Setting) {
+	for _, l := range around.Links {
+		if _, found := noted.Find(AcceptRA(l.Name)); found && l.HearsRouters {
 			all = append(all, Setting{AcceptRA(l.Name), "2"})
 		}
 	}

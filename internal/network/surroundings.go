@@ -35,8 +35,10 @@ type Link struct {
 	// Sources are the addresses that the kernel sends from by it, one for each family that it has.
 	Sources []netip.Addr
 
-	Uplink bool // it has a default route
-	Bridge bool
+	Uplink  bool // it has a default route
+	Dead    bool // it is down, or has no carrier
+	Bridge  bool
+	Bridged bool // it is a port of a bridge or a bond
 	// Guests is set for a bridge that leads only to this machine's containers and virtual machines.
 	Guests bool
 	// HearsRouters is set while it takes IPv6 routes from advertisements.
@@ -45,7 +47,18 @@ type Link struct {
 
 // Has reports whether a device exists.
 func (s Surroundings) Has(device string) bool {
-	return slices.ContainsFunc(s.Links, func(l Link) bool { return l.Name == device })
+	_, found := s.Find(device)
+	return found
+}
+
+// Find returns a device, if it exists.
+func (s Surroundings) Find(device string) (Link, bool) {
+	for _, l := range s.Links {
+		if l.Name == device {
+			return l, true
+		}
+	}
+	return Link{}, false
 }
 
 // Owns reports whether an address is this machine's.
@@ -114,7 +127,7 @@ func (v *Survey) classify(devices []netlink.Link, addrs []netlink.Addr, routes [
 	byIndex, left, wired := map[int]*Link{}, map[int]bool{}, map[int]bool{}
 	for _, d := range devices {
 		a := d.Attrs()
-		byIndex[a.Index] = &Link{Name: a.Name, Bridge: d.Type() == "bridge"}
+		byIndex[a.Index] = &Link{Name: a.Name, Dead: a.RawFlags&unix.IFF_LOWER_UP == 0, Bridge: d.Type() == "bridge", Bridged: a.MasterIndex != 0}
 		left[a.Index] = v.left[a.Index]
 		if a.MasterIndex != 0 && !leadsToGuest(d) {
 			wired[a.MasterIndex] = true

@@ -19,10 +19,15 @@ import (
 // prepare returns a machine that is ready for the command.
 func eachCommand(t *testing.T, test func(t *testing.T, prepare func() *fake, command func(context.Context, *fake) error)) {
 	server := newServerFake(t, false)
-	v, other := server.invite("laptop"), server.invite("other")
+	v, other := lasting(server.invite("laptop")), lasting(server.invite("other"))
+	spare := lasting(newServerFake(t, false).invite("laptop"))
+	spare.Server = "203.0.113.8"
+	own := InviteOptions{PublicKey: v.PublicKey, Weight: new(2.0)} // a key that the server makes is new at each run
 	bare := func(*fake) {}
 	setUp := func(f *fake) { f.check(f.Setup(t.Context(), serverOptions)); f.invite("phone") }
 	joined := func(f *fake) { f.check(f.join(v, JoinOptions{})) }
+	twice := func(f *fake) { joined(f); f.check(f.join(spare, JoinOptions{})) }
+	down := func(f *fake) { joined(f); f.check(f.Down(t.Context())) }
 	for _, c := range []struct {
 		name    string
 		prepare func(*fake)
@@ -30,12 +35,15 @@ func eachCommand(t *testing.T, test func(t *testing.T, prepare func() *fake, com
 	}{
 		{"setup", bare, func(ctx context.Context, f *fake) error { return f.Setup(ctx, serverOptions) }},
 		{"setup again", setUp, func(ctx context.Context, f *fake) error { return f.Setup(ctx, ServerOptions{Port: 443, RateBPS: 50e6}) }},
-		{"invite", setUp, func(ctx context.Context, f *fake) error { return f.Invite(ctx, "laptop", "", io.Discard) }},
+		{"invite", setUp, func(ctx context.Context, f *fake) error { return f.tryInvite(ctx, "laptop", own, io.Discard) }},
 		{"revoke", setUp, func(ctx context.Context, f *fake) error { return f.Revoke(ctx, "phone") }},
-		{"join", bare, func(ctx context.Context, f *fake) error { return f.Join(ctx, v, JoinOptions{}) }},
+		{"join", bare, func(ctx context.Context, f *fake) error { return f.Join(ctx, &v, JoinOptions{}) }},
 		{"join again", joined, func(ctx context.Context, f *fake) error {
-			return f.Join(ctx, other, JoinOptions{Cover: policy.OnDemand})
+			return f.Join(ctx, &other, JoinOptions{Cover: policy.OnDemand})
 		}},
+		{"join another", joined, func(ctx context.Context, f *fake) error { return f.Join(ctx, &spare, JoinOptions{}) }},
+		{"switch", twice, func(ctx context.Context, f *fake) error { return f.Switch(ctx, v.Server, 0) }},
+		{"up", down, func(ctx context.Context, f *fake) error { return f.Up(ctx, 0) }},
 	} {
 		for _, systemd := range []bool{false, true} {
 			t.Run(fmt.Sprintf("%s/systemd=%v", c.name, systemd), func(t *testing.T) {
@@ -210,9 +218,8 @@ func TestOnlyRootReadsKeys(t *testing.T) {
 	if info, err := os.Stat(f.path(recordFile)); err != nil || info.Mode().Perm() != 0o600 {
 		t.Errorf("the record: %v, %v", info, err)
 	}
-	f.check(f.Revoke(t.Context(), "laptop"))
 	if strings.Contains(fmt.Sprint(f.state()), key) {
-		t.Error("a revoked key is still in a file")
+		t.Error("the server has kept an invitation's private key")
 	}
 }
 

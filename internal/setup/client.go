@@ -21,85 +21,124 @@ import (
 // NoDataCap is the value of JoinOptions.DataCap that removes a cap.
 const NoDataCap = "none"
 
+var errOtherVPN = errors.New("another VPN takes all of this machine's traffic, as 'ip rule' shows; stop it first")
+
 // JoinOptions are the flags of join. A zero value keeps the present setting, or else takes the default.
 type JoinOptions struct {
 	PrivateKey     string // for an invitation that has none
 	Cover          policy.Cover
+	Hours          units.Hours
 	UpBPS, DownBPS float64
 	DataCap        string
 	Batched        *bool
 	AllowLAN       *bool
+	// Networks and Apart, if not nil, replace those parts of a household.
+	Networks, Apart []record.Part
 	// Timeout is how long the server may take to answer, and then how long to show its cover.
 	Timeout time.Duration
 	// Ask, if set, lets the user choose the cover when nothing else says it.
-	Ask func(always, onDemand Offer) (policy.Cover, error)
+	Ask func([]Offer) (policy.Cover, units.Hours, error)
 }
 
-// Join sends all of this machine's traffic through an invitation's server, or changes the settings with which it does.
-func (m *Machine) Join(ctx context.Context, v invitation.Invitation, o JoinOptions) error {
-	return m.withRecord(ctx, func(last *record.Record) error {
-		around, err := m.Look()
-		if err != nil {
+// Join sends all of this machine's traffic through an invitation's server, and keeps any other as a spare.
+// With no invitation it changes the settings with which the machine has joined.
+func (m *Machine) Join(ctx context.Context, v *invitation.Invitation, o JoinOptions) error {
+	var r *record.Record
+	var ways []error
+	err := m.withRecord(ctx, func(last *record.Record) (err error) {
+		if r, ways, err = m.prepareJoin(ctx, last, v, o); err != nil {
 			return err
 		}
-		r, err := m.clientRecord(last, around, v, o)
-		if err != nil {
+		proof, changed, err := m.connectTo(ctx, r, last, o.Timeout)
+		if err != nil || !m.sayOutcome(changed) {
 			return err
 		}
-		if last == nil || last.Client.Server != r.Client.Server {
-			found, err := m.Locate(ctx, r.Client.Server, last != nil)
-			if err != nil {
-				return err
-			}
-			r.Client.Endpoint = found[0] // the daemon tries the others
+		m.describeClient(r)
+		if len(ways) == 0 {
+			m.sayf("\n%s", proof)
 		}
-		if err := chooseCover(r, o); err != nil {
-			return err
-		}
-		if err := m.checkSettings(r, given{o.Cover != "", "--cover", []string{"cover"}}, given{o.DataCap != "", "--data-cap", []string{"data_cap"}},
-			given{o.UpBPS != 0, "--up", []string{"rate", "budget"}}, given{o.DownBPS != 0, "--down", []string{"rate_in"}}); err != nil {
-			return err
-		}
-		var proof string
-		changed, err := m.attempt(ctx, func(c *change) (err error) {
-			if err = c.apply(ctx, r, last); err == nil && !m.DryRun {
-				proof, err = m.connect(ctx, r, o.Timeout)
-			}
-			return err
-		})
-		if err == nil && m.sayOutcome(changed) {
-			m.describeClient(r, last == nil && o.PrivateKey == "", proof)
-			if devices := cutOff(around.Without(r.Iface)); len(devices) > 0 {
-				m.sayf("\nThis machine no longer forwards for %s: any machine that used it as its router is now offline.", list(devices))
-			}
-		}
-		return err
+		return nil
 	})
+	if err != nil || m.DryRun {
+		return err
+	}
+	if r.Client.Enrolling() {
+		m.awaitOwnKey(ctx, r.Iface)
+	}
+	for _, way := range ways {
+		m.sayf("\nTHE HOUSEHOLD'S TRAFFIC CAN STILL SHOW: %v.", way)
+	}
+	if len(ways) > 0 {
+		return cli.Exit(cli.ExitNotShaping)
+	}
+	return nil
 }
 
-// clientRecord returns the record that the invitation and the options call for, but for the endpoint and the cover.
-func (m *Machine) clientRecord(last *record.Record, around network.Surroundings, v invitation.Invitation, o JoinOptions) (r *record.Record, err error) {
+// prepareJoin returns the record to put in force, and the ways round a box. It changes nothing.
+func (m *Machine) prepareJoin(ctx context.Context, last *record.Record, v *invitation.Invitation, o JoinOptions) (*record.Record, []error, error) {
+	around, err := m.Look()
+	if err != nil {
+		return nil, nil, err
+	}
+	r, err := m.clientRecord(last, around, v, o)
+	if err != nil {
+		return nil, nil, err
+	}
+	c, around := r.Client, around.Without(r.Iface)
+	if err := m.divide(c, around, o); err != nil {
+		return nil, nil, err
+	}
+	if devices := m.cutOff(c, around); last == nil && o.Networks == nil && len(devices) > 0 {
+		return nil, nil, cli.Usagef("nothing was changed, since this machine is the router for %s, whose devices would be offline. "+
+			"To cover them too, add --lan %s; to join without them, add --lan none", list(devices), strings.Join(devices, " --lan "))
+	}
+	if !c.Endpoint.IsValid() {
+		found, err := m.Locate(ctx, c.Server, last != nil && !last.Down)
+		if err != nil {
+			return nil, nil, err
+		}
+		c.Endpoint = found[0] // the daemon tries the others
+	}
+	if err := chooseCover(r, o, last != nil && len(last.Client.Parts) > 0); err != nil {
+		return nil, nil, err
+	}
+	if err := m.checkSettings(r, given{o.Cover != "", "--cover", []string{"cover", "hours"}}, given{!o.Hours.IsZero(), "--hours", []string{"cover", "hours"}},
+		given{o.DataCap != "", "--data-cap", []string{"data_cap"}},
+		given{o.UpBPS != 0, "--up", []string{"rate", "budget"}}, given{o.DownBPS != 0, "--down", []string{"rate_in"}}); err != nil {
+		return nil, nil, err
+	}
+	ways, err := m.survey(ctx, c, around)
+	return r, ways, err
+}
+
+// clientRecord returns the record that the invitation and the options call for, but for the household, the endpoint and the cover.
+func (m *Machine) clientRecord(last *record.Record, around network.Surroundings, v *invitation.Invitation, o JoinOptions) (r *record.Record, err error) {
 	switch {
-	case last == nil && m.OtherVPN(): // each tunnel would route the other's encrypted packets into itself
-		return nil, errors.New("another VPN takes all of this machine's traffic, as 'ip rule' shows; stop it first")
+	case last != nil && last.Client == nil:
+		return nil, errors.New("this machine is a server; run join on the machine that you invited")
+	case last == nil && v == nil:
+		return nil, cli.Usagef("name the invitation's file, as in 'pfshaper join laptop.invite'; 'pfshaper invite' on the server makes one")
+	case (last == nil || last.Down) && m.OtherVPN(): // each tunnel would route the other's encrypted packets into itself
+		return nil, errOtherVPN
 	case last == nil:
 		if r, err = m.newRecord(around); err != nil {
 			return nil, err
 		}
 		r.Client = &record.Client{}
-	case last.Client == nil:
-		return nil, errors.New("this machine is a server; run join on the machine that you invited")
-	case last.Client.ServerKey != v.ServerKey:
-		return nil, fmt.Errorf("this machine has joined another server, %s; run 'sudo pfshaper leave' first", last.Client.Server)
 	default:
 		r = last.Clone()
 	}
 	c := r.Client
-	v.PrivateKey = cmp.Or(o.PrivateKey, v.PrivateKey, c.PrivateKey)
-	if !v.Fits(v.PrivateKey) {
-		return nil, cli.Usagef("this invitation is for the public key %s; name the file of its private key with --private-key", v.PublicKey)
+	if v != nil {
+		h, err := m.homeFor(c, *v, o.PrivateKey)
+		if err != nil {
+			return nil, err
+		}
+		c.MoveTo(h)
 	}
-	c.Invitation = v
+	if len(c.Homes()) > record.MostHomes {
+		return nil, cli.Usagef("a machine keeps at most %d servers; drop one with 'sudo pfshaper switch --forget NAME'", record.MostHomes)
+	}
 	around = around.Without(r.Iface)
 	for _, a := range c.Addresses {
 		if around.Owns(a.Addr()) || around.Owns(invitation.Gateway(a)) {
@@ -107,9 +146,8 @@ func (m *Machine) clientRecord(last *record.Record, around network.Surroundings,
 		}
 	}
 	m.noteClientSettings(c)
-	if o.Batched != nil {
-		r.Batched = *o.Batched
-	}
+	r.Down = false
+	setIfGiven(&r.Batched, o.Batched)
 	if o.AllowLAN != nil {
 		c.LAN, c.Discovery = nil, false
 	}
@@ -120,35 +158,12 @@ func (m *Machine) clientRecord(last *record.Record, around network.Surroundings,
 		}
 	}
 	// The defaults yield to a slower server. A rate that was asked for stays, since the server may get faster.
-	c.UpBPS = cmp.Or(o.UpBPS, c.UpBPS, min(defaultUpBPS, float64(v.MaxUpBPS)))
-	c.DownBPS = cmp.Or(o.DownBPS, c.DownBPS, min(defaultDownBPS, float64(v.MaxDownBPS)))
+	c.UpBPS = cmp.Or(o.UpBPS, c.UpBPS, min(defaultUpBPS, float64(c.MaxUpBPS)))
+	c.DownBPS = cmp.Or(o.DownBPS, c.DownBPS, min(defaultDownBPS, float64(c.MaxDownBPS)))
 	c.OwnSSHPorts = append(c.OwnSSHPorts, m.sshSessions()...)
 	slices.Sort(c.OwnSSHPorts)
 	c.OwnSSHPorts = slices.Compact(c.OwnSSHPorts)
 	return r, nil
-}
-
-// chooseCover asks only when the flags and the present settings leave it open. Unasked, it takes the safer kind.
-func chooseCover(r *record.Record, o JoinOptions) (err error) {
-	c := r.Client
-	c.DataCap = cmp.Or(strings.Join(strings.Fields(o.DataCap), " "), c.DataCap)
-	if c.DataCap == NoDataCap {
-		c.DataCap = ""
-	}
-	c.Cover = cmp.Or(o.Cover, c.Cover)
-	switch {
-	case c.Cover == policy.Always && c.DataCap != "":
-		return cli.Usagef("a data cap is kept by falling back to standby, so it needs --cover on-demand. For cover that is always on, "+
-			"use --data-cap %s and choose --up and --down to fit: these rates cost %s", NoDataCap, offer(r, policy.Always).Cost)
-	case c.Cover != "":
-	case c.DataCap != "":
-		c.Cover = policy.OnDemand
-	case o.Ask != nil:
-		c.Cover, err = o.Ask(offer(r, policy.Always), offer(r, policy.OnDemand))
-	default:
-		c.Cover = policy.Always
-	}
-	return err
 }
 
 // noteClientSettings enters in the record how the kernel's settings are before the daemon changes them.
@@ -173,17 +188,6 @@ func isHouseholdSize(subnet netip.Prefix) bool {
 	return subnet.Bits() >= 64
 }
 
-// cutOff returns the devices of a router whose machines lose their way out. The kill switch forwards only for guests.
-func cutOff(around network.Surroundings) (devices []string) {
-	for _, l := range around.Links {
-		private := slices.ContainsFunc(l.Routes, func(p netip.Prefix) bool { return p.Addr().IsPrivate() && !p.IsSingleIP() })
-		if around.Forwards4 && private && !l.Uplink && !l.Guests {
-			devices = append(devices, units.Text(l.Name))
-		}
-	}
-	return devices
-}
-
 // localNetworks returns the subnets that this machine is on.
 func localNetworks(around network.Surroundings) (subnets []netip.Prefix) {
 	for _, l := range around.Links {
@@ -197,34 +201,11 @@ func localNetworks(around network.Surroundings) (subnets []netip.Prefix) {
 	return subnets
 }
 
-// connect waits for the server, and returns the proof that both directions are covered, and lead somewhere.
-func (m *Machine) connect(ctx context.Context, r *record.Record, timeout time.Duration) (string, error) {
-	// sessionLife is how old a handshake can be while the tunnel works.
-	const sessionLife = 3 * time.Minute
-	c := r.Client
-	if !m.await(ctx, timeout, func() bool {
-		handshakes, _ := m.Handshakes(r.Iface) // a tunnel that is down has none
-		return m.Now().Sub(handshakes[c.ServerKey]) < sessionLife
-	}) {
-		return "", fmt.Errorf("the server does not answer at %s within %s. Check that it is running, that UDP port %d reaches it "+
-			"through every firewall and router, and that %s has not been revoked", c.Server, units.FormatTime(timeout), c.Port, units.Quote(c.Name))
-	}
-	if status, err := m.Status(r.Iface); err == nil && status.Paused {
-		return "The server answers. Nothing more was checked, since the kill switch is paused.", nil
-	}
-	cover, err := m.verify(ctx, r, timeout)
-	if err != nil {
-		return "", err
-	}
-	use, err := m.tryOut(ctx, r, timeout)
-	return cover + use, err
-}
-
-func (m *Machine) describeClient(r *record.Record, keyInFile bool, proof string) {
+func (m *Machine) describeClient(r *record.Record) {
 	c := r.Client
 	terms := offer(r, c.Cover)
 	m.sayf("This machine has joined %s as %s. Its traffic and DNS go through %s, and the kill switch blocks the rest.", c.Server, units.Quote(c.Name), r.Iface)
-	m.sayf("Cover is %s, at %s up and %s down. It costs %s.", map[policy.Cover]string{policy.Always: "always on", policy.OnDemand: "on demand"}[c.Cover],
+	m.sayf("Cover is %s, at %s up and %s down. It costs %s.", terms.Name,
 		units.FormatRate(c.UpBPS), units.FormatRate(c.DownBPS), terms.Cost)
 	if c.UpBPS > float64(c.MaxUpBPS) || c.DownBPS > float64(c.MaxDownBPS) {
 		m.sayf("The server allows at most %s up and %s down.", units.FormatRate(float64(c.MaxUpBPS)), units.FormatRate(float64(c.MaxDownBPS)))
@@ -233,6 +214,15 @@ func (m *Machine) describeClient(r *record.Record, keyInFile bool, proof string)
 		m.sayf("To keep within %s, it slows to standby when the rest is spent.", c.DataCap)
 	}
 	m.sayf("An observer sees %s.", terms.Shows)
+	if len(c.Parts) > 0 {
+		m.describeHousehold(r)
+	}
+	if around, err := m.Look(); err == nil && len(m.cutOff(c, around.Without(r.Iface))) > 0 {
+		m.sayf("This machine does not forward for %s, so any machine that used it as its router there is offline.", list(m.cutOff(c, around.Without(r.Iface))))
+	}
+	for _, spare := range c.Spares {
+		m.sayf("%s is a spare, which takes over when this server is silent; 'sudo pfshaper switch %[1]s' moves there.", spare.Server)
+	}
 	if len(c.SSHPorts) > 0 {
 		m.sayf("While the tunnel is down, SSH to %s goes round it, so that you can mend the server.", c.Server)
 	}
@@ -243,21 +233,6 @@ func (m *Machine) describeClient(r *record.Record, keyInFile bool, proof string)
 		m.sayf("Someone is logged in here by SSH, so SSH to this machine (port %s) stays outside the tunnel too.", list(c.OwnSSHPorts))
 	}
 	m.sayOwnSettings(r)
-	if keyInFile {
-		m.sayf("Keep the invitation as secret as a password, or delete it.")
-	}
-	m.sayf("For a hotel's login page, run 'sudo pfshaper pause 5m'. To undo all this, run 'sudo pfshaper leave'.")
+	m.sayf("For a hotel's login page, run 'sudo pfshaper portal'. To switch off for a while, run 'sudo pfshaper down'; to undo all this, 'sudo pfshaper leave'.")
 	m.sayIfFleeting(r, "join")
-	m.sayf("\n%s", proof)
-}
-
-// Joined returns the invitation with which this machine has joined, so that its settings can be changed without the file.
-func (m *Machine) Joined() (invitation.Invitation, error) {
-	r, err := m.find()
-	if err != nil {
-		return invitation.Invitation{}, err
-	} else if r == nil || r.Client == nil {
-		return invitation.Invitation{}, cli.Usagef("name the invitation's file, as in 'pfshaper join laptop.invite'; 'pfshaper invite' on the server makes one")
-	}
-	return r.Client.Invitation, nil
 }

@@ -2,15 +2,16 @@ package setup
 
 import (
 	"errors"
+	"fmt"
 	"net/netip"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
-	"pfshaper/internal/network"
 	"pfshaper/internal/network/reach"
 	"pfshaper/internal/setup/proof"
+	"pfshaper/internal/units"
 	"pfshaper/policy"
 )
 
@@ -29,11 +30,11 @@ func TestJoinAsksOnlyWhatNothingElseSays(t *testing.T) {
 	} {
 		f, asked := newFake(t, false), 0
 		if c.terminal {
-			c.options.Ask = func(always, onDemand Offer) (policy.Cover, error) {
+			c.options.Ask = func(offers []Offer) (policy.Cover, units.Hours, error) {
 				asked++
 				// 28 Mbit/s is 302.4 GB a day, and each frame of 1420 bytes takes 1480.
-				f.wantIn("the offers", always.Cost+onDemand.Cost, "9.771 TB a month", "48.04 GB a month", "13.13 GB for each hour")
-				return policy.OnDemand, nil
+				f.wantIn("the offers", fmt.Sprint(offers), "9.771 TB a month", "TB a month for 07:00-23:00", "48.04 GB a month", "13.13 GB for each hour")
+				return policy.OnDemand, units.Hours{}, nil
 			}
 		}
 		f.check(f.join(v, c.options))
@@ -52,6 +53,23 @@ func TestADataCapIsNeverDroppedInSilence(t *testing.T) {
 	f.check(f.join(v, JoinOptions{DataCap: "5GB/day", Cover: policy.OnDemand}))
 	f.wantError(f.join(v, JoinOptions{Cover: policy.Always}), "--data-cap none")
 	f.check(f.join(v, JoinOptions{Cover: policy.Always, DataCap: NoDataCap}))
+}
+
+func TestHoursAreAKindOfCover(t *testing.T) {
+	f, v := newClientFake(t, false)
+	hours, err := units.ParseHours("7-23")
+	f.check(err)
+	f.wantError(f.join(v, JoinOptions{Cover: policy.ByHours}), "--hours")
+	f.wantError(f.join(v, JoinOptions{Hours: hours, Cover: policy.Always}), "leave --cover out")
+	f.check(f.join(v, JoinOptions{Hours: hours}))
+	f.check(f.join(v, JoinOptions{DataCap: "5GB/day"}))
+	if p := f.plan().Pairing; p.Cover != policy.ByHours || p.Hours != hours {
+		t.Errorf("the plan has %+v", p)
+	}
+	f.check(f.join(v, JoinOptions{Cover: policy.OnDemand}))
+	if p := f.plan().Pairing; p.Cover != policy.OnDemand || !p.Hours.IsZero() {
+		t.Errorf("the plan has %+v", p)
+	}
 }
 
 func TestLeaveEndsTheDaemonFirstAndTheGateLast(t *testing.T) {
@@ -99,7 +117,6 @@ func TestJoinRefusesASecondRole(t *testing.T) {
 	f, _ := newClientFake(t, false)
 	other := newServerFake(t, false)
 	v := other.invite("laptop")
-	f.wantError(f.join(v, JoinOptions{}), "another server", "leave")
 	f.wantError(f.Setup(t.Context(), serverOptions), "leave")
 	other.wantError(other.join(v, JoinOptions{}), "is a server")
 	other.wantError(other.Pause(time.Minute), "no kill switch")
@@ -123,14 +140,6 @@ func TestJoinFitsItsMachine(t *testing.T) {
 	f.wantIn("the host", f.kernel["tunnel cover0"]+f.kernel["daemon cover0"], "at 203.0.113.1:51820 for [0.0.0.0/0]", "address 10.137.72.2/22\nsetting",
 		"th dport 2200 fib daddr type local goto outside", `rate_in = "10mbit"`)
 	f.wantIn("NetworkManager's file", f.text(networkManagerPath(f.record("cover0"))), "interface-name:cover0\nmanaged=0", "[connectivity]\nenabled=false")
-}
-
-func TestJoinNamesTheNetworksThatItCutsOff(t *testing.T) {
-	f, v := newFake(t, false), newServerFake(t, false).invite("box")
-	f.put("/proc/sys/"+network.Forwarding4, "1")
-	f.links = append(f.links, network.Link{Name: "lan0", Routes: prefixes("192.168.7.0/24")}, network.Link{Name: "pods", Guests: true, Routes: prefixes("172.17.0.0/16")})
-	f.check(f.join(v, JoinOptions{}))
-	f.wantIn("the message", f.out.String(), "no longer forwards for lan0:")
 }
 
 func TestAllowLANTakesOnlyThePresentNetwork(t *testing.T) {

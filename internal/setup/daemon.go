@@ -61,9 +61,13 @@ func (c *change) apply(ctx context.Context, r, last *record.Record) error {
 	if err := c.writeRecord(r, last); err != nil {
 		return err
 	}
-	if last == nil {
+	wasUp := last != nil && !last.Down
+	switch {
+	case last == nil:
 		c.undo = append(c.undo, func() error { return errors.Join(c.dismantle(r), c.removeTraces(r)) })
-	} else {
+	case last.Down:
+		c.undo = append(c.undo, func() error { return c.dismantle(r) })
+	default:
 		c.again = append(c.again, func() error { return c.reload(last) })
 	}
 	if c.DryRun && c.steps > 0 {
@@ -77,7 +81,7 @@ func (c *change) apply(ctx context.Context, r, last *record.Record) error {
 		return err
 	}
 	started, err := c.startDaemon(r)
-	c.leftRunning = started && last != nil
+	c.leftRunning = started && wasUp
 	if err == nil && !started {
 		err = c.reload(r)
 	}
@@ -151,6 +155,7 @@ func (m *Machine) checkShaping(r *record.Record) error {
 		return err
 	case seen.Live != nil && seen.Network != nil && seen.Network.Fault != "":
 		return fmt.Errorf("%w %s", errNetwork, seen.Network.Fault)
+	case seen.Live != nil && seen.Network != nil && seen.Network.WayRound: // that is the other router's fault
 	case seen.Live == nil || seen.State != status.Shaping && seen.State != status.Paused:
 		return fmt.Errorf("pfshaperd does not shape %s: its state is %s", r.Iface, strings.Join(append([]string{seen.State}, seen.WarningLines()...), "; "))
 	}

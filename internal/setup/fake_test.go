@@ -2,9 +2,11 @@ package setup
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"maps"
 	"net/netip"
@@ -17,7 +19,9 @@ import (
 
 	"pfshaper/internal/daemon/admin"
 	"pfshaper/internal/network"
+	"pfshaper/internal/network/desk"
 	"pfshaper/internal/network/invitation"
+	"pfshaper/internal/network/lan"
 	"pfshaper/internal/network/reach"
 	"pfshaper/internal/network/record"
 	"pfshaper/internal/setup/proof"
@@ -54,6 +58,13 @@ type fake struct {
 	sampled    bool   // the wire has been looked at
 	overloaded bool   // the daemon blocks the tunnel from then on
 	fault      string // of the daemon's keeper
+
+	trouble string // the connection's state, unless it works
+	cause   string
+	offers  map[string][]lan.Offer
+	taken   record.Services // by another program
+	told    []desk.Request
+	noDesk  bool
 }
 
 var publicAddress = netip.MustParseAddr("203.0.113.7")
@@ -135,7 +146,7 @@ func (f *fake) wantError(err error, words ...string) {
 func (f *fake) state() map[string]string {
 	state := maps.Clone(f.kernel)
 	f.check(filepath.WalkDir(f.Root, func(path string, entry fs.DirEntry, err error) error {
-		if name := strings.TrimPrefix(path, f.Root); !strings.HasPrefix(runDir+"/lock", name) {
+		if name := strings.TrimPrefix(path, f.Root); !strings.HasPrefix(record.RunDir+"/lock", name) {
 			state[name] = f.text(name)
 		}
 		return err
@@ -186,7 +197,11 @@ func (f *fake) keep(iface string) {
 }
 
 func (f *fake) setPeers(r *record.Record) {
-	f.kernel["peers "+r.Iface] = strings.Join(slices.Sorted(maps.Keys(r.PeerNames())), " ")
+	var keys []string
+	for _, p := range network.Want(r, network.Surroundings{}, network.State{Now: f.now}).Device.Peers {
+		keys = append(keys, p.PublicKey)
+	}
+	f.kernel["peers "+r.Iface] = strings.Join(keys, " ")
 }
 
 func (f *fake) set(settings []network.Setting) {
@@ -235,9 +250,20 @@ func (f *fake) Ask(iface string, r admin.Request) (admin.Answer, error) {
 		return admin.Answer{}, admin.ErrNoDaemon
 	}
 	err := f.do("ask "+r.Op, func() {
-		if r.Op == admin.Pause {
+		switch r.Op {
+		case admin.Pause:
 			f.pause(r.Pause)
-		} else {
+		case admin.Portal:
+			if delete(f.kernel, "portal"); r.Open && f.trouble != "" {
+				f.kernel["portal"] = ""
+			}
+		default:
+			_ = f.records().Change(iface, func(r *record.Record) error { // it waits while a command holds the lock
+				if r.Client != nil && r.Client.Enrolling() {
+					r.Client.MoveTo(r.Client.Enrolled())
+				}
+				return nil
+			})
 			f.keep(iface)
 		}
 	})
@@ -291,10 +317,29 @@ func (f *fake) SetPeers(r *record.Record) error {
 func (f *fake) Has(string) bool                { return true }
 func (f *fake) Namespace() string              { return f.namespace }
 func (f *fake) Systemd() bool                  { return f.systemd }
-func (f *fake) PortFree(port uint16) bool      { return !f.has(fmt.Sprint("port ", port)) }
 func (f *fake) Now() time.Time                 { return f.now }
 func (f *fake) OtherVPN() bool                 { return f.has("wg-quick") }
 func (f *fake) HasTable(r *record.Record) bool { return f.has("table " + r.Iface) }
+
+func (f *fake) PortFree(protocol string, port uint16) bool {
+	return !f.has(fmt.Sprint(protocol, " port ", port))
+}
+
+func (f *fake) Offers(_ context.Context, device string) ([]lan.Offer, error) {
+	return f.offers[device], nil
+}
+
+func (f *fake) FreeServices(string, netip.Addr) record.Services {
+	return record.Services{DHCP: !f.taken.DHCP, DNS: !f.taken.DNS}
+}
+
+func (f *fake) AskDesk(_ context.Context, _ record.Home, r desk.Request, _ time.Duration) (desk.Answer, error) {
+	if f.noDesk {
+		return desk.Answer{}, desk.ErrSilent
+	}
+	f.told = append(f.told, r)
+	return desk.Answer{}, nil
+}
 
 func (f *fake) Sleep(ctx context.Context, d time.Duration) error {
 	f.now = f.now.Add(d)
@@ -331,7 +376,7 @@ func (f *fake) Handshakes(iface string) (map[string]time.Time, error) {
 }
 
 func (f *fake) Status(iface string) (*status.Report, error) {
-	live := &status.Live{Network: &status.Network{Fault: f.fault}}
+	live := &status.Live{Network: &status.Network{Fault: f.fault, Cause: f.cause, PortalOpen: f.has("portal")}}
 	switch {
 	case !f.has("daemon " + iface):
 		return &status.Report{State: status.Blocked, Paused: f.has("pause")}, nil
@@ -340,7 +385,9 @@ func (f *fake) Status(iface string) (*status.Report, error) {
 	case f.overloaded && f.sampled:
 		return &status.Report{State: status.Blocked, Live: live, Warnings: []status.Warning{{Problem: "this host is too slow"}}}, nil
 	}
-	return &status.Report{State: status.Shaping, Live: live, Peers: []status.Peer{{Paired: true}}}, nil
+	return &status.Report{
+		State: status.Shaping, Role: status.RoleClient, Connection: cmp.Or(f.trouble, status.Connected), Live: live, Peers: []status.Peer{{Paired: true}},
+	}, nil
 }
 
 func (f *fake) Capture(ctx context.Context, _ string, _ netip.Addr, length time.Duration) (proof.Sample, error) {
@@ -370,10 +417,22 @@ func newServerFake(t *testing.T, systemd bool) *fake {
 	return f
 }
 
-func (f *fake) invite(name string) invitation.Invitation {
+func (f *fake) tryInvite(ctx context.Context, name string, o InviteOptions, w io.Writer) error {
+	return f.Invite(ctx, []string{name}, o, func(v invitation.Invitation) error { return v.Write(w) })
+}
+
+func (f *fake) invite(name string) invitation.Invitation { return f.inviteWith(name, InviteOptions{}) }
+
+// lasting returns an invitation as 6c5902b made them, whose key the machine keeps.
+func lasting(v invitation.Invitation) invitation.Invitation {
+	v.Lapses = time.Time{}
+	return v
+}
+
+func (f *fake) inviteWith(name string, o InviteOptions) invitation.Invitation {
 	f.t.Helper()
 	var file bytes.Buffer
-	f.check(f.Invite(f.t.Context(), name, "", &file))
+	f.check(f.tryInvite(f.t.Context(), name, o, &file))
 	v, err := invitation.Read(&file)
 	f.check(err)
 	return v
@@ -381,7 +440,7 @@ func (f *fake) invite(name string) invitation.Invitation {
 
 func (f *fake) join(v invitation.Invitation, o JoinOptions) error {
 	o.Timeout = 20 * time.Second
-	return f.Join(f.t.Context(), v, o)
+	return f.Join(f.t.Context(), &v, o)
 }
 
 func newClientFake(t *testing.T, systemd bool) (*fake, invitation.Invitation) {

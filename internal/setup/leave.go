@@ -5,7 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
+	"strings"
 
 	"pfshaper/internal/cli"
 	"pfshaper/internal/daemon/memory"
@@ -29,6 +31,9 @@ func (m *Machine) Leave(ctx context.Context, force bool) error {
 			return cli.Usagef("this machine is a server, and leaving voids its invitations (%d) for good; revoke them first, or add --force", len(s.Members))
 		}
 		c := &change{Machine: m}
+		if r.Client != nil {
+			m.sayGoodbye(ctx, r)
+		}
 		var err error
 		if len(r.Written) > 0 {
 			err = errors.Join(c.stopOldParts(r), c.clearOldFiles(r))
@@ -136,7 +141,11 @@ func (c *change) keep(name, note string) error {
 // removeTraces removes the files that the daemon has written. What was spent under a data cap stays, since the bill does.
 func (c *change) removeTraces(r *record.Record) error {
 	kept := spendfile.Dir + "/" + r.Iface
-	err := errors.Join(c.remove(runFile(r, "log")), c.remove(kept+memory.Suffix))
+	err := errors.Join(c.remove(runFile(r, "log")), c.remove(kept+memory.Suffix), c.remove(kept+spendfile.MembersSuffix))
+	leases, _ := filepath.Glob(c.path(r.LeasePath(record.Part{Device: "*"}))) // the pattern is well formed
+	for _, file := range leases {
+		err = errors.Join(err, c.remove(strings.TrimPrefix(file, c.Root)))
+	}
 	if !spendfile.StillCounts(c.path(kept+spendfile.Suffix), c.Now()) {
 		err = errors.Join(err, c.remove(kept+spendfile.Suffix))
 	}

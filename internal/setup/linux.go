@@ -17,6 +17,9 @@ import (
 	"pfshaper/internal/daemon/admin"
 	"pfshaper/internal/linux/host"
 	"pfshaper/internal/network"
+	"pfshaper/internal/network/desk"
+	"pfshaper/internal/network/invitation"
+	"pfshaper/internal/network/lan"
 	"pfshaper/internal/network/reach"
 	"pfshaper/internal/network/record"
 	"pfshaper/internal/setup/proof"
@@ -108,9 +111,25 @@ func (Linux) EndHolder(lockFile string) error {
 
 func (Linux) Look() (network.Surroundings, error) { return new(network.Survey).Look() }
 
-func (Linux) PortFree(port uint16) bool {
-	conn, err := net.ListenUDP("udp", &net.UDPAddr{Port: int(port)})
+func (Linux) PortFree(protocol string, port uint16) bool {
+	if protocol == "tcp" {
+		listener, err := net.ListenTCP(protocol, &net.TCPAddr{Port: int(port)})
+		return err == nil && listener.Close() == nil
+	}
+	conn, err := net.ListenUDP(protocol, &net.UDPAddr{Port: int(port)})
 	return err == nil && conn.Close() == nil
+}
+
+func (Linux) Offers(ctx context.Context, device string) ([]lan.Offer, error) {
+	return lan.Offers(ctx, device, lan.ListenTime, nil)
+}
+
+func (Linux) FreeServices(device string, own netip.Addr) record.Services {
+	return lan.FreeServices(device, own)
+}
+
+func (Linux) AskDesk(ctx context.Context, server record.Home, r desk.Request, limit time.Duration) (desk.Answer, error) {
+	return desk.Ask(ctx, network.DeskOf(server), r, limit)
 }
 
 func (Linux) Locate(ctx context.Context, server string, behindKillSwitch bool) ([]netip.Addr, error) {
@@ -176,11 +195,16 @@ func (Linux) Capture(ctx context.Context, iface string, gateway netip.Addr, leng
 	}
 	endpoint := device.Peers[0].Endpoint.AddrPort()
 	endpoint = netip.AddrPortFrom(endpoint.Addr().Unmap(), endpoint.Port())
+	inTLS := endpoint.Addr().IsLoopback()
+	if seen, err := admin.Look(iface); inTLS && err == nil && seen.Live != nil && seen.Network != nil {
+		server, _ := netip.ParseAddr(seen.Network.Server) // one that is not known has no route
+		endpoint = netip.AddrPortFrom(server, invitation.FallbackPort)
+	}
 	uplink, err := host.RouteTo(endpoint.Addr(), uint32(device.FirewallMark))
 	if err != nil {
 		return proof.Sample{}, err
 	}
-	return proof.Capture(ctx, proof.Tunnel{Uplink: uplink.Index, Endpoint: endpoint, Port: uint16(device.ListenPort), Gateway: gateway}, length)
+	return proof.Capture(ctx, proof.Tunnel{Uplink: uplink.Index, Endpoint: endpoint, Port: uint16(device.ListenPort), TLS: inTLS, Gateway: gateway}, length)
 }
 
 func (Linux) Now() time.Time { return time.Now() }

@@ -20,7 +20,7 @@ const longestPause = 24 * time.Hour
 // so neither a full disk nor another command can hold it up.
 func (m *Machine) Pause(length time.Duration) error {
 	if length > longestPause {
-		return cli.Usagef("a pause lasts at most 24 hours; 'sudo pfshaper leave' opens the machine for good")
+		return cli.Usagef("a pause lasts at most 24 hours; 'sudo pfshaper down' opens the machine until you say")
 	}
 	r, err := m.find()
 	if err != nil {
@@ -29,7 +29,7 @@ func (m *Machine) Pause(length time.Duration) error {
 		return errors.New("there is no kill switch to pause, since this machine has not joined a server")
 	}
 	if !m.HasTable(r) {
-		return errors.New("there is nothing to pause, since the kill switch is not loaded; 'sudo pfshaper join' starts it")
+		return errors.New("there is nothing to pause, since the kill switch is not loaded; 'sudo pfshaper up' starts it")
 	}
 	if m.DryRun {
 		m.sayf("have the daemon open the kill switch for %s", units.FormatTime(length))
@@ -66,16 +66,22 @@ func (m *Machine) setPause(r *record.Record, length time.Duration) error {
 		if err := m.StopDaemon(r.Iface); err != nil {
 			return err
 		}
-		m.sayf("The daemon did not answer, and is stopped; 'sudo pfshaper join' starts it.")
+		m.sayf("The daemon did not answer, and is stopped; 'sudo pfshaper up' starts it.")
 	}
 	return m.LoadFirewall(r, length)
 }
+
+// ErrDown says that 'pfshaper down' is in force.
+var ErrDown = errors.New("pfshaper is down; 'sudo pfshaper up' switches it on")
 
 // CloseKillSwitch loads a client's table ahead of its daemon.
 func (m *Machine) CloseKillSwitch(iface string) error {
 	r, err := m.records().Read(iface)
 	if err != nil {
 		return fmt.Errorf("%w; if this machine is not to be a client, run 'systemctl disable pfshaper-firewall@%s'", err, iface)
+	}
+	if r.Down {
+		return ErrDown
 	}
 	return m.LoadFirewall(r, 0)
 }

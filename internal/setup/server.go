@@ -12,8 +12,10 @@ import (
 
 	"pfshaper/internal/cli"
 	"pfshaper/internal/network"
+	"pfshaper/internal/network/carrier"
 	"pfshaper/internal/network/invitation"
 	"pfshaper/internal/network/record"
+	"pfshaper/internal/status"
 	"pfshaper/internal/units"
 	"pfshaper/internal/wire"
 )
@@ -28,6 +30,9 @@ type ServerOptions struct {
 	Resolvers          []netip.Addr
 	Subnet             netip.Prefix
 	Batched            *bool
+	DataCap            *string // empty for none
+	Fallback           *bool
+	From               *record.Record // a server's record from another machine, which this one replaces
 	Reach              []netip.Prefix // if not nil, it replaces what clients reach beyond the public Internet
 }
 
@@ -42,12 +47,13 @@ func (m *Machine) Setup(ctx context.Context, o ServerOptions) error {
 		if err != nil {
 			return err
 		}
-		if err := m.checkSettings(r, given{o.RateBPS != 0, "--rate", []string{"rate", "budget"}}, given{o.RateInBPS != 0, "--rate-in", []string{"rate_in"}}); err != nil {
+		if err := m.checkSettings(r, given{o.RateBPS != 0, "--rate", []string{"rate", "budget"}}, given{o.RateInBPS != 0, "--rate-in", []string{"rate_in"}},
+			given{o.DataCap != nil, "--data-cap", []string{"data_cap"}}); err != nil {
 			return err
 		}
 		changed, err := m.attempt(ctx, func(c *change) error { return c.apply(ctx, r, last) })
 		if err == nil && m.sayOutcome(changed) {
-			m.describeServer(r, last, around)
+			m.describeServer(r, cmp.Or(last, o.From), around)
 		}
 		return err
 	})
@@ -56,6 +62,14 @@ func (m *Machine) Setup(ctx context.Context, o ServerOptions) error {
 // serverRecord returns the record that the options call for.
 func (m *Machine) serverRecord(last *record.Record, around network.Surroundings, o ServerOptions) (r *record.Record, err error) {
 	switch {
+	case o.From != nil && o.From.Server == nil:
+		return nil, cli.Usagef("--from takes a server's record, and that one is a client's")
+	case o.From != nil && last == nil:
+		if r, err = m.movedServer(around, o); err != nil {
+			return nil, err
+		}
+	case o.From != nil && (last.Server == nil || last.Server.PrivateKey != o.From.Server.PrivateKey):
+		return nil, errors.New("this machine has a set-up of its own, which --from would replace; run 'sudo pfshaper leave' first")
 	case last == nil && (o.Address == "" || o.RateBPS == 0):
 		return nil, cli.Usagef("give --address, by which clients reach this machine, and --rate, the most that it may send, " +
 			"as in 'pfshaper setup --address vpn.example.org --rate 100mbit'")
@@ -75,7 +89,7 @@ func (m *Machine) serverRecord(last *record.Record, around network.Surroundings,
 	if o.Subnet.IsValid() && o.Subnet != s.Subnets[0] {
 		return nil, cli.Usagef("the subnet is %s, and every invitation depends on it; to change it, run 'sudo pfshaper leave' and start again", s.Subnets[0])
 	}
-	if o.Port != 0 && o.Port != s.Port && !m.PortFree(o.Port) {
+	if o.Port != 0 && o.Port != s.Port && !m.PortFree("udp", o.Port) {
 		return nil, fmt.Errorf("another program has UDP port %d; choose another with --port", o.Port)
 	}
 	if o.RateInBPS == 0 && s.RateInBPS == s.RateBPS { // it follows --rate unless it was set apart
@@ -86,16 +100,17 @@ func (m *Machine) serverRecord(last *record.Record, around network.Surroundings,
 	for port := uint16(wireGuardPort); s.Port == 0; port++ {
 		if port == 0 {
 			return nil, errors.New("no UDP port is free; name one with --port")
-		} else if m.PortFree(port) {
+		} else if m.PortFree("udp", port) {
 			s.Port = port
 		}
 	}
 	if len(o.Resolvers) > 0 {
 		s.Resolvers = o.Resolvers
 	}
-	if o.Batched != nil {
-		r.Batched = *o.Batched
-	}
+	r.Down = false
+	setIfGiven(&r.Batched, o.Batched)
+	setIfGiven(&s.DataCap, o.DataCap)
+	m.chooseFallbacks(r, o.Fallback)
 	if o.Reach != nil {
 		s.Reach = o.Reach
 		s.Closed = slices.DeleteFunc(s.Closed, func(closed netip.Prefix) bool { return slices.Contains(o.Reach, closed) })
@@ -105,7 +120,50 @@ func (m *Machine) serverRecord(last *record.Record, around network.Surroundings,
 			s.SSHPorts = append(s.SSHPorts, port)
 		}
 	}
-	m.noteForwarding6(s, around)
+	if len(s.Subnets) > 1 {
+		m.noteForwarding6(&s.Sysctls, around)
+	}
+	return r, nil
+}
+
+// chooseFallbacks takes the ports that no other program has. wanted is nil unless the administrator has said.
+func (m *Machine) chooseFallbacks(r *record.Record, wanted *bool) {
+	s := r.Server
+	if s.Fallback == nil {
+		s.Fallback = &record.Fallback{Identity: carrier.NewIdentity()}
+	}
+	f := s.Fallback
+	if wanted != nil {
+		f.Refused = !*wanted
+	}
+	var held []string
+	if seen, err := m.Status(r.Iface); err == nil && seen.Live != nil && seen.Network != nil {
+		held = seen.Network.Fallbacks
+	}
+	available := func(way, protocol string) bool {
+		return !f.Refused && (slices.Contains(held, way) || m.PortFree(protocol, invitation.FallbackPort))
+	}
+	f.UDP = s.Port != invitation.FallbackPort && available(status.ByFallback, "udp")
+	f.TLS = available(status.ByTLS, "tcp")
+}
+
+// movedServer keeps all of a record that is not about the machine that it was on.
+func (m *Machine) movedServer(around network.Surroundings, o ServerOptions) (*record.Record, error) {
+	r, err := m.newRecord(around)
+	if err != nil {
+		return nil, err
+	}
+	from := o.From.Clone()
+	s := from.Server
+	here, err := m.newServer(around, ServerOptions{Subnet: s.Subnets[0]})
+	if err != nil {
+		return nil, fmt.Errorf("the server cannot move here, since this machine has routes into its subnet, %s", s.Subnets[0])
+	}
+	if o.Port == 0 && !m.PortFree("udp", s.Port) {
+		return nil, fmt.Errorf("another program has UDP port %d, at which the members look for the server; stop that program first", s.Port)
+	}
+	s.Sysctls, s.SSHPorts, s.Devices, s.Bridges, s.Routers = nil, nil, here.Devices, here.Bridges, here.Routers
+	r.Server, r.MTU, r.Batched = s, from.MTU, from.Batched
 	return r, nil
 }
 
@@ -137,18 +195,17 @@ func (m *Machine) newServer(around network.Surroundings, o ServerOptions) (*reco
 }
 
 // noteForwarding6 enters in the record how the settings are that forwarding IPv6 changes, if the daemon may come to do that.
-func (m *Machine) noteForwarding6(s *record.Server, around network.Surroundings) {
-	_, noted := s.Sysctls.Find(network.Forwarding6)
-	if len(s.Subnets) == 1 || noted {
+func (m *Machine) noteForwarding6(sysctls *record.Sysctls, around network.Surroundings) {
+	if _, noted := sysctls.Find(network.Forwarding6); noted {
 		return
 	}
 	was := m.sysctl(network.Forwarding6)
 	for _, l := range around.Links {
 		if name := network.AcceptRA(l.Name); !l.Guests && was == "0" && m.sysctl(name) == "1" {
-			s.Sysctls = append(s.Sysctls, record.Sysctl{Name: name, Value: "2", Was: "1"})
+			*sysctls = append(*sysctls, record.Sysctl{Name: name, Value: "2", Was: "1"})
 		}
 	}
-	s.Sysctls = append(s.Sysctls, record.Sysctl{Name: network.Forwarding6, Value: "1", Was: was})
+	*sysctls = append(*sysctls, record.Sysctl{Name: network.Forwarding6, Value: "1", Was: was})
 }
 
 // chooseSubnet returns the wanted subnet, or else a little used one with room for 1021 clients.
@@ -172,6 +229,10 @@ func (m *Machine) describeServer(r, last *record.Record, around network.Surround
 	s := r.Server
 	m.sayf("This server shapes %s, and takes clients at %s, UDP port %d.", r.Iface, s.Address, s.Port)
 	m.sayf("Clients that are online share %s: at most %s.", units.FormatRate(s.RateBPS), units.FormatCost(wire.BytesPerDay(s.RateBPS, r.TunnelMTU(), wire.WireGuardOverIPv4)))
+	if s.DataCap != "" {
+		m.sayf("To keep within %s, each member has a part of that by its weight, and falls to standby when that is spent.", s.DataCap)
+	}
+	m.sayFallbacks(s)
 	m.sayOwnSettings(r)
 	if len(s.Reach) > 0 {
 		m.sayf("Clients reach the public Internet, this server's resolver and SSH, and %s.", list(s.Reach))
@@ -198,5 +259,22 @@ func (m *Machine) describeServer(r, last *record.Record, around network.Surround
 	m.sayIfFleeting(r, "setup")
 	if len(s.Members) == 0 {
 		m.sayf("Next: sudo pfshaper invite laptop > laptop.invite")
+	}
+}
+
+func (m *Machine) sayFallbacks(s *record.Server) {
+	var taken []string
+	if s.Fallback.UDP {
+		taken = append(taken, "UDP")
+	}
+	if s.Fallback.TLS {
+		taken = append(taken, "TCP")
+	}
+	if len(taken) > 0 {
+		m.sayf("For clients on strict networks it also takes port %d (%s). Before you add a web server, free that with --fallback=false.",
+			invitation.FallbackPort, list(taken))
+	}
+	if !s.Fallback.TLS && !s.Fallback.Refused {
+		m.sayf("Another program has TCP port %d, so clients cannot connect from a network that blocks UDP.", invitation.FallbackPort)
 	}
 }

@@ -36,7 +36,7 @@ func TestTheServerIsPairedAndFollowsItsClients(t *testing.T) {
 
 func TestTheServerFitsItsMachine(t *testing.T) {
 	f := newFake(t, false)
-	f.kernel["port 51820"] = ""
+	f.kernel["udp port 51820"] = ""
 	f.links[0].Routes = append(f.links[0].Routes, netip.MustParsePrefix("10.0.0.0/8"))
 	f.put("/etc/resolv.conf", "nameserver 127.0.0.53\n")
 	f.put("/run/systemd/resolve/resolv.conf", "nameserver fe80::1%eth0\nnameserver 192.0.2.53\nnameserver 192.0.2.54\nnameserver 2001:db8::53\n")
@@ -87,7 +87,7 @@ func TestRevokeNeedsNoDaemon(t *testing.T) {
 
 func TestBadSettingsChangeNothing(t *testing.T) {
 	f := newFake(t, false)
-	f.kernel["port 53"] = ""
+	f.kernel["udp port 53"] = ""
 	bare := f.state()
 	f.wantError(f.Setup(t.Context(), ServerOptions{RateBPS: 1e6}), "--address")
 	f.wantError(f.Setup(t.Context(), ServerOptions{Address: "a.example", RateBPS: 1e6, Port: 53}), "another program")
@@ -95,7 +95,7 @@ func TestBadSettingsChangeNothing(t *testing.T) {
 	if err := f.Setup(t.Context(), ServerOptions{Address: "a.example", RateBPS: 10}); cli.Code(err) != cli.ExitUsage {
 		t.Errorf("a rate of 10 bit/s gave %v", err)
 	}
-	f.wantError(f.Invite(t.Context(), "laptop", "", io.Discard), "pfshaper setup")
+	f.wantError(f.tryInvite(t.Context(), "laptop", InviteOptions{}, io.Discard), "pfshaper setup")
 	f.wantState("after refusals", bare)
 }
 
@@ -118,7 +118,7 @@ func TestNamesAreText(t *testing.T) {
 	f.check(f.ListMembers(t.Context(), &list))
 	f.wantIn("the list", list.String(), names...)
 	for _, name := range []string{"", " ", "a\nPostUp = id", "a\x1b[2J", "\xff", "a\u202e", strings.Repeat("n", 65)} {
-		f.wantError(f.Invite(t.Context(), name, "", io.Discard), "cannot be a name")
+		f.wantError(f.tryInvite(t.Context(), name, InviteOptions{}, io.Discard), "cannot be a name")
 	}
 	f.wantError(f.Leave(t.Context(), false), "--force")
 	for _, name := range names {
@@ -137,11 +137,11 @@ func TestInviteKeepsClearOfTheAdministratorsPeers(t *testing.T) {
 	r.Server.Members = append(r.Server.Members, record.Member{Name: "office", PublicKey: first.ServerKey, Extras: record.Extras{AllowedIPs: prefixes("10.1.1.3/32", "10.1.1.4/31")}})
 	f.check(f.records().Write(r))
 	f.check(f.Revoke(t.Context(), "first"))
-	f.wantError(f.Invite(t.Context(), "office", "", io.Discard), "added by hand")
+	f.wantError(f.tryInvite(t.Context(), "office", InviteOptions{}, io.Discard), "added by hand")
 	if got := fmt.Sprint(f.invite("second").Addresses[0], f.invite("third").Addresses[0]); got != "10.1.1.6/29 10.1.1.2/29" {
 		t.Errorf("the addresses are %s, want the one that was never used first", got)
 	}
-	f.wantError(f.Invite(t.Context(), "fourth", "", io.Discard), "are taken")
+	f.wantError(f.tryInvite(t.Context(), "fourth", InviteOptions{}, io.Discard), "are taken")
 	f.check(f.Setup(t.Context(), ServerOptions{Port: 443}))
 	f.wantIn("after a change of port", f.kernel["tunnel cover0"]+f.out.String(), `"office" for [10.1.1.3/32 10.1.1.4/31]`, "port 443", "invitations have changed")
 }
@@ -151,13 +151,13 @@ func TestAnInvitationForAMachinesOwnKey(t *testing.T) {
 	key, err := wgtypes.GeneratePrivateKey()
 	server.check(err)
 	var file bytes.Buffer
-	server.check(server.Invite(t.Context(), "laptop", key.PublicKey().String()+"\n", &file))
+	server.check(server.tryInvite(t.Context(), "laptop", InviteOptions{PublicKey: key.PublicKey().String() + "\n"}, &file))
 	v, err := invitation.Read(&file)
 	if server.check(err); v.PrivateKey != "" {
 		t.Error("the invitation holds a private key")
 	}
-	server.wantError(server.Invite(t.Context(), "twin", key.PublicKey().String(), io.Discard), "in use")
-	server.wantError(server.Invite(t.Context(), "laptop", v.ServerKey, io.Discard), "another key")
+	server.wantError(server.tryInvite(t.Context(), "twin", InviteOptions{PublicKey: key.PublicKey().String()}, io.Discard), "in use")
+	server.wantError(server.tryInvite(t.Context(), "laptop", InviteOptions{PublicKey: v.ServerKey}, io.Discard), "in use")
 	laptop.wantError(laptop.join(v, JoinOptions{}), "--private-key")
 	laptop.wantError(laptop.join(v, JoinOptions{PrivateKey: v.ServerKey}), "--private-key")
 	laptop.check(laptop.join(v, JoinOptions{PrivateKey: key.String()}))

@@ -28,10 +28,17 @@ func ShaperFiles(upBPS, downBPS float64, cover policy.Cover) (forServer, forClie
 
 // planFor plans for a stand-in of the tunnel, which need not exist yet.
 func planFor(r *record.Record, config *policy.Config) (*policy.Plan, error) {
-	return config.Plan(policy.Facts{
+	facts := policy.Facts{
 		Iface: "the tunnel", Link: policy.WireGuard, MTU: r.TunnelMTU(), CPUs: runtime.NumCPU(), Addrs: []netip.Prefix{netip.MustParsePrefix("10.0.0.1/24")},
 		Peers: []policy.Peer{{PublicKey: "any", AllowedIPs: []netip.Prefix{netip.MustParsePrefix("10.0.0.2/32")}}},
-	})
+	}
+	if want := network.Want(r, network.Surroundings{IPv6: true}, network.State{}); len(want.Device.Peers) > 0 {
+		facts.Addrs, facts.Peers = want.Addresses, nil
+		for _, p := range want.Device.Peers {
+			facts.Peers = append(facts.Peers, policy.Peer{Name: p.Name, PublicKey: p.PublicKey, AllowedIPs: p.AllowedIPs})
+		}
+	}
+	return config.Plan(facts)
 }
 
 // A given is a flag of a command, with the keys of the daemon's file that would count over it.
@@ -51,7 +58,7 @@ func (m *Machine) checkSettings(r *record.Record, flags ...given) error {
 		slowest = min(r.Client.UpBPS, r.Client.DownBPS)
 	}
 	if slowest < leastRateBPS {
-		return cli.Usagef("%s is too slow to carry a machine's traffic; use at least %s each way", units.FormatRate(slowest), units.FormatRate(leastRateBPS))
+		return tooSlow(slowest)
 	}
 	path := host.ConfigPath(r.Iface)
 	config, err := network.ConfigOf(r, m.path(path))
@@ -72,12 +79,16 @@ func (m *Machine) checkSettings(r *record.Record, flags ...given) error {
 	return nil
 }
 
+func tooSlow(bps float64) error {
+	return cli.Usagef("%s is too slow to carry a machine's traffic; use at least %s each way", units.FormatRate(bps), units.FormatRate(leastRateBPS))
+}
+
 // sayOwnSettings tells where the administrator's settings go, and which of a command's they replace.
 func (m *Machine) sayOwnSettings(r *record.Record) {
 	path := host.ConfigPath(r.Iface)
 	var replaced []string
 	if config, err := network.ConfigOf(r, m.path(path)); err == nil {
-		for _, key := range []string{"rate", "budget", "rate_in", "cover", "data_cap"} {
+		for _, key := range []string{"rate", "budget", "rate_in", "cover", "hours", "data_cap"} {
 			if config.Sets(key) {
 				replaced = append(replaced, key)
 			}

@@ -17,20 +17,16 @@ import (
 	"strings"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"pfshaper/internal/daemon/admin"
 	"pfshaper/internal/linux/host"
-	"pfshaper/internal/linux/rundir"
 	"pfshaper/internal/network"
+	"pfshaper/internal/network/desk"
+	"pfshaper/internal/network/lan"
 	"pfshaper/internal/network/reach"
 	"pfshaper/internal/network/record"
 	"pfshaper/internal/setup/proof"
 	"pfshaper/internal/status"
 )
-
-// runDir holds the lock, and the log of a daemon that runs without systemd.
-const runDir = rundir.Dir + "/setup"
 
 // A Machine is the host that the commands act on.
 type Machine struct {
@@ -58,7 +54,12 @@ type System interface {
 	EndHolder(lockFile string) error
 
 	Look() (network.Surroundings, error)
-	PortFree(udpPort uint16) bool
+	// PortFree takes the protocol "udp" or "tcp".
+	PortFree(protocol string, port uint16) bool
+	// These are the functions of the packages lan and desk.
+	Offers(ctx context.Context, device string) ([]lan.Offer, error)
+	FreeServices(device string, own netip.Addr) record.Services
+	AskDesk(ctx context.Context, server record.Home, r desk.Request, limit time.Duration) (desk.Answer, error)
 	// Locate returns where a server may be. Behind the kill switch it asks outside the tunnel.
 	Locate(ctx context.Context, server string, behindKillSwitch bool) ([]netip.Addr, error)
 
@@ -109,7 +110,7 @@ func (m *Machine) records() record.Store { return record.Store{Root: m.Root} }
 func (m *Machine) find() (*record.Record, error) { return m.records().Find(m.Namespace()) }
 
 // runFile names a file that lasts until the next boot.
-func runFile(r *record.Record, kind string) string { return runDir + "/" + r.Iface + "." + kind }
+func runFile(r *record.Record, kind string) string { return record.RunDir + "/" + r.Iface + "." + kind }
 
 // newRecord takes the first name of cover0, cover1 and so on that no device and no file has.
 func (m *Machine) newRecord(around network.Surroundings) (*record.Record, error) {
@@ -155,22 +156,12 @@ func (m *Machine) locked(ctx context.Context, command func(*record.Record) error
 }
 
 func (m *Machine) lock(ctx context.Context) (*os.File, error) {
-	if err := os.MkdirAll(m.path(runDir), 0o700); err != nil {
-		return nil, err
-	}
-	file, err := os.OpenFile(m.path(runDir+"/lock"), os.O_RDWR|os.O_CREATE, 0o600)
-	if err != nil {
-		return nil, err
-	}
 	for {
-		if err = unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB); err == nil {
-			return file, nil
+		file, err := m.records().TryLock()
+		if !errors.Is(err, record.ErrBusy) {
+			return file, err
 		}
-		if errors.Is(err, unix.EWOULDBLOCK) {
-			err = m.Sleep(ctx, 50*time.Millisecond)
-		}
-		if err != nil {
-			file.Close()
+		if err := m.Sleep(ctx, 50*time.Millisecond); err != nil {
 			return nil, err
 		}
 	}

@@ -17,6 +17,9 @@ func (m *Machine) Refresh(ctx context.Context, iface string) error {
 		if r == nil || iface != "" && iface != r.Iface {
 			return fmt.Errorf("nothing is set up here%s; start with 'pfshaper setup' or 'pfshaper join'", strings.TrimSuffix(" as "+iface, " as "))
 		}
+		if r.Down {
+			return nil
+		}
 		answer, err := m.Ask(r.Iface, admin.Request{Op: admin.Refresh})
 		switch {
 		case err != nil:
@@ -47,7 +50,10 @@ func (m *Machine) takeOver(ctx context.Context, r *record.Record) error {
 			return err
 		}
 		r.Server.SSHPorts = m.sshPorts()
-		m.noteForwarding6(r.Server, around)
+		m.chooseFallbacks(r, nil)
+		if len(r.Server.Subnets) > 1 {
+			m.noteForwarding6(&r.Server.Sysctls, around)
+		}
 	} else {
 		m.noteClientSettings(r.Client)
 	}
@@ -71,6 +77,7 @@ func (m *Machine) takeOver(ctx context.Context, r *record.Record) error {
 	m.sayf("The daemon has taken over the network of %s from wg-quick and nft.", r.Iface)
 	if r.Server != nil {
 		m.sayf("Clients now reach only the public Internet, and this server's resolver and SSH. 'sudo pfshaper setup --clients-reach PREFIX' opens more.")
+		m.sayFallbacks(r.Server)
 	}
 	return nil
 }

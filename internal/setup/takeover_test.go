@@ -64,6 +64,9 @@ func TestATakeOverKeepsTheKillSwitchAndCanBeKilledAtAnyStep(t *testing.T) {
 				} else {
 					f.check(f.join(was.Client.Invitation, JoinOptions{}))
 				}
+				if role == "server" { // each run makes up a certificate of its own
+					f.edit(recordFile, f.record("cover0").Server.Fallback.Identity, now.Server.Fallback.Identity)
+				}
 				f.wantState(fmt.Sprintf("%s, killed at %q", role, whole.did[step]), whole.state())
 			}
 		}

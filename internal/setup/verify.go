@@ -9,6 +9,8 @@ import (
 	"pfshaper/internal/network/reach"
 	"pfshaper/internal/network/record"
 	"pfshaper/internal/setup/proof"
+	"pfshaper/internal/status"
+	"pfshaper/internal/units"
 )
 
 const (
@@ -19,14 +21,76 @@ const (
 	pairingTime = 5 * time.Second
 )
 
+// connectTo puts a client's record in force, and returns the proof that it works. If it does not, the last is put back.
+func (m *Machine) connectTo(ctx context.Context, r, last *record.Record, timeout time.Duration) (proof string, changed bool, err error) {
+	if last != nil && !last.Client.SameServer(r.Client.Home) {
+		m.sayGoodbye(ctx, last)
+	}
+	changed, err = m.attempt(ctx, func(c *change) (err error) {
+		if err = c.apply(ctx, r, last); err == nil && !m.DryRun {
+			proof, err = m.connect(ctx, r, timeout)
+		}
+		return err
+	})
+	return proof, changed, err
+}
+
+// connect waits for the server, and returns the proof that both directions are covered, and lead somewhere.
+func (m *Machine) connect(ctx context.Context, r *record.Record, timeout time.Duration) (string, error) {
+	// sessionLife is how old a handshake can be while the tunnel works.
+	const sessionLife = 3 * time.Minute
+	c := r.Client
+	answered, seen := false, new(status.Report)
+	m.await(ctx, timeout, func() bool {
+		handshakes, _ := m.Handshakes(r.Iface) // a tunnel that is down has none
+		answered = m.Now().Sub(handshakes[c.ServerKey]) < sessionLife
+		if latest, err := m.Status(r.Iface); err == nil {
+			seen = latest
+		}
+		// The daemon may try a better way after a first answer.
+		return answered && seen.Connection != status.Connecting || refused(seen)
+	})
+	switch {
+	case !answered:
+		return "", whyNoAnswer(c, seen, timeout)
+	case seen.Paused:
+		return "The server answers. Nothing more was checked, since the kill switch is paused.", nil
+	}
+	cover, err := m.verify(ctx, r, timeout)
+	if err != nil {
+		return "", err
+	}
+	if len(c.Parts) > 0 {
+		if err := m.announceBox(ctx, c, timeout); err != nil {
+			return "", err
+		}
+	}
+	use, err := m.tryOut(ctx, r, timeout)
+	return cover + use, err
+}
+
+func refused(seen *status.Report) bool {
+	return seen.Live != nil && seen.Network != nil && seen.Network.Cause == status.Refused
+}
+
+func whyNoAnswer(c *record.Client, seen *status.Report, timeout time.Duration) error {
+	const remedy = "'sudo pfshaper invite NAME' on the server prints a new invitation"
+	name := units.Quote(c.Name)
+	switch {
+	case refused(seen):
+		return fmt.Errorf("the server %s is up, but does not take this key: the invitation has been used, or %s has been revoked or invited again; %s", c.Server, name, remedy)
+	case seen.Connection == status.Portal:
+		return errors.New("the server cannot be reached, since this network wants a login; log in, and run this again")
+	}
+	return fmt.Errorf("the server does not answer at %s within %s. Check that it is running, that UDP port %d reaches it "+
+		"through every firewall and router, and that %s has not been revoked, nor its invitation used", c.Server, units.FormatTime(timeout), c.Port, name)
+}
+
 // verify judges the encrypted packets on the uplink, and describes them if both directions are covered.
 // A rate may change at any time for a good reason, such as a hold, so it tries until one sample passes.
 func (m *Machine) verify(ctx context.Context, r *record.Record, timeout time.Duration) (string, error) {
 	c := r.Client
-	paired := func() bool {
-		status, err := m.Status(r.Iface)
-		return err == nil && len(status.Peers) > 0 && status.Peers[0].Paired
-	}
+	paired := func() bool { return m.paired(r.Iface) }
 	m.await(ctx, min(pairingTime, timeout), paired)
 	for length, end := firstSample, m.Now().Add(timeout); ; {
 		sample, err := m.Capture(ctx, r.Iface, c.Gateway(), length)
@@ -53,6 +117,11 @@ func (m *Machine) verify(ctx context.Context, r *record.Record, timeout time.Dur
 			length = min(2*length, longestSample)
 		}
 	}
+}
+
+func (m *Machine) paired(iface string) bool {
+	status, err := m.Status(iface)
+	return err == nil && len(status.Peers) > 0 && status.Peers[0].Paired
 }
 
 // blame names the end at fault. Each end changes its stream when the other's is missing, so both may look wrong.

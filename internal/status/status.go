@@ -21,18 +21,15 @@ const (
 	Paused = "paused"
 )
 
-// Network is what a daemon says of a machine that has been set up or has joined.
-type Network struct {
-	Fault  string   `json:"fault,omitempty"`  // why the machine is not as its record says
-	Server string   `json:"server,omitempty"` // the address at which a client's server last answered
-	Opened []string `json:"opened,omitempty"` // the chains of a server's other firewalls that admit the tunnel
-}
-
 // A Report is the output of plan and of status. It survives a round trip through JSON, and holds no peer's key.
 type Report struct {
 	Iface string      `json:"iface"`
 	State string      `json:"state,omitempty"` // empty for a plan
 	Link  policy.Link `json:"link,omitempty"`
+
+	// These two are for a machine that has been set up or has joined.
+	Role       string `json:"role,omitempty"`
+	Connection string `json:"connection,omitempty"`
 
 	RateBPS     float64 `json:"rate_bps"`
 	FrameSize   int     `json:"frame_size"`
@@ -167,9 +164,10 @@ func New(plan *policy.Plan) *Report {
 func (r *Report) WriteJSON(w io.Writer) error {
 	out := struct {
 		*Report
-		Warnings []string `json:"warnings"`
-		Flows    []Flow   `json:"flows"`
-	}{r, r.WarningLines(), append([]Flow{}, r.Flows...)}
+		Explanation string   `json:"explanation,omitempty"`
+		Warnings    []string `json:"warnings"`
+		Flows       []Flow   `json:"flows"`
+	}{r, r.Explain(), r.WarningLines(), append([]Flow{}, r.Flows...)}
 	e := json.NewEncoder(w)
 	e.SetIndent("", "  ")
 	e.SetEscapeHTML(false)

@@ -44,6 +44,10 @@ func (r *Report) writeTable(w io.Writer, rows int) error {
 		b.WriteString("\n")
 		r.writeFlows(&b, rows)
 	}
+	if len(r.network().Devices) > 0 {
+		b.WriteString("\n")
+		r.writeDevices(&b)
+	}
 	if len(r.Warnings) > 0 {
 		b.WriteString("\n")
 	}
@@ -56,6 +60,9 @@ func (r *Report) writeTable(w io.Writer, rows int) error {
 
 func (r *Report) headline() string {
 	iface := units.Text(r.Iface)
+	if sentence := r.Explain(); sentence != "" {
+		return fmt.Sprintf("%s: %s. %s", iface, strings.Join(slices.Compact([]string{r.State, cmp.Or(r.Connection, r.State)}), ", "), sentence)
+	}
 	switch r.State {
 	case "":
 		if iface == "" && r.Gateway != nil {
@@ -118,6 +125,7 @@ func (r *Report) writeSummary(w io.Writer) {
 	row("Held", when(r.HoldLeftNS > 0, r.HoldResult()+" 'pfshaper hold 0' ends the request."))
 	row("Data", when(r.BytesToday+r.DataCapBytes > 0, units.FormatBytes(float64(r.BytesToday))+" today, sent and received"))
 	row("Data cap", join(". ", r.PeriodUse(), r.Outlook()))
+	row("Spares", strings.Join(r.network().Spares, ", "))
 	row("Receiving", r.Shortfall())
 	row("Peers", when(len(r.Peers) > 1, r.Census().String()))
 	priority := "normal priority"

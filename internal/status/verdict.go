@@ -37,6 +37,9 @@ type Verdict struct {
 
 // Verdict judges a status.
 func (r *Report) Verdict() Verdict {
+	if v, troubled := r.troubleVerdict(); troubled {
+		return v
+	}
 	iface := cmp.Or(units.Text(r.Iface), "NAME")
 	switch {
 	case r.Paused:
@@ -115,7 +118,7 @@ func (r *Report) CoveredIn() bool {
 // Bar returns the status in a few words, for a status bar.
 func (r *Report) Bar() string {
 	parts := []string{cmp.Or(units.Text(r.Iface), "pfshaper") + ": " + r.Verdict().Word}
-	if r.State != Shaping || r.Live == nil {
+	if !r.Works() || r.Live == nil {
 		return parts[0]
 	}
 	switch census := r.Census(); {

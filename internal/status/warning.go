@@ -60,7 +60,7 @@ func (w *Warning) UnmarshalJSON(data []byte) error {
 // PauseWarning is the first warning in the state Paused.
 func PauseWarning(until time.Time) Warning {
 	return Warnf("the kill switch is paused until %s, so new connections leave outside the tunnel and show", until.Format(time.TimeOnly)).
-		Remedyf("'pfshaper pause 0' ends that")
+		Remedyf("'sudo pfshaper pause 0' ends that")
 }
 
 // Warn adds a warning to the report.

@@ -2,6 +2,7 @@ package doctor
 
 import (
 	"context"
+	"strings"
 	"time"
 
 	"pfshaper/internal/daemon/admin"
@@ -22,29 +23,35 @@ func checkSetUp(ctx context.Context, o Options) []Check {
 	} else if r == nil || o.Iface != "" && o.Iface != r.Iface {
 		return nil
 	}
-	again := "run 'sudo pfshaper setup'"
-	if r.Client != nil {
-		again = "run 'sudo pfshaper join'"
-	}
 	seen, err := admin.Look(r.Iface)
 	switch {
-	case err != nil || seen.Live == nil || seen.Network == nil:
-		return []Check{passed(name, "no daemon keeps %s", r.Iface).but(Fail, "nothing gets through the tunnel without it", again)}
-	case seen.Network.Fault != "":
+	case err != nil:
+		return []Check{passed(name, "%v", err).but(Skipped, "", useSudo)}
+	case seen.Live != nil && seen.Network != nil && seen.Network.Fault != "":
 		return []Check{passed(name, "the daemon could not %s", seen.Network.Fault).but(Fail, "the network is not as it was set up", "mend the cause; the daemon keeps trying")}
 	case seen.State == status.Paused:
-		return []Check{passed(name, "the kill switch is paused").but(Warn, "new connections leave outside the tunnel", "run 'sudo pfshaper pause 0'")}
+		return []Check{checkConnection(seen, Warn)}
+	case seen.Live == nil || seen.Network == nil || r.Client != nil && !seen.Works():
+		return []Check{checkConnection(seen, Fail)}
 	}
 	checks := []Check{passed(name, "the network is as the record of %s says", r.Iface)}
 	if r.Client == nil {
 		return checks
 	}
+	checks = append(checks, passed("connection", "%s", strings.TrimSuffix(seen.Explain(), ".")))
 	o.Progress("Sending a packet and a query through the tunnel")
 	result, err := reach.Try(ctx, r.Client.Gateway(), reachTime)
 	if err != nil {
 		return append(checks, passed("routing", "%v", err).but(Skipped, "", useSudo))
 	}
 	return append(checks, checkOf("routing", result.Route), checkOf("names", result.Name))
+}
+
+// checkConnection gives the sentence of status, whose last part is what helps.
+func checkConnection(seen *status.Report, outcome Verdict) Check {
+	verdict := seen.Verdict()
+	why, remedy, _ := strings.Cut(strings.TrimSuffix(verdict.Detail, "."), "; ")
+	return passed("connection", "%s", verdict.Title).but(outcome, why, remedy)
 }
 
 func checkOf(name string, f reach.Finding) Check {

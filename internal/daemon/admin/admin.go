@@ -24,9 +24,10 @@ const (
 	Rate   = "rate"
 	Unload = "unload"
 	Hold   = "hold"
-	// These two are for a machine that has a record. Refresh reads that again, and mends the network.
+	// These are for a machine that has a record. Refresh reads that again, and mends the network.
 	Refresh = "refresh"
 	Pause   = "pause"
+	Portal  = "portal"
 )
 
 // A Request asks a daemon for one thing.
@@ -36,6 +37,7 @@ type Request struct {
 	Hold string `json:"hold,omitempty"` // a time such as "10m", or "0"
 
 	Pause time.Duration `json:"pause,omitempty"`
+	Open  bool          `json:"open,omitempty"` // for Portal
 }
 
 // An Answer has an error or a report.

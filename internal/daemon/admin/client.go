@@ -12,6 +12,7 @@ import (
 
 	"pfshaper/internal/linux/rundir"
 	"pfshaper/internal/network"
+	"pfshaper/internal/network/record"
 	"pfshaper/internal/status"
 	"pfshaper/loader"
 )
@@ -33,11 +34,36 @@ func Look(iface string) (*status.Report, error) {
 		unanswered = nil
 	}
 	r, err := reportFindings(iface, found, unanswered)
-	if until := network.PausedUntil(iface); err == nil && !until.IsZero() {
-		r.State, r.Paused = status.Paused, true
+	if err != nil {
+		return nil, err
+	}
+	if setUp, _ := record.Of(iface); setUp != nil { // the commands that need a damaged one say so
+		describeSetUp(r, setUp, unanswered)
+	}
+	if until := network.PausedUntil(iface); !until.IsZero() {
+		r.State, r.Paused, r.Connection = status.Paused, true, status.Paused
 		r.Warnings = slices.Insert(r.Warnings, 0, status.PauseWarning(until))
 	}
-	return r, err
+	return r, nil
+}
+
+// describeSetUp is for a machine whose daemon does not answer. Its remedy is always 'pfshaper up', which the verdict names.
+func describeSetUp(r *status.Report, setUp *record.Record, unanswered error) {
+	r.Role = network.RoleOf(setUp)
+	r.Warnings = slices.DeleteFunc(r.Warnings, func(status.Warning) bool { return r.State == status.Blocked && unanswered == nil })
+	for i := range r.Warnings {
+		r.Warnings[i].Remedy = ""
+	}
+	if setUp.Client == nil {
+		return
+	}
+	r.Connection = status.Unreachable
+	if r.State == status.Off {
+		r.Connection = status.Down
+	} else if !network.HasTable(setUp) {
+		r.State = status.Exposed
+		r.Warn(status.Warnf("the kill switch is not loaded, and no daemon puts it back"))
+	}
 }
 
 // reportFindings says what becomes of private traffic while no daemon answers. unanswered is nil if none is running.

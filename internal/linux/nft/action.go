@@ -2,6 +2,7 @@ package nft
 
 import (
 	"fmt"
+	"net"
 	"net/netip"
 
 	"github.com/google/nftables/expr"
@@ -54,12 +55,47 @@ func MarkConnection(mark uint32) Clause {
 
 // SendTo gives the packets of an address's family that destination.
 func SendTo(a netip.Addr) Clause {
-	word, family, test := "ip6", uint32(unix.NFPROTO_IPV6), IPv6
-	if a.Is4() {
-		word, family, test = "ip", unix.NFPROTO_IPV4, IPv4
-	}
+	word, family, test := familyOf(a)
 	return clause(fmt.Sprintf("dnat %s to %s", word, a),
 		&expr.Immediate{Register: 1, Data: a.AsSlice()}, &expr.NAT{Type: expr.NATTypeDestNAT, Family: family, RegAddrMin: 1}).after(test)
+}
+
+// SendToEndpoint is SendTo with a port. It follows TCP or UDP.
+func SendToEndpoint(to netip.AddrPort) Clause {
+	word, family, test := familyOf(to.Addr())
+	return clause(fmt.Sprintf("dnat %s to %s", word, to),
+		&expr.Immediate{Register: 1, Data: to.Addr().AsSlice()}, &expr.Immediate{Register: 2, Data: bigEndian(to.Port())},
+		&expr.NAT{Type: expr.NATTypeDestNAT, Family: family, RegAddrMin: 1, RegProtoMin: 2, Specified: true}).after(test)
+}
+
+// SendFrom gives the packets of a prefix's family a source in it. They keep the bits of their own that it leaves open.
+func SendFrom(p netip.Prefix) Clause {
+	word, family, test := familyOf(p.Addr())
+	nat := &expr.NAT{Type: expr.NATTypeSourceNAT, Family: family, RegAddrMin: 1}
+	fixed := p.Masked().Addr()
+	if p.IsSingleIP() {
+		return clause(fmt.Sprintf("snat %s to %s", word, fixed), &expr.Immediate{Register: 1, Data: fixed.AsSlice()}, nat).after(test)
+	}
+	open := net.CIDRMask(p.Bits(), fixed.BitLen())
+	for i := range open {
+		open[i] = ^open[i]
+	}
+	offset := uint32(8)
+	if fixed.Is4() {
+		offset = 12
+	}
+	size := uint32(len(open))
+	return clause(fmt.Sprintf("snat %s to %[1]s saddr & %s | %s", word, net.IP(open), fixed),
+		load(expr.PayloadBaseNetworkHeader, offset, size),
+		&expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: size, Mask: open, Xor: fixed.AsSlice()}, nat).after(test)
+}
+
+// familyOf returns an address's family as nft and the kernel name it, and the test for it.
+func familyOf(a netip.Addr) (word string, number uint32, test Clause) {
+	if a.Is4() {
+		return "ip", unix.NFPROTO_IPV4, IPv4
+	}
+	return "ip6", unix.NFPROTO_IPV6, IPv6
 }
 
 // SendBack turns this host's own IPv6 packet round, to a port of the address that it came from. It follows TCP or UDP.

@@ -112,6 +112,17 @@ func EtherType(number uint16) Clause {
 	return clause(fmt.Sprintf("meta protocol %#x", number), meta(expr.MetaKeyPROTOCOL), is(bigEndian(number)))
 }
 
+// FromHardware matches the Ethernet address that a packet has come from.
+func FromHardware(mac [6]byte) Clause {
+	return clause(fmt.Sprint("ether saddr ", net.HardwareAddr(mac[:])),
+		meta(expr.MetaKeyIIFTYPE), is(binary.NativeEndian.AppendUint16(nil, unix.ARPHRD_ETHER)), load(expr.PayloadBaseLLHeader, 6, 6), is(mac[:]))
+}
+
+// OfGroup matches the packets of a socket that a process of this group has opened.
+func OfGroup(gid uint32) Clause {
+	return clause(fmt.Sprint("meta skgid ", gid), meta(expr.MetaKeySKGID), is(native(gid)))
+}
+
 // To matches the destination.
 func To(p netip.Prefix) Clause {
 	if p.Addr().Is4() {

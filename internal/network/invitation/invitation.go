@@ -7,6 +7,7 @@ package invitation
 import (
 	"bytes"
 	"crypto/sha256"
+	"encoding/base64"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -15,6 +16,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"time"
 	"unicode"
 	"unicode/utf8"
 
@@ -25,16 +27,18 @@ import (
 )
 
 const (
-	version     = 1
+	version     = 2
 	maxFileSize = 16 << 10
 	maxName     = 64 // characters
 
 	// MaxSSHPorts bounds the ports that an invitation can exempt from the tunnel.
 	MaxSSHPorts = 8
+	// FallbackPort is the one that strict networks still let out, since the web uses it.
+	FallbackPort = 443
 )
 
 // An Invitation says how to reach a server, and who the joining machine is there.
-// The checksum covers its JSON form, so a change to the fields needs a new version.
+// The checksum covers its JSON form, so a new field needs a new version, and must be left out while it is zero.
 type Invitation struct {
 	Name       string   `toml:"name" json:"name"`
 	Server     string   `toml:"server" json:"server"` // a host name or an address
@@ -48,7 +52,28 @@ type Invitation struct {
 	Addresses  []netip.Prefix `toml:"addresses" json:"addresses,omitempty"`
 	MaxUpBPS   int64          `toml:"max_up_bps" json:"max_up_bps"`
 	MaxDownBPS int64          `toml:"max_down_bps" json:"max_down_bps"`
+	// Lapses is set if the invitation works once, and until then. Its key only lets a machine hand in one of its own.
+	Lapses time.Time `toml:"lapses,omitzero" json:"lapses,omitzero"`
+	Fallbacks
 }
+
+// Fallbacks are the ways in that a server has on FallbackPort.
+type Fallbacks struct {
+	UDP    bool   `toml:"fallback_udp,omitempty" json:"fallback_udp,omitempty"`
+	TLSPin string `toml:"tls_pin,omitempty" json:"tls_pin,omitempty"` // of its certificate, if it takes TLS
+}
+
+// Check refuses a pin that is not a SHA-256 in base64.
+func (f Fallbacks) Check() error {
+	sum, err := base64.StdEncoding.DecodeString(f.TLSPin)
+	if f.TLSPin != "" && (err != nil || len(sum) != sha256.Size) {
+		return errors.New("the pin of the server's certificate is damaged")
+	}
+	return nil
+}
+
+// WorksOnce reports whether the first machine to join makes the invitation void.
+func (v Invitation) WorksOnce() bool { return !v.Lapses.IsZero() }
 
 // file is an invitation as it is stored.
 type file struct {
@@ -72,8 +97,8 @@ func (v Invitation) Write(w io.Writer) error {
 		return err
 	}
 	head := "# An invitation to a pfshaper server. Use it with: sudo pfshaper join FILE\n"
-	if v.PrivateKey != "" {
-		head += "# It holds a private key: whoever has this file can join.\n"
+	if v.WorksOnce() {
+		head += "# It works once: the first machine that has this file can join.\n"
 	}
 	_, err = io.WriteString(w, head+string(body))
 	return err
@@ -81,7 +106,7 @@ func (v Invitation) Write(w io.Writer) error {
 
 // Read reads and checks an invitation. Its errors never quote a key.
 func Read(r io.Reader) (Invitation, error) {
-	const remedy = "ask for it again: 'sudo pfshaper invite NAME' on the server prints the same one"
+	const remedy = "ask for it again: 'sudo pfshaper invite NAME' on the server prints a new one"
 	text, err := io.ReadAll(io.LimitReader(units.DecodeText(r), maxFileSize+1))
 	switch {
 	case err != nil:
@@ -104,7 +129,7 @@ func Read(r io.Reader) (Invitation, error) {
 	switch {
 	case err == nil && f.Checksum == "":
 		return Invitation{}, errors.New("the invitation was cut short: its last line, the checksum, is missing; " + remedy)
-	case err != nil || f.Version != version || f.Checksum != f.checksum():
+	case err != nil || f.Version < 1 || f.Checksum != f.checksum():
 		return Invitation{}, errors.New("the invitation was edited or damaged, and no longer fits its checksum; " + remedy)
 	}
 	if err := f.check(); err != nil {
@@ -114,7 +139,7 @@ func Read(r io.Reader) (Invitation, error) {
 }
 
 func (v Invitation) check() error {
-	if err := errors.Join(CheckName(v.Name), CheckServer(v.Server)); err != nil {
+	if err := errors.Join(CheckName(v.Name), CheckServer(v.Server), v.Fallbacks.Check()); err != nil {
 		return err
 	}
 	switch {
@@ -124,6 +149,8 @@ func (v Invitation) check() error {
 		return errors.New("it needs two different WireGuard public keys")
 	case v.PrivateKey != "" && !v.Fits(v.PrivateKey):
 		return errors.New("its private key does not belong to its public key")
+	case v.WorksOnce() && v.PrivateKey == "":
+		return errors.New("it is to work once, but has no private key")
 	case min(v.MaxUpBPS, v.MaxDownBPS) < 1:
 		return errors.New("its rates must be above zero")
 	case len(v.Addresses) == 0 || len(v.Addresses) > 2:

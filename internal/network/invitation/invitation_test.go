@@ -58,7 +58,7 @@ func TestACutOrEditedInvitationIsRefused(t *testing.T) {
 	}
 	for complaint, damaged := range map[string]string{
 		"empty": "", "cut short": clean[:strings.Index(clean, "checksum")], "edited": clean + "\npost_up = 'id'",
-		"version 2": "version = 2\nnew = true", "too large": strings.Repeat("#", 1<<20), "something else": "[Interface]\nAddress = 10.0.0.2/24",
+		"version 3": "version = 3\nnew = true", "too large": strings.Repeat("#", 1<<20), "something else": "[Interface]\nAddress = 10.0.0.2/24",
 	} {
 		if _, err := Read(strings.NewReader(damaged)); err == nil || !strings.Contains(err.Error(), complaint) {
 			t.Errorf("got %v, want an error with %q", err, complaint)

@@ -3,6 +3,7 @@ package record
 import (
 	"encoding/binary"
 	"net/netip"
+	"slices"
 	"time"
 )
 
@@ -27,10 +28,32 @@ type Part struct {
 
 	Weight   float64       `json:"weight,omitempty"`    // 0 means 1
 	MaxDelay time.Duration `json:"max_delay,omitempty"` // 0 means the default
+
+	// The rest is for a network. Addresses are those that the box gives itself there, since it had none.
+	Addresses []netip.Prefix `json:"addresses,omitempty"`
+	Serves    Services       `json:"serves,omitzero"`
 }
+
+// Services are what a network's devices need of their router.
+type Services struct {
+	DHCP    bool `json:"dhcp,omitempty"`
+	DNS     bool `json:"dns,omitempty"`
+	Adverts bool `json:"adverts,omitempty"` // IPv6's router advertisements
+}
+
+// Any reports whether there is a service.
+func (s Services) Any() bool { return s != Services{} }
+
+// LeasePath names the file in which the box keeps the leases that it has given on a part's network.
+func (r *Record) LeasePath(p Part) string { return Dir + "/" + r.Iface + "." + p.Device + ".leases" }
 
 // Name is what status calls the part's flow.
 func (p Part) Name() string { return p.Device + p.Apart }
+
+// IsPart reports whether an interface leads to one of the household's networks.
+func (c *Client) IsPart(device string) bool {
+	return slices.ContainsFunc(c.Parts, func(p Part) bool { return p.Device == device })
+}
 
 // Block returns the addresses that belong to the member with a host number, in each of the tunnel's subnets.
 // An IPv6 address there ends in the IPv4 address of the same device.

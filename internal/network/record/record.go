@@ -1,15 +1,17 @@
 // Package record holds what 'pfshaper setup' or 'pfshaper join' has decided for a machine.
-// The commands write it, and the daemon keeps the machine true to it.
+// The commands write it, and the daemon keeps the machine true to it. The daemon itself enters only what the other
+// end has told it: a key that a member has handed in, a server's fallbacks, and that a spare has taken over.
 package record
 
 import (
 	"cmp"
 	"encoding/json"
 	"net/netip"
+	"slices"
+	"time"
 
 	"golang.zx2c4.com/wireguard/wgctrl/wgtypes"
 
-	"pfshaper/internal/network/invitation"
 	"pfshaper/policy"
 )
 
@@ -29,6 +31,7 @@ type Record struct {
 	MTU       int    `json:"mtu,omitempty"`       // if not DefaultMTU
 
 	Batched bool `json:"batched,omitempty"` // rates at which the clock's timing leaks are allowed
+	Down    bool `json:"down,omitempty"`    // 'pfshaper down' has switched everything off
 
 	Server *Server `json:"server,omitempty"`
 	Client *Client `json:"client,omitempty"`
@@ -51,6 +54,9 @@ type Server struct {
 	Resolvers  []netip.Addr   `json:"resolvers,omitempty"` // with none, the machine's own are used
 	SSHPorts   []uint16       `json:"ssh_ports,omitempty"`
 
+	// Fallback is nil until the ports have been looked at.
+	Fallback *Fallback `json:"fallback,omitempty"`
+
 	// Clients reach the public Internet and Reach, but never Closed.
 	Reach  []netip.Prefix `json:"reach,omitempty"`
 	Closed []netip.Prefix `json:"closed,omitempty"`
@@ -65,6 +71,14 @@ type Server struct {
 
 	Members  []Member `json:"members,omitempty"`
 	LastHost int      `json:"last_host,omitempty"` // the host number that was given out last
+}
+
+// A Fallback says what a server takes on invitation.FallbackPort.
+type Fallback struct {
+	Refused  bool   `json:"refused,omitempty"` // the administrator wants neither port taken
+	UDP      bool   `json:"udp,omitempty"`
+	TLS      bool   `json:"tls,omitempty"`
+	Identity string `json:"identity"` // the secret behind its certificate
 }
 
 // A Sysctl is a setting under /proc/sys, with the value that the set-up needs and the one that it found.
@@ -89,10 +103,11 @@ func (all Sysctls) Find(name string) (s Sysctl, found bool) {
 
 // A Member is a machine that the server admits.
 type Member struct {
-	Name       string `json:"name"`
-	PublicKey  string `json:"public_key"`
-	PrivateKey string `json:"private_key,omitempty"` // kept so that the same invitation can be printed again
-	Host       int    `json:"host"`                  // its number in each subnet; 0 if it was never invited
+	Name      string `json:"name"`
+	PublicKey string `json:"public_key"`
+	Host      int    `json:"host"` // its number in each subnet; 0 if it was never invited
+	// Lapses is set until its invitation has been used. PublicKey is the invitation's so long, and admits nobody after this time.
+	Lapses time.Time `json:"lapses,omitzero"`
 	Terms
 	// Box says that a household is behind it, so that it sends from the addresses of its Block too.
 	Box bool `json:"box,omitempty"`
@@ -116,16 +131,16 @@ type Extras struct {
 
 // A Client sends all its traffic through a server.
 type Client struct {
-	invitation.Invitation
-	Endpoint netip.Addr `json:"endpoint"` // where the server was when this machine joined
-	// PresharedKey and ListenPort come from edits to a set-up of version 1.
-	PresharedKey string `json:"preshared_key,omitempty"`
-	ListenPort   uint16 `json:"listen_port,omitempty"`
+	Home
+	// Spares are the other servers that it has joined, from the one that it used last.
+	Spares     []Home `json:"spares,omitempty"`
+	ListenPort uint16 `json:"listen_port,omitempty"` // from an edit to a set-up of version 1
 
 	Cover   policy.Cover `json:"cover"`
 	UpBPS   float64      `json:"up_bps"`
 	DownBPS float64      `json:"down_bps"`
 	DataCap string       `json:"data_cap,omitempty"`
+	Hours   string       `json:"hours,omitempty"` // with policy.ByHours
 
 	// Parts are the household behind this machine, if it is a box.
 	Parts []Part `json:"parts,omitempty"`
@@ -158,7 +173,11 @@ func (r *Record) Clone() *Record {
 // PeerNames returns what to call each peer, by its public key.
 func (r *Record) PeerNames() map[string]string {
 	if c := r.Client; c != nil {
-		return map[string]string{c.ServerKey: c.Server}
+		names := map[string]string{}
+		for _, h := range c.Homes() {
+			names[h.ServerKey] = h.Server
+		}
+		return names
 	}
 	names := make(map[string]string, len(r.Server.Members))
 	for _, m := range r.Server.Members {
@@ -171,6 +190,19 @@ func (r *Record) PeerNames() map[string]string {
 func (s *Server) PublicKey() string {
 	key, _ := wgtypes.ParseKey(s.PrivateKey) // Read has checked it
 	return key.PublicKey().String()
+}
+
+// HasKey reports whether a public key is the server's or a member's.
+func (s *Server) HasKey(key string) bool {
+	return key == s.PublicKey() || slices.ContainsFunc(s.Members, func(m Member) bool { return m.PublicKey == key })
+}
+
+// Lapsed reports whether a member's invitation has run out unused.
+func (m Member) Lapsed(now time.Time) bool { return !m.Lapses.IsZero() && !now.Before(m.Lapses) }
+
+// Admitted returns the members that may connect.
+func (s *Server) Admitted(now time.Time) []Member {
+	return slices.DeleteFunc(slices.Clone(s.Members), func(m Member) bool { return m.Lapsed(now) })
 }
 
 // AllowedIPs returns the addresses that a member may send from.
@@ -196,6 +228,3 @@ func HostIn(subnet netip.Prefix, number int) netip.Addr {
 	a, _ := netip.AddrFromSlice(bytes)
 	return a
 }
-
-// Gateway returns the server's IPv4 address in the tunnel.
-func (c *Client) Gateway() netip.Addr { return invitation.Gateway(c.Addresses[0]) }

@@ -41,10 +41,15 @@ func read(t *testing.T, s Store) *Record {
 	return r
 }
 
+func keyOf(private string) string {
+	key, _ := wgtypes.ParseKey(private)
+	return key.PublicKey().String()
+}
+
 func TestTheRecordsOf6c5902bOpenWhole(t *testing.T) {
 	server, client := read(t, released(t, "server")), read(t, released(t, "client"))
 	s, c := server.Server, client.Client
-	if c.ServerKey != s.PublicKey() || c.PrivateKey != s.Members[0].PrivateKey || s.Members[0].Name != "laptop" || s.AllowedIPs(s.Members[0])[0].Addr() != c.Addresses[0].Addr() {
+	if c.ServerKey != s.PublicKey() || keyOf(c.PrivateKey) != s.Members[0].PublicKey || s.Members[0].Name != "laptop" || s.AllowedIPs(s.Members[0])[0].Addr() != c.Addresses[0].Addr() {
 		t.Errorf("the two no longer fit:\n%s\n%s", server.Encode(), client.Encode())
 	}
 	for _, r := range []*Record{server, client} {

@@ -64,6 +64,7 @@ func (s *settings) addClient(c *Client) {
 	s.set("rate", rateText(c.UpBPS))
 	s.set("rate_in", rateText(c.DownBPS))
 	s.set("cover", c.Cover)
+	s.set("hours", c.Hours)
 	s.set("data_cap", c.DataCap)
 	if len(c.Parts) == 0 {
 		return

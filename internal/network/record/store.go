@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -12,10 +13,15 @@ import (
 	"syscall"
 
 	"golang.zx2c4.com/wireguard/wgctrl/wgtypes"
+
+	"pfshaper/internal/units"
 )
 
 // Dir holds the records.
 const Dir = "/var/lib/pfshaper/setup"
+
+// mostBytes is more than the record of the largest subnet's members takes.
+const mostBytes = 64 << 20
 
 // Path returns where an interface's record is.
 func Path(iface string) string { return Dir + "/" + iface + ".json" }
@@ -30,8 +36,20 @@ type Store struct {
 
 // Read returns an interface's record, in the present version. The error for a missing one matches fs.ErrNotExist.
 func (s Store) Read(iface string) (*Record, error) {
-	path := Path(iface)
-	text, err := os.ReadFile(s.Root + path)
+	return s.read(Path(iface), iface)
+}
+
+// ReadCopy reads a record that has been copied from another machine, under any name.
+func ReadCopy(path string) (*Record, error) { return Store{}.read(path, "") }
+
+// read takes a record of any interface if iface is empty.
+func (s Store) read(path, iface string) (*Record, error) {
+	file, err := os.Open(s.Root + path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	text, err := io.ReadAll(io.LimitReader(units.DecodeText(file), mostBytes))
 	if err != nil {
 		return nil, err
 	}
@@ -40,7 +58,7 @@ func (s Store) Read(iface string) (*Record, error) {
 	switch {
 	case r.Version > Version:
 		return nil, fmt.Errorf("a newer pfshaper wrote %s; upgrade this one", path)
-	case err != nil || r.Iface != iface || !r.whole():
+	case err != nil || iface != "" && r.Iface != iface || !r.whole():
 		return nil, fmt.Errorf("%s is damaged; restore it from a backup, or remove the set-up by hand as setup.md in the manual describes", path)
 	case r.Version == 1:
 		s.migrate(r)
@@ -61,7 +79,10 @@ func (r *Record) whole() bool {
 		badKey := slices.ContainsFunc(s.Members, func(m Member) bool { return !isKey(m.PublicKey) })
 		return len(s.Subnets) > 0 && s.Subnets[0].Addr().Is4() && isKey(s.PrivateKey) && !badKey
 	}
-	return len(c.Addresses) > 0 && c.Addresses[0].Addr().Is4() && c.Endpoint.IsValid() && isKey(c.PrivateKey) && isKey(c.ServerKey)
+	broken := func(h Home) bool {
+		return len(h.Addresses) == 0 || !h.Addresses[0].Addr().Is4() || !h.Endpoint.IsValid() || !isKey(h.Key()) || !isKey(h.ServerKey)
+	}
+	return !slices.ContainsFunc(c.Homes(), broken) && len(c.Parts) <= MostParts
 }
 
 // Find returns a network namespace's record, or nil. Namespaces that share their files each have their own.

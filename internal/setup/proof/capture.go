@@ -33,6 +33,7 @@ type Tunnel struct {
 	Uplink   int            // the index of the device that carries the encrypted packets
 	Endpoint netip.AddrPort // the far end, outside the tunnel
 	Port     uint16         // this end's UDP port
+	TLS      bool           // the tunnel is in a TCP connection to Endpoint instead
 	Gateway  netip.Addr     // the far end's IPv4 address inside
 }
 
@@ -115,6 +116,9 @@ func (t Tunnel) classify(head []byte) (size int, outgoing bool) {
 	}
 	packet := gopacket.NewPacket(head, first, gopacket.NoCopy)
 	ip := packet.NetworkLayer()
+	if tcp, ok := packet.TransportLayer().(*layers.TCP); ok && t.TLS {
+		return t.classifySegment(ip, tcp)
+	}
 	if ip == nil || len(ip.LayerPayload()) <= udpHeader || !carriesUDP(ip) {
 		return 0, false
 	}
@@ -131,6 +135,26 @@ func (t Tunnel) classify(head []byte) (size int, outgoing bool) {
 		return 0, false
 	}
 	return len(ip.LayerContents()) + length, outgoing
+}
+
+// classifySegment leaves out the segments that are too short for a frame: acknowledgements, and WireGuard's own messages.
+func (t Tunnel) classifySegment(ip gopacket.NetworkLayer, tcp *layers.TCP) (size int, outgoing bool) {
+	const longestUpkeep = 200
+	is := func(address gopacket.Endpoint, port layers.TCPPort) bool {
+		a, _ := netip.AddrFromSlice(address.Raw())
+		return netip.AddrPortFrom(a, uint16(port)) == t.Endpoint
+	}
+	switch ip := ip.(type) {
+	case *layers.IPv4:
+		size = int(ip.Length)
+	case *layers.IPv6:
+		size = len(ip.Contents) + int(ip.Length)
+	}
+	outgoing = is(ip.NetworkFlow().Dst(), tcp.DstPort)
+	if !outgoing && !is(ip.NetworkFlow().Src(), tcp.SrcPort) || size-len(ip.LayerContents())-len(tcp.Contents) <= longestUpkeep {
+		return 0, false
+	}
+	return size, outgoing
 }
 
 func carriesUDP(ip gopacket.NetworkLayer) bool {
