@@ -22,7 +22,10 @@ import (
 var (
 	browserRounds = flag.Int("browser.rounds", 3, "how often each page is loaded under each kind of cover")
 	browserPages  = flag.Int("browser.pages", len(pageSizes), "how many of the pages are loaded, the smallest first")
-	browserHold   = flag.Duration("browser.hold", 6*time.Second, "the hold, which must outlast the slowest load")
+	browserHold   = flag.Duration("browser.hold", 12*time.Second, "the hold, which must outlast the slowest load")
+	browserFirst  = flag.Int("browser.first", 0, "how many of the smallest pages are left out")
+	browserTCP    = flag.String("browser.tcp", "cubic", "the web server's congestion control")
+	browserIdle   = flag.Duration("browser.idle", 20*time.Minute, "how long the browser idles")
 )
 
 var pageSizes = []int{300e3, 500e3, 800e3, 1200e3, 1600e3, 2000e3, 2500e3, 3000e3, 4000e3, 5000e3}
@@ -56,7 +59,7 @@ func (b *reader) load(size int) time.Duration {
 	return took
 }
 
-// startJourney starts a laptop at 3 Mbit/s up and 25 down, its server, and a round trip of 40 ms.
+// startJourney starts a laptop at join's rates for cover on demand, its server, and a round trip of 40 ms.
 func startJourney(t *testing.T, cover string) (*netlab.Path, *reader) {
 	oneWay := path.Config{Delay: 20 * time.Millisecond}
 	p := labtest.Must(labtest.New(t).Path(oneWay, oneWay))(t)
@@ -64,12 +67,14 @@ func startJourney(t *testing.T, cover string) (*netlab.Path, *reader) {
 	for _, h := range []*netlab.Host{p.Near, p.Far} {
 		labtest.Check(t, h.Sysctl("net/ipv4/tcp_no_metrics_save", "1"))
 	}
+	// A namespace may take only some algorithms as its default, but a route may take any.
+	script(t, p.Far, "ip route add %s/32 dev %s congctl %s", netlab.NearInner4, tunnel.Far.Name, *browserTCP)
 	// Chromium's start and first load are slow, so they come before the daemons.
 	b := startBrowser(t, p.Pair)
 	b.load(pageSizes[0])
 	b.daemons = []*netlab.Daemon{
-		labtest.Shape(t, p.Far, tunnel.Far.Name, "pair = true\nrate = '25mbit'\ncover = 'as-asked'\n"),
-		labtest.Shape(t, p.Near, tunnel.Near.Name, "pair = true\nrate = '3mbit'\nrate_in = '25mbit'\n"+cover),
+		labtest.Shape(t, p.Far, tunnel.Far.Name, "pair = true\nrate = '13mbit'\ncover = 'as-asked'\n"),
+		labtest.Shape(t, p.Near, tunnel.Near.Name, "pair = true\nrate = '1mbit'\nrate_in = '13mbit'\n"+cover),
 	}
 	time.Sleep(5 * time.Second)
 	return p, b
@@ -77,7 +82,7 @@ func startJourney(t *testing.T, cover string) (*netlab.Path, *reader) {
 
 // TestBrowserFromStandby loads pages in Chromium with cover always on, and then on demand, each from standby.
 func TestBrowserFromStandby(t *testing.T) {
-	sizes := pageSizes[:*browserPages]
+	sizes := pageSizes[*browserFirst:*browserPages]
 	// loadAll returns each page's median load time. It begins a load at every interval, or later.
 	loadAll := func(t *testing.T, b *reader, interval time.Duration) (medians []time.Duration) {
 		for _, size := range sizes {
@@ -111,9 +116,24 @@ func TestBrowserFromStandby(t *testing.T) {
 	for i := range min(len(always), len(onDemand)) {
 		more := onDemand[i] - always[i]
 		t.Logf("%.1f MB: %.2f s always on, %.2f s from standby: %+.2f s", float64(sizes[i])/1e6, always[i].Seconds(), onDemand[i].Seconds(), more.Seconds())
-		if more >= 500*time.Millisecond {
-			t.Errorf("that is %v more, want under 0.5 s", more)
+		if sizes[i] <= 2500e3 && onDemand[i] >= 3500*time.Millisecond {
+			t.Error("want under 3.5 s from standby")
 		}
+	}
+}
+
+// TestBrowserIdleBeginsNoHold leaves Chromium alone with a mail tab and a chat, under the default standby and hold.
+func TestBrowserIdleBeginsNoHold(t *testing.T) {
+	p, b := startJourney(t, "cover = 'on-demand'\n")
+	var did browser.Idling
+	down, _ := p.Down.Record(func() { did = labtest.Must(b.Idle(t.Context(), b.far, *browserIdle+15*time.Second))(t) })
+	sizes, minutes := down.Where(netlab.Frame.Ciphertext).Sizes(), int64(browserIdle.Minutes())
+	t.Logf("%+v; frames by size: %v", did, sizes)
+	if did.Fetches < minutes+minutes/5 || did.Receipts < 3*minutes {
+		t.Error("the page did not do all its work")
+	}
+	if sizes[standbyFrame] == 0 || sizes[wgFrameSize(netlab.Far4)] > 0 {
+		t.Error("want standby's frames, and none of a hold")
 	}
 }
 

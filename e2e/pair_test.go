@@ -30,7 +30,7 @@ const (
 	pairedLaptop            = pairedBase + "rate = '1136kbit'\nrate_in = '3408kbit'\n"
 	pairedServer            = pairedBase + "rate = '11360kbit'\n"
 	awayFrame, standbyFrame = 256 + 74, 496 + 74 // on the wire
-	standbyFrames           = 64e3 / 8 / 496.0
+	standbyFrames           = 128e3 / 8 / 496.0
 )
 
 func newJourney(t *testing.T) *journey {
@@ -118,7 +118,7 @@ func TestPairedEndFallsBackToStandbyAndReturns(t *testing.T) {
 		j.awaitPeer("beside "+next, laptop, func(p status.Peer) bool { return !p.Paired && p.Unpaired != "" && p.Online })
 		stop()
 		j.carries()
-		j.awaitStream("beside "+next, j.Up, full, 64e3/8/tunnelMTU)
+		j.awaitStream("beside "+next, j.Up, full, 128e3/8/tunnelMTU)
 	}
 	labtest.Check(t, os.WriteFile(laptop.ConfigFile, []byte(strings.Replace(pairedLaptop, "pair = true", "pair = 'optional'", 1)), 0o600))
 	laptop.Signal(syscall.SIGHUP)
@@ -165,7 +165,7 @@ func TestServerSendsASleepingLaptopAFrameASecond(t *testing.T) {
 
 func TestCoverOnDemandHoldsBothWays(t *testing.T) {
 	j, full := newJourney(t), wgFrameSize(netlab.Far4)
-	labtest.Start(t, j.server(pairedServer+"cover = 'as-asked'\n"))
+	server := labtest.Start(t, j.server(pairedServer+"cover = 'as-asked'\n"))
 	laptop := j.laptop(pairedLaptop + "cover = 'on-demand'\nhold = '4s'\n")
 	levels := func(what string, size int, up, down float64) {
 		t.Helper()
@@ -183,6 +183,18 @@ func TestCoverOnDemandHoldsBothWays(t *testing.T) {
 	levels("a download", full, 100, 300)
 	stop()
 	levels("after it", standbyFrame, standbyFrames, standbyFrames)
+	if shown := labtest.Must(laptop.Control("status"))(t).Out; !strings.Contains(shown, "begun by udp "+netlab.FarInner4) {
+		t.Errorf("status does not name the download:\n%s", shown)
+	}
+
+	if result := labtest.Must(laptop.Control("quiet"))(t); result.Code != 0 {
+		t.Fatalf("quiet: %+v", result)
+	}
+	j.awaitPeer("quiet", server, func(p status.Peer) bool { return p.Quiet })
+	stop = j.down.Stream(50, 1000)
+	time.Sleep(1500 * time.Millisecond)
+	levels("a download while quiet", standbyFrame, standbyFrames, standbyFrames)
+	stop()
 
 	if result := labtest.Must(laptop.Control("hold", "1m"))(t); result.Code != 0 {
 		t.Fatalf("hold: %+v", result)

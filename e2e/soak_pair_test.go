@@ -110,7 +110,7 @@ func TestSoakPair(t *testing.T) {
 		})
 	})
 
-	const ethernetHeader, standbyBPS = 14, 64e3
+	const ethernetHeader, standbyBPS = 14, 128e3
 	var carried, mostAlone float64
 	for end, frames := range wire {
 		frames = frames.Traffic()

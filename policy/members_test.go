@@ -30,7 +30,7 @@ func TestTheDataCapIsDividedByWeight(t *testing.T) {
 	if plan.Pairing.DataCapBytes != 1e12 || a.PartOfCap.Bytes != 800e9 || b.PartOfCap.Bytes != 100e9 || unlisted.PartOfCap != b.PartOfCap {
 		t.Errorf("of %v bytes, the terms are %+v", plan.Pairing.DataCapBytes, plan.Terms)
 	}
-	if a.RateBPS != 2e6 || a.StandbyBPS != 64e3 || b.OwnCap.Bytes != 1e9 || b.StandbyBPS > 30e3 {
+	if a.RateBPS != 2e6 || a.StandbyBPS != 128e3 || b.OwnCap.Bytes != 1e9 || b.StandbyBPS > 30e3 {
 		t.Errorf("the terms are %+v and %+v", a, b)
 	}
 	if ratio := plan.Flows[0].P / plan.Flows[1].P; math.Abs(ratio-8) > 0.3 {

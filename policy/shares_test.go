@@ -116,7 +116,7 @@ func TestSharesHoldEveryLimitAndWasteNothing(t *testing.T) {
 func TestPairingSettings(t *testing.T) {
 	plan := mustPlan(t, `rate = "3mbit" | pair = true | rate_in = "25mbit" | cover = "On Demand" | data_cap = "300GB/month"`, gateway(1))
 	want := Pairing{
-		Enabled: true, Follow: true, RateInBPS: 25e6, Cover: OnDemand, StandbyBPS: 64e3, Hold: 30 * time.Second,
+		Enabled: true, Follow: true, RateInBPS: 25e6, Cover: OnDemand, StandbyBPS: 128e3, Hold: 55 * time.Second,
 		DataCapBytes: 300e9, DataCapPeriod: "month", Expect: ExpectAll,
 	}
 	if plan.Pairing != want || !plan.Pack {

@@ -107,8 +107,8 @@ func setupJoin(flags *pflag.FlagSet) action {
 		return nil
 	})
 	typedFlag(flags, &o.Hours, units.ParseHours, "hours", "", "the `HOURS` of the full rate, such as "+setup.UsualHours+"; standby outside them")
-	rateFlag(flags, &o.UpBPS, "up", "the upload's `RATE` (default 3mbit)")
-	rateFlag(flags, &o.DownBPS, "down", "the download's `RATE` (default 25mbit)")
+	rateFlag(flags, &o.UpBPS, "up", "the upload's `RATE` (default 3mbit, or 1mbit on demand)")
+	rateFlag(flags, &o.DownBPS, "down", "the download's `RATE` (default 25mbit, or 13mbit on demand)")
 	typedFlag(flags, &o.DataCap, checkedBy(parseDataCapOrNone), "data-cap", "",
 		"the most `DATA` in both directions, such as 300GB/month, or none; it implies on-demand")
 	partsFlag(flags, &o.Networks, parseNetwork, "lan", "also cover the devices behind the interface `NAME`, or none")

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"context"
 	"crypto/sha256"
 	"encoding/base64"
 	"errors"
@@ -221,6 +222,8 @@ func (w *world) system() system {
 	return system{
 		findRecord:  func(string) (*record.Record, error) { return w.record, nil },
 		startKeeper: w.startKeeper,
+		zone:        func() *time.Location { return time.UTC },
+		watchLock:   func(context.Context, func(bool)) {},
 		now:         w.now, loadConfig: w.loadConfig, gather: w.gather, detach: detach, unguard: unguard, notify: func(string) {},
 		newAlarm: func() (alarm, error) { return w.newAlarm(), w.try("alarm", func() {}) },
 		watchRules: func(int, time.Duration) (<-chan struct{}, func(), error) {

@@ -35,6 +35,7 @@ func (s *supervisor) startRates() (stop func()) {
 	s.memory = startRemembering(s.sys.stateDir, s.Iface)
 	s.resumeHold()
 	return func() {
+		s.screen.end()
 		s.memory.close()
 		s.usage.close()
 	}
@@ -50,8 +51,10 @@ func (s *supervisor) superviseDataPath(sh *shaper, seen bool) {
 		}
 		s.usage.countRunning(s.device, s.wanted.plan, sh)
 	}
+	s.followScreen(s.wanted.plan)
 	in := s.ratesInput(sh, s.wanted, s.settings)
 	sh.outcome = sh.governor.set(in)
+	s.logHolds(sh)
 	s.memory.notePairs(sh.peers.list, sh.outcome.unpairedBPS)
 	s.memory.save()
 
@@ -74,6 +77,7 @@ func (s *supervisor) ratesInput(sh *shaper, wanted planned, settings settings) r
 	needsRealTime := !wanted.plan.PowerSave && !wanted.plan.Batched
 	return rate.Input{
 		LoweredBPS: settings.loweredBPS, HoldUntil: s.holdUntil, Allowance: s.usage.allowance(s.sys.now()),
+		Quiet: s.whyQuiet(wanted.plan) != "", Timetable: s.timetable(wanted.plan),
 		Demoted: needsRealTime && !sh.engine.Health().RealTime,
 	}
 }

@@ -218,7 +218,7 @@ func TestHoldsAndTheDataCap(t *testing.T) {
 		if w.hold("1m").Code != cli.ExitUsage || w.hold("0").Error != "" {
 			t.Error("with cover always on, a hold was taken or its end refused")
 		}
-		w.reload(onDemand + "data_cap = '3GB/day'")
+		w.reload(onDemand + "data_cap = '3GB/day'\nstandby = '64kbit'\nhold = '30s'")
 		time.Sleep(time.Second)
 		a := w.hold("10m")
 		if a.Error != "" || a.Report.HoldLeftNS != int64(10*time.Minute) || a.Report.HoldRoomNS == nil || *a.Report.HoldRoomNS > int64(9*time.Minute) {

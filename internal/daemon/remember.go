@@ -52,6 +52,10 @@ func (m *remembered) noteHold(until time.Time) {
 	m.HoldUntil, m.unsaved = until, true
 }
 
+func (m *remembered) noteQuiet(quiet bool, until time.Time) {
+	m.Quiet, m.QuietUntil, m.unsaved = quiet, until, true
+}
+
 func (m *remembered) noteServer(at netip.Addr) {
 	if at != m.Server {
 		m.Server, m.unsaved = at, true

@@ -38,6 +38,7 @@ func (s *supervisor) report() *status.Report {
 		PID: os.Getpid(), Hook: s.sys.hook(), UptimeS: time.Since(s.started).Seconds(),
 		Cover: string(plan.Pairing.Cover), HoldLeftNS: max(s.holdUntil-now, 0), DataUse: s.usage.report(), Network: s.machine.report(),
 	}
+	r.Holds = s.reportHolds(plan)
 	if room, capped := s.usage.holdRoom(); capped && int64(room) < r.HoldLeftNS {
 		r.HoldRoomNS = new(int64(room))
 	}
@@ -107,6 +108,7 @@ func (p *peer) report(s *rate.Status, now int64) status.Peer {
 		LimitedBy: s.Limit.Reason.String(), Withheld: s.Withheld, CapSpent: s.Level.PeerSpent, FrameSize: s.FrameSize, RTTNS: s.Pair.RTT, Loss: s.Pair.Loss, LossIn: s.Pair.LossIn,
 		Data: p.data,
 	}
+	r.Quiet = s.Level.Quiet
 	if s.Standby && !s.Silent() {
 		r.Level = status.LevelStandby
 	}

@@ -31,6 +31,8 @@ type supervisor struct {
 	settings  settings
 	reloader  reloader
 	holdUntil int64 // from 'pfshaper hold'
+	holdLog   holdLog
+	screen    screenWatch
 
 	device    host.Device // as last seen; Index is 0 while it is missing
 	seenAt    time.Time
@@ -186,6 +188,8 @@ func (s *supervisor) serve(r admin.Request, reply func(admin.Answer)) {
 		err = s.change(s.withRate(r.Rate))
 	case admin.Hold:
 		err = s.hold(r.Hold)
+	case admin.Quiet:
+		err = s.quiet(r.Quiet)
 	default:
 		err = cli.Usagef("this pfshaperd (%s) does not know the request %q", cli.Version(), r.Op)
 	}

@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"cmp"
+	"context"
 	"io"
 	"math/rand/v2"
 	"net"
@@ -17,6 +18,7 @@ import (
 	"pfshaper/internal/datapath/engine"
 	"pfshaper/internal/datapath/stream"
 	"pfshaper/internal/linux/host"
+	"pfshaper/internal/linux/logind"
 	"pfshaper/internal/linux/rt"
 	"pfshaper/internal/network"
 	"pfshaper/internal/network/record"
@@ -58,6 +60,9 @@ type system struct {
 	sleepsDeeply func() bool
 	serveMetrics func(addr string, activity bool, read func() *status.Report) (io.Closer, error)
 	notify       func(message string) // tells the service manager
+
+	zone      func() *time.Location
+	watchLock func(ctx context.Context, report func(locked bool))
 
 	mayBeRealTime func() bool
 	udpDrops      func(port uint16) uint64
@@ -133,6 +138,8 @@ func linux() system {
 		newAlarm:  func() (alarm, error) { return rt.NewAlarm() },
 		stayAwake: func() (io.Closer, error) { return rt.StayAwake() },
 		notify:    func(message string) { _, _ = systemd.SdNotify(false, message) }, // the daemon works the same without systemd
+
+		zone: host.Zone, watchLock: logind.WatchLock,
 
 		// Without root, that is the first thing to say.
 		mayBeRealTime: sync.OnceValue(func() bool { return !host.Privileged() || rt.MayBeRealTime() }),

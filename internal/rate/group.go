@@ -36,6 +36,9 @@ type Input struct {
 	LoweredBPS float64 // from 'pfshaper rate'; it takes the place of the plan's rate if it is lower. 0 for none
 	HoldUntil  int64   // from 'pfshaper hold'
 	Allowance  Allowance
+	// Quiet and Timetable are as in demand.Input.
+	Quiet     bool
+	Timetable demand.Timetable
 	// Demoted says that the clock lacks the real-time priority that the plan relies on.
 	Demoted bool
 }

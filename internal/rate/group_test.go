@@ -143,19 +143,19 @@ func TestPeersOnStandbyLeaveTheirShare(t *testing.T) {
 		s.start(i, "rate = '20mbit'\ncover = 'on-demand'\nhold = '8s'")
 	}
 	s.run(3 * time.Second)
-	s.want("idle", 0, 0.064, 0.064, "standby")
+	s.want("idle", 0, 0.128, 0.128, "standby")
 	if admit := s.gateway.AdmitBPS(0); admit < 10e6 || s.gateway.Status[0].FrameSize != wire.MaxStandbyFrame {
 		t.Errorf("on standby the gate admits %v bit/s, and frames have %d bytes", admit, s.gateway.Status[0].FrameSize)
 	}
 	s.gateway.offered[0] += 50_000
 	s.run(time.Second)
 	s.want("one busy", 0, 9.87, 29.87, "share")
-	s.want("one busy", 1, 0.064, 0.064, "standby")
+	s.want("one busy", 1, 0.128, 0.128, "standby")
 	s.laptops[1].input.HoldUntil = s.now + int64(time.Minute)
 	s.run(time.Second)
 	s.want("another holds", 0, 4.97, 14.97, "share")
 	s.run(15 * time.Second)
-	s.want("the first is done", 0, 0.064, 0.064, "standby")
+	s.want("the first is done", 0, 0.128, 0.128, "standby")
 }
 
 func TestTrafficMovesNoRateWhileCoverIsAlwaysOn(t *testing.T) {

@@ -33,7 +33,7 @@ func TestAnEndWhosePeerFailsSendsLessAndNeverMore(t *testing.T) {
 			if most := s.runAlone(e, time.Minute); most > before {
 				t.Errorf("%s: the %s went from %v to %v bit/s", cover, name, before, most)
 			}
-			if status := &e.Status[0]; !near(status.SendingBPS, 64e3) || status.Limit.Reason != Unpaired {
+			if status := &e.Status[0]; !near(status.SendingBPS, 128e3) || status.Limit.Reason != Unpaired {
 				t.Errorf("%s: the %s ends at %+v", cover, name, status.Limit)
 			}
 		}
@@ -42,8 +42,8 @@ func TestAnEndWhosePeerFailsSendsLessAndNeverMore(t *testing.T) {
 
 func TestWhoIsExpectedToPair(t *testing.T) {
 	for config, want := range map[string]float64{
-		"pair = true": 3e6, "pair = true\ncover = 'as-asked'": 3e6, "pair = 'expected'": 64e3,
-		"pair = true\ncover = 'on-demand'": 64e3, "pair = 'optional'\ncover = 'on-demand'": 3e6,
+		"pair = true": 3e6, "pair = true\ncover = 'as-asked'": 3e6, "pair = 'expected'": 128e3,
+		"pair = true\ncover = 'on-demand'": 128e3, "pair = 'optional'\ncover = 'on-demand'": 3e6,
 	} {
 		s := newStar(t, "rate = '3mbit'\n"+config, 1)
 		if most := s.runAlone(s.gateway, time.Minute); !near(most, want) {
@@ -120,7 +120,7 @@ func TestEachEndKnowsTheOthersLimit(t *testing.T) {
 	}
 	want("the laptop cannot keep up", own, Limit{Reason: Receiver, BPS: 1.5e6})
 	s.laptops[0].input.Allowance = Allowance{Spent: true}
-	want("its cap is spent", Limit{Reason: DataCap, BPS: 64e3}, Limit{Reason: PeerDataCap, BPS: 64e3})
+	want("its cap is spent", Limit{Reason: DataCap, BPS: 128e3}, Limit{Reason: PeerDataCap, BPS: 128e3})
 }
 
 func TestAStepIsFromTheLoadThatFailed(t *testing.T) {

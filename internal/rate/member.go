@@ -104,7 +104,7 @@ func (m *Member) followSession() {
 	}
 }
 
-var modes = map[policy.Cover]demand.Mode{policy.OnDemand: demand.OnDemand, policy.AsAsked: demand.AsAsked}
+var modes = map[policy.Cover]demand.Mode{policy.OnDemand: demand.OnDemand, policy.AsAsked: demand.AsAsked, policy.ByHours: demand.ByHours}
 
 func (m *Member) configure(plan *policy.Plan, c *claim, now int64) {
 	m.division.Configure(c.ownDivision, c.heldDivision)
@@ -157,6 +157,7 @@ func (m *Member) step(now int64, plan *policy.Plan, c *claim, in Input, o Observ
 	} else {
 		m.gauge = demand.Gauge{}
 	}
+	forLevel.Quiet, forLevel.Timetable = in.Quiet, in.Timetable
 	s.Level = m.level.Step(now, forLevel)
 
 	m.message = append(m.message[:0], byte(len(s.Pair.Message)))

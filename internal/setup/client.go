@@ -99,7 +99,7 @@ func (m *Machine) prepareJoin(ctx context.Context, last *record.Record, v *invit
 		}
 		c.Endpoint = found[0] // the daemon tries the others
 	}
-	if err := chooseCover(r, o, last != nil && len(last.Client.Parts) > 0); err != nil {
+	if err := chooseCover(r, last, o); err != nil {
 		return nil, nil, err
 	}
 	if err := m.checkSettings(r, given{o.Cover != "", "--cover", []string{"cover", "hours"}}, given{!o.Hours.IsZero(), "--hours", []string{"cover", "hours"}},

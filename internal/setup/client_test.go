@@ -33,15 +33,16 @@ func TestJoinAsksOnlyWhatNothingElseSays(t *testing.T) {
 			c.options.Ask = func(offers []Offer) (policy.Cover, units.Hours, error) {
 				asked++
 				// 28 Mbit/s is 302.4 GB a day, and each frame of 1420 bytes takes 1480.
-				f.wantIn("the offers", fmt.Sprint(offers), "9.771 TB a month", "TB a month for 07:00-23:00", "48.04 GB a month", "13.13 GB for each hour")
+				f.wantIn("the offers", fmt.Sprint(offers), "9.771 TB a month", "TB a month for 07:00-23:00", "96.08 GB a month", "6.566 GB for each hour")
 				return policy.OnDemand, units.Hours{}, nil
 			}
 		}
 		f.check(f.join(v, c.options))
 		f.check(f.join(v, c.options))
 		p := f.plan()
+		rates := map[policy.Cover][2]float64{policy.Always: {3e6, 25e6}, policy.OnDemand: {1e6, 13e6}}[c.want]
 		if asked != c.asked || p.Pairing.Cover != c.want || (p.Pairing.DataCapBytes == 300e9) != (c.options.DataCap != "") ||
-			p.RateBPS != 3e6 || p.Pairing.RateInBPS != 25e6 || !p.Lockdown {
+			p.RateBPS != rates[0] || p.Pairing.RateInBPS != rates[1] || !p.Lockdown {
 			t.Errorf("%+v: asked %d times, and the plan is %+v", c, asked, p)
 		}
 	}

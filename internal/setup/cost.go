@@ -7,6 +7,7 @@ import (
 
 	"pfshaper/internal/cli"
 	"pfshaper/internal/network/record"
+	"pfshaper/internal/status"
 	"pfshaper/internal/units"
 	"pfshaper/internal/wire"
 	"pfshaper/policy"
@@ -22,9 +23,13 @@ type Offer struct {
 }
 
 // chooseCover asks only when the flags and the present settings leave it open. Unasked, it takes the safest kind.
-// wasBox says that the present settings were chosen for a household.
-func chooseCover(r *record.Record, o JoinOptions, wasBox bool) error {
-	c := r.Client
+func chooseCover(r, last *record.Record, o JoinOptions) error {
+	c, wasBox := r.Client, last != nil && len(last.Client.Parts) > 0
+	// Rates that were given stay, and so do those of a machine that has joined before.
+	onDemand := r.Clone()
+	if last == nil {
+		onDemand.Client.UpBPS, onDemand.Client.DownBPS = cmp.Or(o.UpBPS, min(c.UpBPS, onDemandUpBPS)), cmp.Or(o.DownBPS, min(c.DownBPS, onDemandDownBPS))
+	}
 	c.DataCap = cmp.Or(strings.Join(strings.Fields(o.DataCap), " "), c.DataCap)
 	if c.DataCap == NoDataCap {
 		c.DataCap = ""
@@ -40,7 +45,7 @@ func chooseCover(r *record.Record, o JoinOptions, wasBox bool) error {
 		c.Cover = policy.OnDemand
 	}
 	if c.Cover == "" && o.Ask != nil {
-		cover, hours, err := o.Ask([]Offer{offer(r, policy.Always), offer(r, policy.OnDemand), offer(r, policy.ByHours)})
+		cover, hours, err := o.Ask([]Offer{offer(r, policy.Always), offer(onDemand, policy.OnDemand), offer(r, policy.ByHours)})
 		if err != nil {
 			return err
 		}
@@ -49,6 +54,9 @@ func chooseCover(r *record.Record, o JoinOptions, wasBox bool) error {
 	c.Cover = cmp.Or(c.Cover, policy.Always)
 	if c.Cover != policy.ByHours {
 		c.Hours = ""
+	}
+	if c.Cover == policy.OnDemand {
+		c.UpBPS, c.DownBPS = onDemand.Client.UpBPS, onDemand.Client.DownBPS
 	}
 	switch {
 	case c.Cover == policy.Always && c.DataCap != "":
@@ -80,7 +88,7 @@ func offer(r *record.Record, cover policy.Cover) Offer {
 			"the timetable, and not when you are active",
 		}
 	}
-	shows := "when and for how long you are active, and so whether you browse or stream, and a large download's size"
+	shows := status.OnDemandShows
 	if len(c.Parts) > 0 {
 		shows += ", and each time that a device is used, such as every voice command"
 	}

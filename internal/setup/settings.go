@@ -15,7 +15,9 @@ import (
 const (
 	defaultUpBPS   = 3e6
 	defaultDownBPS = 25e6
-	// leastRateBPS is twice the rate of standby. Under it, a lost "k" or "m" is likelier than a wish.
+	// Under cover on demand every hold is paid for in full, so the rates are no higher than a page needs.
+	onDemandUpBPS, onDemandDownBPS = 1e6, 13e6
+	// leastRateBPS is the rate of standby. Under it, a lost "k" or "m" is likelier than a wish.
 	leastRateBPS = 128e3
 )
 

@@ -32,6 +32,9 @@ func (p *Peer) Limit() (brief, why string) {
 	case !p.Here():
 		return "", "It is not connected."
 	}
+	if reason == ByStandby && p.Quiet {
+		return "quiet", "A timetable, a locked screen or 'pfshaper quiet' keeps the pair at standby, whatever either end sends."
+	}
 	words, known := limitWords[reason]
 	if !known {
 		return units.Text(reason), ""
@@ -69,7 +72,7 @@ func (r *Report) HoldObstacle() string {
 	if r.Live == nil || r.State != Shaping {
 		return "Nothing is sent at the full rate now, since the state is " + units.Text(r.State) + "."
 	}
-	var holdable, spent, awaited int
+	var holdable, spent, quiet, awaited int
 	for _, p := range r.Peers {
 		switch {
 		case !p.Here():
@@ -77,6 +80,10 @@ func (r *Report) HoldObstacle() string {
 			return "" // One that has begun runs to its end, whatever the caps say now.
 		case p.CapSpent:
 			spent++
+		case p.Quiet && r.HoldLeftNS > 0: // the request has lifted this end's own
+			quiet++
+		case p.Level != LevelStandby && r.byHours():
+			holdable++
 		case p.Level != LevelStandby:
 		case !p.Paired:
 			awaited++
@@ -91,6 +98,8 @@ func (r *Report) HoldObstacle() string {
 		return ""
 	case spent > 0:
 		return "There will be no hold. The far end's data cap is spent, so traffic stays at standby, slow but covered."
+	case quiet > 0:
+		return "There will be no hold while the far end is quiet, or outside its hours. Ask for the hold there."
 	case awaited > 0:
 		return "The far end has not paired, so it is sent no more than standby. A hold can begin once it has."
 	case r.Census().Online == 0:
@@ -102,7 +111,7 @@ func (r *Report) HoldObstacle() string {
 // HoldResult says what has come of a request to hold, from a status that followed it.
 func (r *Report) HoldResult() string {
 	if r.Live != nil && r.HoldLeftNS == 0 {
-		return "No hold is asked for any more. One that has begun runs to its end, so that it looks like any other."
+		return "No hold is asked for any more." + when(!r.byHours(), " One that has begun runs to its end, so that it looks like any other.")
 	}
 	if obstacle := r.HoldObstacle(); obstacle != "" {
 		return obstacle

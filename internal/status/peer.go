@@ -60,6 +60,7 @@ type Peer struct {
 	LimitIn  *Limit `json:"limit_in,omitempty"`
 	Withheld bool   `json:"withheld,omitempty"`  // its packets wait until its stream has held
 	CapSpent bool   `json:"cap_spent,omitempty"` // its own data cap allows no hold
+	Quiet    bool   `json:"quiet,omitempty"`     // either end's quiet or timetable keeps the pair at standby
 
 	// Parts is how many parts of a household have a schedule of their own in both directions, or 0.
 	Parts int `json:"parts,omitempty"`

@@ -119,9 +119,9 @@ func TestLeakIsTheGrowthOfThePatterns(t *testing.T) {
 func TestOnDemandStatesItsLeakAndCost(t *testing.T) {
 	p := plan(t, onDemand, wireGuard)
 	table, _ := both(t, New(p))
-	// Standby is 2 x 8000 bytes a second, times 336/256. A hold is 28 Mbit/s for 30 s, times 1500/1420.
+	// Standby is 2 x 16000 bytes a second, times 576/496. A hold is 28 Mbit/s for 55 s, times 1500/1420.
 	for _, text := range []string{Notice(p), table} {
-		contains(t, text, "when you are active", "not what you do", "0.21 bit/s", "1.605 GB a day", "110.9 MB for each hold of 30 s", "319.4 GB a day", "300 GB a month")
+		contains(t, text, "how long you are active", "browse or stream", "0.13 bit/s", "3.211 GB a day", "203.3 MB for each hold of 55 s", "319.4 GB a day", "300 GB a month")
 	}
 	if notice := Notice(p); strings.Contains(notice, "when and how much") || strings.Contains(notice, "busy or idle") {
 		t.Errorf("the notice claims what only constant cover gives:\n%s", notice)

@@ -131,6 +131,7 @@ type Live struct {
 	HoldLeftNS int64 `json:"hold_left_ns,omitempty"`
 	// HoldRoomNS is how much of that time the data cap has room for, if not for all.
 	HoldRoomNS *int64 `json:"hold_room_ns,omitempty"`
+	Holds      *Holds `json:"holds,omitempty"` // nil if cover is always on
 	// BytesInPerDay is what paired ends send here at their present rates, with the overhead.
 	BytesInPerDay int64 `json:"bytes_in_per_day,omitempty"`
 

@@ -123,6 +123,9 @@ func (r *Report) writeSummary(w io.Writer) {
 		return
 	}
 	row("Held", when(r.HoldLeftNS > 0, r.HoldResult()+" 'pfshaper hold 0' ends the request."))
+	for _, s := range r.Holds.statements() {
+		row(s.label, s.text)
+	}
 	row("Data", when(r.BytesToday+r.DataCapBytes > 0, units.FormatBytes(float64(r.BytesToday))+" today, sent and received"))
 	row("Data cap", join(". ", r.PeriodUse(), r.Outlook()))
 	row("Spares", strings.Join(r.network().Spares, ", "))

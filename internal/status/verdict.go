@@ -89,16 +89,7 @@ func (r *Report) shapingVerdict() Verdict {
 	case !r.CoveredIn():
 		return Verdict{Partial, "covered outbound only", "Covered outbound only", "What comes back is not shaped, which is enough to identify pages."}
 	}
-	v := Verdict{Good, "covered", "Covered in both directions", "An observer sees steady streams, whatever you do."}
-	if census.Standby+census.Hold > 0 {
-		v.Detail = "Cover is on demand: an observer sees when you are active, and not what you do."
-	}
-	if len(r.Peers) > 1 {
-		v.Detail = "An observer sees who is online, and not what they do."
-		if census.Standby+census.Hold > 0 {
-			v.Detail = "An observer sees who is online and, under cover on demand, when they are active, but not what they do."
-		}
-	}
+	v := Verdict{Good, "covered", "Covered in both directions", r.shows()}
 	if r.hasFlows(policy.Open, policy.Bypass) {
 		v.Detail += " Open and bypass flows are not hidden."
 	}

@@ -67,7 +67,9 @@ func (s Shaper) Launch() (*Daemon, error) {
 	if err != nil {
 		return nil, err
 	}
-	cmd.Env = append(append(os.Environ(), "NOTIFY_SOCKET=", "PFSHAPER_STATE_DIR="+state), s.Env...)
+	// Without the machine's own bus, since its locked screen would keep the daemon quiet.
+	noBus := "DBUS_SYSTEM_BUS_ADDRESS=unix:path=" + filepath.Join(dir, "bus")
+	cmd.Env = append(append(os.Environ(), "NOTIFY_SOCKET=", "PFSHAPER_STATE_DIR="+state, noBus), s.Env...)
 	d.Process, err = s.Host.Start(cmd)
 	return d, err
 }

@@ -24,6 +24,7 @@ const (
 	Rate   = "rate"
 	Unload = "unload"
 	Hold   = "hold"
+	Quiet  = "quiet"
 	// These are for a machine that has a record. Refresh reads that again, and mends the network.
 	Refresh = "refresh"
 	Pause   = "pause"
@@ -35,6 +36,8 @@ type Request struct {
 	Op   string `json:"op"`
 	Rate string `json:"rate,omitempty"`
 	Hold string `json:"hold,omitempty"` // a time such as "10m", or "0"
+	// Quiet is such a time too, or "" for no end.
+	Quiet string `json:"quiet,omitempty"`
 
 	Pause time.Duration `json:"pause,omitempty"`
 	Open  bool          `json:"open,omitempty"` // for Portal
