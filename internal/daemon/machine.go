@@ -84,7 +84,7 @@ func (s *supervisor) followMachine() {
 	}
 	if settings := m.view.Record.Settings(); settings != m.settings {
 		m.settings = settings
-		s.beginReload(nil)
+		s.beginReload(reloadRequest{keepLimits: true})
 	}
 }
 

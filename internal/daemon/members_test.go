@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"pfshaper/internal/daemon/admin"
 	"pfshaper/internal/status"
 	"pfshaper/policy"
 )
@@ -77,6 +78,18 @@ func TestOneMembersTermsLeaveTheOthersQueues(t *testing.T) {
 		}
 		if p := w.want(status.Shaping).Peers; p[0].RateOutBPS != 1e6 || !near(p[1].RateOutBPS, 636e3) {
 			t.Errorf("the peers have %+v", p)
+		}
+	})
+}
+
+func TestAChangeOfMembersLeavesAStepDown(t *testing.T) {
+	inWorld(t, policy.WireGuard, gatewayWith("", ""), []policy.Peer{alice, bob}, func(t *testing.T, w *world) {
+		w.setCapacity(150)
+		time.Sleep(10 * time.Second)
+		held := w.want(status.Shaping, "stepped down").RateBPS
+		w.do(func() { w.config = gatewayWith("", "data_cap = '1TB/month'") })
+		if r := w.ask(admin.Request{Op: admin.Reload, KeepLimits: true}).Report; r.RateBPS != held {
+			t.Errorf("the rate is %v, and %v held", r.RateBPS, held)
 		}
 	})
 }

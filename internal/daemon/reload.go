@@ -3,6 +3,7 @@ package daemon
 import (
 	"cmp"
 	"fmt"
+	"slices"
 	"time"
 
 	"pfshaper/internal/daemon/admin"
@@ -16,8 +17,13 @@ const readTime = 5 * time.Second
 type reloader struct {
 	result chan reading // nil unless a read is under way
 	began  time.Time
-	// waiting are the requests that this read answers. Those that came after it began need another; a signal is nil.
-	waiting, later []func(admin.Answer)
+	// waiting are the requests that this read answers. Those that came after it began need another.
+	waiting, later []reloadRequest
+}
+
+type reloadRequest struct {
+	reply      func(admin.Answer) // nil for a signal
+	keepLimits bool               // as in admin.Request
 }
 
 type reading struct {
@@ -25,9 +31,9 @@ type reading struct {
 	err      error
 }
 
-func (s *supervisor) beginReload(reply func(admin.Answer)) {
+func (s *supervisor) beginReload(request reloadRequest) {
 	r := &s.reloader
-	if r.later = append(r.later, reply); r.result == nil {
+	if r.later = append(r.later, request); r.result == nil {
 		s.readAgain()
 	}
 }
@@ -49,10 +55,12 @@ func (s *supervisor) finishReload(read reading) {
 	if read.err == nil {
 		read.settings, read.err = s.afterReload(read.settings, s.configPath())
 	}
-	answer, r := s.answer(s.change(read.settings, read.err)), &s.reloader
-	for _, reply := range r.waiting {
-		if reply != nil {
-			reply(answer)
+	r := &s.reloader
+	endsLimits := slices.ContainsFunc(r.waiting, func(request reloadRequest) bool { return !request.keepLimits })
+	answer := s.answer(s.changeKeeping(read.settings, !endsLimits, read.err))
+	for _, request := range r.waiting {
+		if request.reply != nil {
+			request.reply(answer)
 		}
 	}
 	if r.result, r.waiting = nil, nil; len(r.later) > 0 {

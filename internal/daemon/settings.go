@@ -97,7 +97,10 @@ func (s *supervisor) filePlan(settings settings) *policy.Plan {
 }
 
 // change puts new settings in force, or keeps the old ones whole. It passes on the error of getting them.
-func (s *supervisor) change(next settings, err error) error {
+func (s *supervisor) change(next settings, err error) error { return s.changeKeeping(next, false, err) }
+
+// changeKeeping is change, but can keep the limits that overloads have set.
+func (s *supervisor) changeKeeping(next settings, keepLimits bool, err error) error {
 	s.notifier.send(systemd.SdNotifyReloading)
 	defer s.notifier.send(systemd.SdNotifyReady)
 	var wanted planned
@@ -112,7 +115,7 @@ func (s *supervisor) change(next settings, err error) error {
 		return err
 	}
 	s.settings, s.wanted = next, wanted
-	if s.shaper != nil && s.shaper.governor != nil {
+	if !keepLimits && s.shaper != nil && s.shaper.governor != nil {
 		s.shaper.governor.forgive()
 	}
 	s.reconcile()

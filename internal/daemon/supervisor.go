@@ -103,7 +103,7 @@ func (s *supervisor) loop(e events) error {
 		case sig := <-e.signals:
 			switch {
 			case sig == syscall.SIGHUP:
-				s.beginReload(nil)
+				s.beginReload(reloadRequest{})
 			case sig == syscall.SIGUSR2 || s.wanted.plan.Lockdown:
 				return s.leave()
 			default:
@@ -179,7 +179,7 @@ func (s *supervisor) serve(r admin.Request, reply func(admin.Answer)) {
 		s.serveStatus(reply)
 		return
 	case admin.Reload:
-		s.beginReload(reply)
+		s.beginReload(reloadRequest{reply, r.KeepLimits})
 		return
 	case admin.Refresh, admin.Pause, admin.Portal:
 		s.askKeeper(r, reply)

@@ -41,6 +41,8 @@ type Request struct {
 
 	Pause time.Duration `json:"pause,omitempty"`
 	Open  bool          `json:"open,omitempty"` // for Portal
+	// KeepLimits leaves the steps down in force over a Reload, so that one for a new member disturbs no other stream.
+	KeepLimits bool `json:"keep_limits,omitempty"`
 }
 
 // An Answer has an error or a report.
