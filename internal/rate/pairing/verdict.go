@@ -119,6 +119,8 @@ func (c *controller) judgeAnyRate(now int64, rate float64, e estimate) bool {
 	fair := enough && e.share+e.stdErr < mostShare
 	// Whenever a rival with a fair share pauses, a long queue lets our frames out faster than they were sent.
 	crowdsOut := !s.short() && e.share > leastShare && rate > headroom*s.capacity
+	// A survey of such a queue takes half a minute to be sure by itself. Where it agrees with that sign, less will do.
+	agrees := e.share > mostShare && e.surelyOver(leastShare)
 
 	switch {
 	case e.surelyOver(mostShare):
@@ -129,7 +131,7 @@ func (c *controller) judgeAnyRate(now int64, rate float64, e estimate) bool {
 		}
 	case e.surelyUnder(c.tooLittle()) && !full:
 		s.goal = rate * min(fairShare/max(e.share+e.margin, 0.1), longestStep)
-	case s.survey.exhausted() && crowdsOut:
+	case crowdsOut && (agrees || s.survey.exhausted()):
 		s.goal = rate / longestStep
 	case s.survey.exhausted() || fair:
 		lasted := now - s.survey.beganAt
