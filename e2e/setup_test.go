@@ -138,8 +138,8 @@ func TestSetupInviteJoinLeave(t *testing.T) {
 
 	setUp, joined := server.state(), laptop.state()
 	wantText(t, "the second runs", server.run("%s", setup)+laptop.run("%s", join), "Nothing needed to change")
-	if again := server.run(`pfshaper invite "Zoë's ../laptop"`); again != invitation {
-		t.Error("a second invite of one name gave another invitation")
+	if given := regexp.MustCompile(`public_key = '(.*)'`).FindStringSubmatch(invitation)[1]; strings.Contains(server.run("wg show cover0 peers"), given) {
+		t.Error("the invitation's key still admits its holder")
 	}
 	server.wantState("after a second run", setUp)
 	laptop.wantState("after a second run", joined)
@@ -171,7 +171,7 @@ func TestSetupInviteJoinLeave(t *testing.T) {
 	laptop.wantState("after leave", bareLaptop)
 
 	// A server that only runs WireGuard, and then one that has revoked the laptop.
-	server.run("pfshaper unload")
+	laptop.run("cat >/run/invite <<'END'\n%sEND", server.run(`pfshaper unload >&2; pfshaper invite "Zoë's ../laptop"`))
 	for _, complaint := range []string{"what the server sends is not covered", "does not answer"} {
 		result := laptop.try(join + " --timeout 1s")
 		if wantText(t, "a join that must fail", result.Err, complaint, "put back"); result.Code != 1 {
@@ -204,7 +204,7 @@ func TestSetupUnderNetnsExec(t *testing.T) {
 		server pfshaper leave --force
 		find /etc /var/lib -name 'cover*'`)
 	wantText(t, "the commands", said, "names no resolver", "no resolver that will look names up", "IPv4 alone", "through cover1", "Cover is on demand", "Both directions are covered")
-	if !regexp.MustCompile(`10\.137\.72\.2 +\d+s ago +laptop`).MatchString(said) || !strings.HasSuffix(said, "no longer a server.\n") {
+	if !regexp.MustCompile(`10\.137\.72\.2 +online +[\d.]+ [kM]?B +no limits +\d+s ago +laptop`).MatchString(said) || !strings.HasSuffix(said, "no longer a server.\n") {
 		t.Errorf("the laptop is not listed as seen, or a file was left:\n%s", said)
 	}
 }

@@ -8,7 +8,8 @@ PATH=$PATH:/usr/sbin:/sbin
 declare -A groups=(
 	[test]="gcc:gcc libc6-dev:/usr/include/stdlib.h git:git
 		iproute2:ip nftables:nft iptables:iptables procps:sysctl util-linux:setpriv iputils-ping:ping ethtool:ethtool tcpdump:tcpdump
-		bpftool:bpftool wireguard-tools:wg-quick wireguard-go:wireguard-go openvpn:openvpn openssl:openssl chromium:chromium"
+		bpftool:bpftool wireguard-tools:wg-quick wireguard-go:wireguard-go openvpn:openvpn openssl:openssl chromium:chromium
+		dnsmasq-base:dnsmasq"
 	[ci]="make:make clang-14:clang-14 llvm-14:llvm-strip-14 libbpf-dev:/usr/include/bpf/bpf_helpers.h
 		linux-libc-dev:/usr/include/linux/bpf.h shellcheck:shellcheck systemd:systemd-analyze man-db:man
 		lintian:lintian rpm:rpm bash-completion:/usr/share/bash-completion/bash_completion"

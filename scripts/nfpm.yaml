@@ -23,8 +23,9 @@ scripts:
 overrides:
   deb:
     recommends: [wireguard-tools, nftables, iproute2]
-    suggests: [wireguard-go]
+    suggests: [wireguard-go, dnsmasq-base]
   rpm:
     recommends: [wireguard-tools, nftables, iproute]
+    suggests: [dnsmasq]
 rpm:
   buildhost: localhost

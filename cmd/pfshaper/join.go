@@ -23,7 +23,7 @@ func init() {
 	commands["join"] = command{
 		group:   groupSetup,
 		summary: "send all of this machine's traffic through a server, under cover",
-		args:    "FILE [--cover always|on-demand | --hours HOURS] [--up RATE] [--down RATE] [--lan NAME]... [FLAGS]",
+		args:    "FILE [--cover always|on-demand | --hours HOURS] [--up RATE] [--down RATE] [--lan NAME] [FLAGS]",
 		help: `Sets up the tunnel of an invitation, with DNS, a kill switch and the daemon, now and at every boot. It ends by
 checking that both directions are covered, and that a packet and a name get through. If that fails, everything is
 put back. The file - is standard input. To change a setting later, run it again with that flag and no file.

@@ -23,6 +23,7 @@ type change struct {
 	undo  []func() error // run last to first
 	again []func() error // run after undo: they have the daemon read the restored record
 
+	keepLimits  bool // as in admin.Request
 	leftRunning bool // the daemon was started, and undo does not stop it
 }
 

@@ -96,7 +96,7 @@ func (c *change) reload(r *record.Record) error {
 	if c.DryRun {
 		return nil
 	}
-	answer, err := c.Ask(r.Iface, admin.Request{Op: admin.Reload})
+	answer, err := c.Ask(r.Iface, admin.Request{Op: admin.Reload, KeepLimits: c.keepLimits})
 	switch {
 	case errors.Is(err, admin.ErrNoDaemon):
 		return nil

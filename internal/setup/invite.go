@@ -108,6 +108,7 @@ func (c *change) writeMembers(r, last *record.Record) error {
 	if err := c.admit(r); err != nil || r.Settings() == last.Settings() {
 		return err
 	}
+	c.keepLimits = true
 	return c.reload(r)
 }
 
