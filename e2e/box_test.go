@@ -24,8 +24,8 @@ func (m *machine) report() (r status.Report) {
 	return r
 }
 
-// await waits for the status to be as a test wants it.
-func (m *machine) await(what string, limit time.Duration, wanted func(status.Report) bool) {
+// awaitReport waits for the status to be as a test wants it.
+func (m *machine) awaitReport(what string, limit time.Duration, wanted func(status.Report) bool) {
 	m.Helper()
 	labtest.Eventually(m, limit, func() error {
 		if !wanted(m.report()) {
@@ -80,7 +80,7 @@ func TestABoxCoversItsHousehold(t *testing.T) {
 		k.client.AddAddrs("guest0", "fe80::1/64")))
 	resolver := newNameServer(t, k.web, web4)
 	server, box := newMachine(t, web4).boot(k.server, idleInit), newMachine(t, natAddress).boot(k.client, idleInit)
-	box.run("%s; iptables -P INPUT DROP; iptables -A INPUT -m conntrack --ctstate ESTABLISHED -j ACCEPT; iptables -A INPUT -i lo -j ACCEPT", docker)
+	box.run("%s; iptables -P INPUT DROP; iptables -A INPUT -m conntrack --ctstate ESTABLISHED,RELATED -j ACCEPT; iptables -A INPUT -i lo -j ACCEPT", docker)
 	server.run("pfshaper setup --address %s --rate 8mbit", serverAddress)
 	box.write("etc/invite", server.run("pfshaper invite home"))
 	bare := box.state()
@@ -89,12 +89,14 @@ func TestABoxCoversItsHousehold(t *testing.T) {
 	wantText(t, "join", said, "always on", "if their router is 192.168.77.1", "can sense each other", "Both directions are covered")
 	for name, h := range map[string]*netlab.Host{"tv": tv, "speaker": speaker, "guest": guest} {
 		router, dns := takeLease(t, h, name)
-		labtest.Eventually(t, tunnelPatience, func() error { return errors.Join(askResolver(t, h, dns, name+".example."), askResolver(t, h, web4, "b.example.")) })
+		labtest.Eventually(t, tunnelPatience, func() error {
+			return errors.Join(askResolver(t, h, dns, name+".example."), askResolver(t, h, web4, "b.example."))
+		})
 		if router != dns || !resolver.saw(name+".example.") {
 			t.Errorf("%s has the router %s and the resolver %s, and its query did not reach the server's", name, router, dns)
 		}
 	}
-	box.await("three named devices", tunnelPatience, func(r status.Report) bool {
+	box.awaitReport("three named devices", tunnelPatience, func(r status.Report) bool {
 		got := ""
 		for _, d := range r.Network.Devices {
 			got += fmt.Sprint(d.Name, " in ", d.Flow, "; ")
@@ -127,7 +129,7 @@ func TestABoxCoversItsHousehold(t *testing.T) {
 	// The ISP's router begins to offer IPv6 on the household's network.
 	script(t, isp, "sysctl -qw net.ipv6.conf.all.forwarding=1; ip address add 2001:db8:77::1/64 dev eth0 nodad")
 	advertiser := startDnsmasq(t, isp, "--port=0 --enable-ra --dhcp-range=2001:db8:77::,ra-only")
-	box.await("a way round", 2*tunnelPatience, func(r status.Report) bool { return r.State == status.Exposed && r.Network.WayRound })
+	box.awaitReport("a way round", 2*tunnelPatience, func(r status.Report) bool { return r.State == status.Exposed && r.Network.WayRound })
 	advertiser.Stop(syscall.SIGKILL)
 
 	// With neither daemon nor tunnel, the household is offline, and not in the open.

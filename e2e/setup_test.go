@@ -59,7 +59,9 @@ func wantShut(t *testing.T, k kitchen, when string) {
 			}
 		}
 	})
-	if leaked := frames.ToPort(80); len(leaked) > 0 {
+	// While the tunnel is silent, the daemon asks its own server for a page, to notice a login page.
+	toOthers := func(f netlab.Frame) bool { return f.Headers().Dst.String() != serverAddress }
+	if leaked := frames.ToPort(80).Where(toOthers); len(leaked) > 0 {
 		t.Errorf("%s, %d packets passed the kill switch", when, len(leaked))
 	}
 }

@@ -17,7 +17,7 @@ const travelPatience = 90 * time.Second
 
 func (m *machine) awaitConnection(want, way string) {
 	m.Helper()
-	m.await(want+" "+way, travelPatience, func(r status.Report) bool { return r.Connection == want && (way == "" || r.Network.Way == way) })
+	m.awaitReport(want+" "+way, travelPatience, func(r status.Report) bool { return r.Connection == want && (way == "" || r.Network.Way == way) })
 }
 
 // hotelFirewall lets nothing through, and answers every request for a web page itself.
@@ -35,9 +35,11 @@ func serveHTTP(t *testing.T, h *netlab.Host, handler http.HandlerFunc) {
 }
 
 func TestALoginPageAndAnEveningOff(t *testing.T) {
-	c := newCouple(t)
+	c := newCouple(t, func(couple) {})
 	k, laptop := c.kitchen, c.laptop
-	serveHTTP(t, k.nat, func(w http.ResponseWriter, r *http.Request) { http.Redirect(w, r, "http://"+natAddress+"/login", http.StatusFound) })
+	serveHTTP(t, k.nat, func(w http.ResponseWriter, r *http.Request) {
+		http.Redirect(w, r, "http://"+natAddress+"/login", http.StatusFound)
+	})
 	script(t, k.nat, "%s", hotelFirewall)
 	laptop.awaitConnection(status.Portal, "")
 	if result := laptop.try("pfshaper status"); result.Code != 3 {
@@ -53,7 +55,7 @@ func TestALoginPageAndAnEveningOff(t *testing.T) {
 		t.Errorf("another program got the answer %q", result.Out)
 	}
 	script(t, k.nat, "nft delete table ip hotel")
-	laptop.await("the opening's end", travelPatience, func(r status.Report) bool { return r.Works() && !r.Network.PortalOpen && r.Network.Way == status.ByUDP })
+	laptop.awaitReport("the opening's end", travelPatience, func(r status.Report) bool { return r.Works() && !r.Network.PortalOpen && r.Network.Way == status.ByUDP })
 	laptop.run("rm /run/open; ! nft list ruleset | grep skgid")
 
 	wantText(t, "down", laptop.run("pfshaper down; pfshaper status || true"), "now shows", "off, down")

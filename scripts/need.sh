@@ -13,7 +13,7 @@ declare -A groups=(
 	[ci]="make:make clang-14:clang-14 llvm-14:llvm-strip-14 libbpf-dev:/usr/include/bpf/bpf_helpers.h
 		linux-libc-dev:/usr/include/linux/bpf.h shellcheck:shellcheck systemd:systemd-analyze man-db:man
 		lintian:lintian rpm:rpm bash-completion:/usr/share/bash-completion/bash_completion"
-	[arm64]="qemu-system-arm:qemu-system-aarch64 cpio:cpio kmod:depmod"
+	[arm64]="qemu-system-arm:qemu-system-aarch64 cpio:cpio kmod:depmod xz-utils:xz"
 	[kernel]="make:make gcc:gcc flex:flex bison:bison bc:bc libelf-dev:/usr/include/libelf.h xz-utils:xz kmod:depmod"
 	[vm]="qemu-system-x86:qemu-system-x86_64 busybox-static:busybox cpio:cpio kmod:depmod xz-utils:xz iw:iw
 		wpasupplicant:wpa_supplicant hostapd:hostapd systemd:systemctl"
