@@ -110,7 +110,7 @@ func TestABoxCoversItsHousehold(t *testing.T) {
 			before := box.report()
 			labtest.Eventually(t, 2*tunnelPatience, func() error { return exchange(t, h, k.web, address, 80, 2*time.Second) })
 			if realFrames(box.report(), flow) == realFrames(before, flow) {
-				t.Errorf("the flow %s did not carry its device's connection to %s", flow, address)
+				t.Errorf("the flow %s did not carry its device's connection to %s:\n%s", flow, address, box.run("pfshaper status"))
 			}
 		}
 	}

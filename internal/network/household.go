@@ -168,17 +168,26 @@ func (c client) householdAskers(family netip.Addr) (tests []nft.Rule) {
 	return tests
 }
 
+// deviceMark starts the marks of a household's connections. It shares no bit with those of Tailscale or Kubernetes.
+const deviceMark = 0x1f000000
+
 // householdSources gives each device its address in its part's block, which ends in the last byte of its IPv4 address.
-func (c client) householdSources() nft.Chain {
-	chain := nft.Chain{Name: "household"}
-	add := func(test nft.Rule, source netip.Prefix) {
-		chain.Add(append(slices.Clone(test), nft.SendFrom(source))...)
-	}
+// A packet's MAC can be read only as it arrives, so a mark carries that choice to the second chain, which the NAT jumps to.
+func (c client) householdSources() (marks, sources nft.Chain) {
+	marks, sources = hooked("household_marks", "filter", nft.Prerouting, manglePriority+10), nft.Chain{Name: "household"}
+	marks.Add(nft.Answered, nft.Accept)
 	blocks := func(number int) []netip.Prefix { return c.PartBlock(number)[:len(c.addresses())] }
+	give := func(tests []nft.Rule, number int, block netip.Prefix, lastByte byte) {
+		mark := deviceMark | uint32(number)<<8 | uint32(lastByte)
+		for _, test := range tests {
+			marks.Add(append(test, nft.MarkConnection(mark), nft.Accept)...)
+		}
+		sources.Add(nft.ConnectionMarked(mark), nft.SendFrom(single(record.HostIn(block, int(lastByte)))))
+	}
 	for number, p := range c.Parts {
 		for _, block := range blocks(number) {
-			for _, test := range c.apart(p, block.Addr()) {
-				add(test, single(record.HostIn(block, 1)))
+			if p.Device == "" {
+				give(c.apart(p, block.Addr()), number, block, 1)
 			}
 		}
 	}
@@ -186,14 +195,14 @@ func (c client) householdSources() nft.Chain {
 		for _, block := range blocks(n.number) {
 			for _, d := range c.state.Devices[n.Device] {
 				if block.Addr().Is6() {
-					add(nft.Rule{nft.In(n.Device), nft.FromHardware(d.MAC)}, single(record.HostIn(block, int(d.Address.As4()[3]))))
+					give([]nft.Rule{{nft.IPv6, nft.In(n.Device), nft.FromHardware(d.MAC)}}, n.number, block, d.Address.As4()[3])
 				}
 			}
-			add(nft.Rule{nft.In(n.Device)}, block)
+			sources.Add(nft.In(n.Device), nft.SendFrom(block))
 		}
 		if n.own.IsValid() { // dnsmasq's queries
-			add(nft.Rule{nft.From(single(n.own.Addr()))}, blocks(n.number)[0])
+			sources.Add(nft.From(single(n.own.Addr())), nft.SendFrom(blocks(n.number)[0]))
 		}
 	}
-	return chain
+	return marks, sources
 }

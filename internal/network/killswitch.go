@@ -191,8 +191,9 @@ func (c client) redirection() []nft.Chain {
 	sources := hooked("sources", "nat", nft.Postrouting, snatPriority)
 	var household []nft.Chain
 	if len(c.Parts) > 0 {
-		household = append(household, c.householdSources())
-		sources.Add(nft.Out(c.tunnel), nft.Jump(household[0].Name))
+		marks, addresses := c.householdSources()
+		household = []nft.Chain{marks, addresses}
+		sources.Add(nft.Out(c.tunnel), nft.Jump(addresses.Name))
 	}
 	sources.Add(nft.Out(c.tunnel), nft.Masquerade)
 	for _, a := range c.addresses() {

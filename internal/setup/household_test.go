@@ -46,7 +46,7 @@ func TestABoxKeepsItsPartsUntilTheyAreReplaced(t *testing.T) {
 	f, v := newRouterFake(t)
 	bare := f.state()
 	f.check(f.join(v, JoinOptions{Networks: networks("lan0", "guest0"), Apart: []record.Part{{Apart: "192.168.77.20"}}}))
-	f.wantIn("the host", f.kernel["tunnel cover0"], "address 192.168.78.1/24 dev guest0", "--interface=lan0", "ip saddr 192.168.77.20 snat ip to 240.0.34.1")
+	f.wantIn("the host", f.kernel["tunnel cover0"], "address 192.168.78.1/24 dev guest0", "--interface=lan0", "ip saddr 192.168.77.20 ct mark set 0x1f000201", "ct mark 0x1f000201 snat ip to 240.0.34.1")
 	f.wantIn("the message", f.out.String(), "can sense each other", "always on")
 	whole := f.state()
 	f.taken = record.Services{DHCP: true, DNS: true} // by our own dnsmasq
