@@ -83,9 +83,9 @@ func WaysRound(offers []lan.Offer, around Surroundings) []lan.Offer {
 func WayRoundWarning(device string, offer lan.Offer) status.Warning {
 	w := status.Warnf("the router %s on %s offers the devices a way round this box, so their traffic can leave in the open", offer.Router, units.Text(device))
 	if offer.From.Is6() {
-		return w.Remedyf("turn IPv6 or its router advertisements off there, or unplug it from that network, and run 'sudo pfshaper join'")
+		return w.Remedyf("turn IPv6 or its router advertisements off there, or unplug it from that network, run 'sudo pfshaper join', and have the devices reconnect")
 	}
-	return w.Remedyf("turn DHCP off on %s, or have it name this box as the router, and run 'sudo pfshaper join'", offer.From)
+	return w.Remedyf("turn DHCP off on %s, or have it name this box as the router, run 'sudo pfshaper join', and have the devices reconnect", offer.From)
 }
 
 // look brings the lists of devices up to date, and keeps a lookout on each network that is there.
