@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"encoding/json"
+	"errors"
 	"os"
 	"slices"
 	"strings"
@@ -11,6 +12,8 @@ import (
 	"time"
 
 	"pfshaper/internal/check/doctor"
+	"pfshaper/internal/check/netlab"
+	"pfshaper/internal/check/netlab/labtest"
 	"pfshaper/internal/linux/xsk"
 )
 
@@ -65,4 +68,36 @@ func TestPiSetsUpAndJoins(t *testing.T) {
 	for _, m := range d.both() {
 		m.wantNothingRefused()
 	}
+}
+
+// The daemon runs dnsmasq and writes the record from inside its unit's sandbox, and 'down' outlasts a reboot.
+func TestPiIsAHouseholdsBox(t *testing.T) {
+	needPiKernel(t)
+	d := newDeployment(t)
+	defer d.explain()
+	d.join()
+	box, tv := d.laptop, labtest.Must(d.lab.Host())(t)
+	plug := func() { labtest.Check(t, netlab.Connect(linkEnd(d.client, "lan0"), linkEnd(tv, netlab.Eth))) }
+	wantTelevision := func() {
+		t.Helper()
+		_, resolver := takeLease(t, tv, "tv")
+		labtest.Eventually(t, 3*tunnelPatience, func() error {
+			return errors.Join(askResolver(t, tv, resolver, "tv.example."), exchange(t, tv, d.web, web4, 80, tunnelPatience/2))
+		})
+		box.eventually("pfshaper status | grep '^tv '")
+	}
+	plug()
+	wantText(t, "join", box.run("pfshaper join --lan lan0 --timeout 1m"), "The box serves: DHCP, DNS", "Both directions are covered")
+	wantTelevision()
+	box.wantNothingRefused()
+
+	box.run("pfshaper down")
+	box.powerOff(netlab.Eth, "lan0")
+	d.plugClient(t)
+	plug()
+	box.bootSystemd(d.client)
+	wantText(t, "the status after a reboot", box.try("pfshaper status").Out, "off, down")
+	box.run("pfshaper up --timeout 1m")
+	wantTelevision()
+	box.wantCleanLeave()
 }

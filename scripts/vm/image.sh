@@ -6,7 +6,7 @@ kernel=$1 tests=$2 here=$(dirname "$0")
 shift 2
 release=$(basename "$kernel"/lib/modules/*)
 
-programs=(bash ip tc wg wg-quick nft ethtool bpftool iw hostapd wpa_supplicant wpa_cli setpriv nsenter unshare sysctl modprobe
+programs=(bash dnsmasq ip tc wg wg-quick nft ethtool bpftool iw hostapd wpa_supplicant wpa_cli setpriv nsenter unshare sysctl modprobe
 	ip{,6}tables{,-nft} /usr/lib/x86_64-linux-gnu/xtables/lib{xt,ipt}_*.so
 	dpkg dpkg-deb dpkg-split dpkg-query tar systemctl journalctl /lib/systemd/systemd /lib/systemd/systemd-{journald,networkd,shutdown})
 modules=(veth tun ipvlan ip_gre dummy bridge 8021q vxlan wireguard macsec mac80211_hwsim sch_ingress sch_tbf sch_htb sch_fq_codel cls_bpf
