@@ -68,7 +68,7 @@ func TestPageAndBarFollowARealPair(t *testing.T) {
 	pageShows("Standby", 48e3, 80e3)
 	says(", standby", "status", "--bar")
 	says("held for 10m", "hold", "10m")
-	pageShows("Held for 9m", 1.5e6, 2.5e6)
+	pageShows("Full rate, 9m", 1.5e6, 2.5e6)
 	says(", hold", "status", "--bar")
 	says("runs to its end", "hold", "0")
 	pageShows("Standby", 48e3, 80e3)

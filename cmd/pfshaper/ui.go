@@ -3,10 +3,13 @@ package main
 import (
 	"context"
 	"fmt"
+	"io"
+	"time"
 
 	"github.com/spf13/pflag"
 
 	"pfshaper/internal/cli"
+	"pfshaper/internal/setup"
 	"pfshaper/internal/status"
 	"pfshaper/internal/ui"
 )
@@ -17,9 +20,10 @@ func init() {
 		summary: "serve a live page of what you send and what an observer sees",
 		args:    "[--iface NAME] [--port PORT]",
 		help: `Prints an address and serves a live page there, until interrupted. The page shows your traffic beside what an
-observer sees, the level, the data used, the warnings and a gateway's peers, and has a button to hold the
-full rate. It listens on loopback only. Whoever has the address sees the activity that the cover hides, so
-keep it to yourself; it is new at each start.
+observer sees, why nothing gets through, the data used, a household's devices and a server's members. Its buttons
+hold the full rate, switch off and on, and open a network's login page. It listens on loopback only. Whoever has
+the address sees the activity that the cover hides, and can switch the cover off, so keep it to yourself; it is
+new at each start.
 
   sudo pfshaper ui`,
 		setup: func(flags *pflag.FlagSet) action {
@@ -29,7 +33,7 @@ keep it to yourself; it is new at each start.
 				if err := checkControl("ui", *iface, args); err != nil {
 					return err
 				}
-				source := &daemonSource{iface: *iface}
+				source := &daemonSource{iface: *iface, terminal: s.Err}
 				if _, err := source.Status(); err != nil {
 					return err
 				}
@@ -46,7 +50,10 @@ keep it to yourself; it is new at each start.
 }
 
 // A daemonSource feeds the page from an interface's daemon. Without a name it stays with the first interface that it finds.
-type daemonSource struct{ iface string }
+type daemonSource struct {
+	iface    string
+	terminal io.Writer // gets what the commands behind the buttons say
+}
 
 func (d *daemonSource) Status() (*status.Report, error) {
 	reports, err := gatherStatus(d.iface)
@@ -61,4 +68,25 @@ func (d *daemonSource) Status() (*status.Report, error) {
 
 func (*daemonSource) Hold(iface, duration string) (*status.Report, error) {
 	return hold(iface, duration)
+}
+
+func (d *daemonSource) machine() *setup.Machine {
+	return &setup.Machine{System: setup.Linux{}, Out: d.terminal}
+}
+
+// Up does not wait long for the server, and takes its silence for no failure: the page says how the connection fares.
+func (d *daemonSource) Up(ctx context.Context) error {
+	err := d.machine().Up(ctx, 2*time.Second)
+	if cli.Code(err) == cli.ExitNotShaping {
+		return nil
+	}
+	return err
+}
+
+func (d *daemonSource) Down(ctx context.Context) error { return d.machine().Down(ctx) }
+
+func (d *daemonSource) EndPause() error { return d.machine().Pause(0) }
+
+func (d *daemonSource) LogIn(ctx context.Context) error {
+	return logIn(ctx, cli.Streams{Out: d.terminal, Err: d.terminal}, nil)
 }

@@ -2,6 +2,7 @@ package status
 
 import (
 	"cmp"
+	"slices"
 
 	"pfshaper/internal/units"
 )
@@ -73,6 +74,17 @@ func (r *Report) Works() bool {
 	return r.State == Shaping && (r.Connection == "" || r.Connection == Connected)
 }
 
+// Serves reports whether the machine is a gateway, whose far ends are many people.
+func (r *Report) Serves() bool { return r.Role == RoleServer || len(r.Peers) > 1 }
+
+// CutOff reports whether a connection is that of a client which hears nothing from its server.
+func CutOff(connection, cause string) bool {
+	return slices.Contains([]string{Connecting, NoNetwork, Portal, Unreachable}, connection) && cause != NoCover
+}
+
+// CutOff reports whether this is such a client.
+func (r *Report) CutOff() bool { return CutOff(r.Connection, r.network().Cause) }
+
 func (r *Report) network() Network {
 	if r.Live == nil || r.Network == nil {
 		return Network{}
@@ -103,7 +115,8 @@ func (r *Report) troubleVerdict() (v Verdict, troubled bool) {
 		return Verdict{Bad, "EXPOSED", "Exposed: traffic may leak",
 			"Traffic may leak, for the reason that the first warning gives; 'sudo pfshaper up' tries to mend that."}, true
 	case r.Live == nil:
-		return Verdict{Bad, "BLOCKED", "Blocked: the daemon is gone", held + "because the daemon is not running; 'sudo pfshaper up' starts it."}, true
+		return Verdict{Bad, "BLOCKED", "Blocked: the daemon has stopped",
+			held + "because the daemon is not running or does not answer; 'sudo pfshaper up' starts it."}, true
 	case n.PortalOpen:
 		return Verdict{Partial, "logging in", "Logging in to this network",
 			"Only the program that 'sudo pfshaper portal' has started shows, and all other traffic is held until you have logged in there."}, true

@@ -48,7 +48,7 @@ func (r *Report) Verdict() Verdict {
 		v := r.shapingVerdict()
 		if n := len(r.Warnings); n > 0 && v.Tone == Good {
 			v.Tone, v.Title = Partial, "Cover runs both ways, with "+count(n, "warning")
-			v.Word, v.Detail = "cover runs, "+count(n, "warning"), "It may hide less than it should until that is mended."
+			v.Word, v.Detail = "cover runs, "+count(n, "warning"), "It may be slow, or hide less than it should, until that is mended."
 		}
 		return v
 	case r.State == Off:
@@ -78,6 +78,9 @@ func (r *Report) shapingVerdict() Verdict {
 	case !r.Link.Layer3():
 		return Verdict{Partial, "covered outbound only", "Covered outbound, on this link only",
 			"What comes back shows, as does everything beyond the next hop. To close that, " + useTunnel + "."}
+	case r.Role == RoleServer && census.Online == 0:
+		return Verdict{Unknown, "no member online", "No member is online",
+			"Cover starts by itself when one connects. 'sudo pfshaper invite NAME' admits another machine."}
 	case len(r.Peers) == 1 && census.Online == 0:
 		return Verdict{Unknown, "far end " + r.Peers[0].State(), "The far end is " + r.Peers[0].State(),
 			"Nothing is heard from it. Cover resumes by itself when it is back."}
@@ -113,7 +116,7 @@ func (r *Report) Bar() string {
 		return parts[0]
 	}
 	switch census := r.Census(); {
-	case len(r.Peers) > 1:
+	case r.Serves():
 		parts = append(parts, fmt.Sprintf("%d of %d online", census.Online, len(r.Peers)))
 	case census.Standby > 0:
 		parts = append(parts, LevelStandby)

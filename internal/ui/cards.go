@@ -38,10 +38,12 @@ type meter struct {
 }
 
 func (v *view) addCards(r *status.Report) {
-	census := r.Census()
-	v.Held = r.HoldLeftNS > 0
-	v.CanHold = v.Held || r.HoldObstacle() == "" && !r.CapSpent
-	v.Level, v.Data, v.Limit = levelCard(r, census), dataCard(r), limitCard(r)
+	v.Data = dataCard(r)
+	if r.Works() {
+		v.Level, v.Limit = levelCard(r, r.Census()), limitCard(r)
+	} else if r.HoldLeftNS > 0 {
+		v.Level = &card{Title: "Hold asked for, " + status.TimeLeft(r.HoldLeftNS) + " left", Text: "It applies once traffic is covered again."}
+	}
 	if r.DataCapBytes > 0 {
 		v.Cap = &meter{status.Good, min(100, 100*float64(r.BytesInPeriod)/float64(r.DataCapBytes))}
 		if r.CapSpent {
@@ -53,27 +55,47 @@ func (v *view) addCards(r *status.Report) {
 }
 
 func levelCard(r *status.Report, census status.Census) *card {
+	var timetable *status.Timetable
+	if r.Holds != nil {
+		timetable = r.Holds.Timetable
+	}
 	switch {
-	case len(r.Peers) > 0 && census.Online == 0:
+	case census.Online == 0 && (len(r.Peers) > 0 || r.Serves()):
 		return &card{Title: "Nobody to cover", Text: "The level is agreed once a far end is there."}
-	case census.Hold+census.Standby == 0:
-		return &card{Title: "Always on", Text: "Frames leave at the same rate, whether traffic is busy or idle."}
+	case census.Hold+census.Standby == 0 && timetable == nil:
+		return &card{Title: "Always on", Text: "Cover runs at the same rate, whether traffic is busy or idle."}
 	case r.CapSpent:
 		return &card{Title: "Standby", Text: "The data cap allows no more holds. Traffic is slow, and still covered."}
-	case r.HoldObstacle() != "":
+	case r.HoldObstacle() != "" && !r.Serves():
 		return &card{Title: "Standby", Text: r.HoldObstacle()}
 	case r.HoldRoomNS != nil:
-		return &card{Title: "Held for " + status.TimeLeft(*r.HoldRoomNS), Text: r.HoldResult()}
+		return &card{Title: "Full rate, " + status.TimeLeft(*r.HoldRoomNS) + " left", Text: r.HoldResult()}
 	case r.HoldLeftNS > 0:
-		return &card{Title: "Held for " + status.TimeLeft(r.HoldLeftNS), Text: "The full rate is kept at your request, so the start and end of your work do not show."}
-	case len(r.Peers) > 1:
+		return &card{Title: "Full rate, " + status.TimeLeft(r.HoldLeftNS) + " left",
+			Text: "It is kept at your request, so the start and end of your work do not show."}
+	case timetable != nil:
+		return timetableCard(timetable)
+	case r.Serves():
 		return &card{Title: fmt.Sprintf("%d in a hold, %d at standby", census.Hold, census.Standby),
-			Text: "Peers at standby leave their share to the others. A hold from here applies to all of them."}
+			Text: "Those at standby leave their share to the others."}
 	case census.Hold > 0:
 		return &card{Title: "Hold, " + status.TimeLeft(r.Peers[0].HoldLeftNS) + " left",
 			Text: "The full rate, both ways. Every hold looks the same, and is renewed if you are still busy."}
+	case r.Holds.WhyQuiet() != "":
+		return &card{Title: "Quiet", Text: status.WithSudo(r.Holds.WhyQuiet())}
 	}
 	return &card{Title: "Standby", Text: "A trickle that hides look-ups and chat. Hold the full rate ahead of work whose start must not show."}
+}
+
+func timetableCard(t *status.Timetable) *card {
+	c := &card{Title: "Standby", Text: "Outside your hours traffic is slow, and still covered."}
+	if t.On {
+		c = &card{Title: "Full rate", Text: "Within your hours cover runs at the same rate, whether traffic is busy or idle."}
+	}
+	if !t.Changes.IsZero() {
+		c.Title += " until " + t.Changes.Format("15:04")
+	}
+	return c.with("Your hours", units.Text(t.Hours))
 }
 
 func dataCard(r *status.Report) *card {
@@ -81,8 +103,10 @@ func dataCard(r *status.Report) *card {
 	switch {
 	case r.DataCapBytes > 0:
 		return (&card{Title: r.PeriodUse(), Text: r.Outlook()}).with("Today", today)
+	case !r.Works():
+		return &card{Title: today + " today", Text: "Sent and received under cover, with the overhead."}
 	case r.BytesToday > 0:
-		return (&card{Title: today + " today", Text: "Sent and received, with the overhead. No cap is set."}).
+		return (&card{Title: today + " today", Text: "Sent and received, with the overhead. This machine sets no cap."}).
 			with("Cover costs", r.Cost())
 	}
 	return &card{Title: units.FormatBytes(float64(r.BytesPerDay)) + " a day", Text: "That is what sending at this rate costs."}
@@ -94,10 +118,10 @@ func limitCard(r *status.Report) *card {
 	case r.ConfiguredRateBPS > 0:
 		return (&card{Title: "This machine", Text: "It could not keep to the configured rate, so it sends at one that it can."}).
 			with("Rate", rate).with("Configured", units.FormatRate(r.ConfiguredRateBPS))
+	case r.Serves():
+		return gatewayLimits(r)
 	case len(r.Peers) == 0:
 		return (&card{Title: "Your setting", Text: "The rate is fixed. Change it with 'sudo pfshaper rate RATE'."}).with("Rate", rate)
-	case len(r.Peers) > 1:
-		return gatewayLimits(r)
 	}
 	p := &r.Peers[0]
 	brief, why := p.Limit()
@@ -122,13 +146,12 @@ func gatewayLimits(r *status.Report) *card {
 	sending := 0.0
 	for _, p := range r.Peers {
 		if sending += p.RateOutBPS; p.Here() {
-			brief, _ := p.Limit()
-			counts[brief]++
+			counts[limitOf(&p)]++
 		}
 	}
-	c := &card{Title: units.FormatRate(sending) + " of " + units.FormatRate(r.RateBPS), Text: "That much of the rate is in use. The peers online are limited by:"}
+	c := &card{Title: units.FormatRate(sending) + " of " + units.FormatRate(r.RateBPS), Text: "That much of the rate is in use. Those online are limited by:"}
 	if len(counts) == 0 {
-		c.Text = "No peer is online."
+		c.Text = "Nobody is online."
 	}
 	for _, limit := range slices.Sorted(maps.Keys(counts)) {
 		c.with(heading(limit), fmt.Sprint(counts[limit]))

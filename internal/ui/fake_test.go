@@ -7,6 +7,7 @@ import (
 	"slices"
 	"sync"
 	"testing"
+	"time"
 
 	"pfshaper/internal/status"
 	"pfshaper/internal/units"
@@ -15,12 +16,12 @@ import (
 
 // A fakeDaemon moves on by one second each time that it is asked for its status.
 type fakeDaemon struct {
-	mu      sync.Mutex
-	status  status.Report
-	random  *rand.Rand
-	err     error
-	holdErr error
-	holds   []string
+	mu       sync.Mutex
+	status   status.Report
+	random   *rand.Rand
+	err      error
+	answer   chan error // if set, each request waits for its outcome from here
+	requests []string
 	// second, if set, changes the status as time passes, and returns the part of the frames that real traffic fills.
 	second func(r *status.Report) float64
 }
@@ -63,22 +64,66 @@ func (d *fakeDaemon) copy() *status.Report {
 	return &r
 }
 
-func (d *fakeDaemon) Hold(iface, duration string) (*status.Report, error) {
+// stall makes the requests wait, each for a value from the channel.
+func (d *fakeDaemon) stall() chan<- error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.holdErr != nil {
-		return nil, d.holdErr
+	d.answer = make(chan error)
+	return d.answer
+}
+
+func (d *fakeDaemon) request(ctx context.Context, name string, effect func(r *status.Report)) (err error) {
+	d.mu.Lock()
+	answer := d.answer
+	d.requests = append(d.requests, name)
+	d.mu.Unlock()
+	if answer != nil {
+		select {
+		case err = <-answer:
+		case <-ctx.Done():
+			err = ctx.Err()
+		}
 	}
-	d.holds = append(d.holds, iface+" "+duration)
+	if err == nil {
+		d.change(effect)
+	}
+	return err
+}
+
+func (d *fakeDaemon) Hold(iface, duration string) (after *status.Report, err error) {
 	left, err := units.ParseTime(duration)
-	d.status.HoldLeftNS = int64(left)
-	return d.copy(), err
+	if err != nil {
+		return nil, err
+	}
+	err = d.request(context.Background(), iface+" "+duration, func(r *status.Report) {
+		r.HoldLeftNS = int64(left)
+		after = d.copy()
+	})
+	return after, err
+}
+
+func (d *fakeDaemon) Up(ctx context.Context) error {
+	return d.request(ctx, "up", func(r *status.Report) { *r = box().status })
+}
+
+func (d *fakeDaemon) Down(ctx context.Context) error { return d.request(ctx, "down", goDown) }
+
+func (d *fakeDaemon) EndPause() error {
+	return d.request(context.Background(), "pause 0", func(r *status.Report) { *r = joined().status })
+}
+
+func (d *fakeDaemon) LogIn(ctx context.Context) error {
+	return d.request(ctx, "portal", func(*status.Report) {})
+}
+
+func goDown(r *status.Report) {
+	*r = status.Report{Iface: r.Iface, Role: r.Role, State: status.Off, Connection: status.Down}
 }
 
 func (d *fakeDaemon) asked() []string {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return slices.Clone(d.holds)
+	return slices.Clone(d.requests)
 }
 
 func atLevel(name, level string) status.Peer {
@@ -92,6 +137,8 @@ func atLevel(name, level string) status.Peer {
 	return p
 }
 
+var evening = time.Date(2027, 1, 14, 23, 0, 0, 0, time.UTC)
+
 // laptop runs on demand, and is in a hold for 30 s of every 50.
 func laptop() *fakeDaemon {
 	return &fakeDaemon{
@@ -101,7 +148,9 @@ func laptop() *fakeDaemon {
 			Flows: []status.Flow{{Name: "all", Mode: policy.Private}}, Peers: []status.Peer{atLevel("10.0.0.1", status.LevelHold)},
 			Live: &status.Live{PID: 7, Cover: "on-demand", DataUse: status.DataUse{
 				BytesToday: 2.31e9, DataCapBytes: 300e9, DataCapPeriod: "month", BytesInPeriod: 112e9, PeriodEnds: "2027-02-01",
-			}},
+			}, Holds: &status.Holds{Today: 5, RunsToday: 2, Recent: []status.Run{
+				{Began: evening, Holds: 4, Connection: "tcp 192.0.2.80:443"}, {Began: evening.Add(-time.Hour), Holds: 1, Asked: true},
+			}}},
 		},
 		second: func(r *status.Report) float64 {
 			at := int(r.UptimeS+10) % 50
@@ -128,6 +177,34 @@ func stockPeer() *fakeDaemon {
 }
 
 const markup = `<img src=x onerror="alert(1)">`
+
+// joined is a laptop at standby that has joined a server.
+func joined() *fakeDaemon {
+	d := laptop()
+	d.second, d.status.Peers[0] = nil, atLevel("10.0.0.1", status.LevelStandby)
+	d.status.Role, d.status.Connection, d.status.Network = status.RoleClient, status.Connected, &status.Network{ServerName: "vpn.example.org"}
+	return d
+}
+
+func missed(percent int) status.Warning {
+	return status.Warnf("THE PROMISE IS AT RISK: %d%% of the last seconds' slots were missed, and such gaps can follow the traffic", percent).
+		Remedyf("take load off this host, or give the clock a CPU of its own with clock_cpu")
+}
+
+// box has a network and a device apart, runs by the hours, and is overloaded.
+func box() *fakeDaemon {
+	d := joined()
+	r := &d.status
+	r.Role, r.Peers[0], r.Warnings = status.RoleBox, atLevel("10.0.0.1", status.LevelAlways), []status.Warning{missed(3)}
+	r.Pairing = &status.Pairing{Cover: policy.ByHours}
+	r.Holds = &status.Holds{Timetable: &status.Timetable{Hours: "07:00-23:00", On: true, Changes: evening}}
+	r.Flows = []status.Flow{{Name: "192.168.77.20", Mode: policy.Private, Share: 0.2}, {Name: "lan0", Mode: policy.Private, Share: 0.6}}
+	r.Network.Devices = []status.Device{
+		{Name: "speaker", Address: "192.168.77.20", Flow: "192.168.77.20"},
+		{Name: markup, Address: "192.168.77.31", Flow: "lan0"}, {Address: "192.168.77.32", Flow: "lan0"},
+	}
+	return d
+}
 
 // gateway has 1000 peers, of which every twentieth is online.
 func gateway() *fakeDaemon {
@@ -161,7 +238,7 @@ func serve(t *testing.T, d *fakeDaemon) (*Server, func()) {
 		t.Fatal(err)
 	}
 	for range window {
-		s.sample()
+		s.look(true)
 	}
 	ctx, cancel := context.WithCancel(context.Background())
 	done := make(chan error)

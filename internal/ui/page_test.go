@@ -2,107 +2,25 @@ package ui
 
 import (
 	"context"
-	"flag"
-	"fmt"
-	"os"
-	"path/filepath"
+	"errors"
 	"slices"
 	"strings"
 	"sync"
 	"testing"
-	"time"
 
-	"github.com/chromedp/cdproto/emulation"
 	"github.com/chromedp/cdproto/network"
 	"github.com/chromedp/chromedp"
 	"github.com/chromedp/chromedp/kb"
 
+	"pfshaper/internal/check/netlab/browser/pagetest"
 	"pfshaper/internal/check/netlab/labtest"
 	"pfshaper/internal/status"
 )
 
-var screenshots = flag.String("screenshots", "", "write a picture of each state of the page to this `folder`")
-
-// A tab drives the page in Chromium.
-type tab struct {
-	*testing.T
-	ctx context.Context
-}
-
-func (t tab) do(steps ...chromedp.Action[chromedp.Void]) {
-	t.Helper()
-	labtest.Check(t, chromedp.Do(t.ctx, steps...))
-}
-
-func (t tab) eval(expression string) string {
-	t.Helper()
-	return labtest.Must(chromedp.Run(t.ctx, chromedp.Evaluate[string]("String("+expression+")")))(t)
-}
-
-// await waits until an expression's value contains a text.
-func (t tab) await(expression, want string) {
-	t.Helper()
-	labtest.Eventually(t, time.Minute, func() error {
-		if got := t.eval(expression); !strings.Contains(got, want) {
-			return fmt.Errorf("%s is %q, want %q", expression, got, want)
-		}
-		return nil
-	})
-}
-
-// sees waits until an element is visible and shows a text.
-func (t tab) sees(selector, want string) {
-	t.Helper()
-	t.await(fmt.Sprintf("(e => e?.checkVisibility() ? e.innerText : '')(document.querySelector(%q))", selector), want)
-}
-
-// tabTo presses the Tab key until the focus is on an element.
-func (t tab) tabTo(selector string) {
-	t.Helper()
-	for range 20 {
-		t.do(chromedp.KeyEvent(kb.Tab))
-		if t.eval(fmt.Sprintf("document.activeElement.matches(%q)", selector)) == "true" {
-			return
-		}
-	}
-	t.Fatalf("the Tab key does not reach %s", selector)
-}
-
-func (t tab) prefer(scheme string) {
-	t.Helper()
-	labtest.Must(chromedp.Call(t.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{
-		Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: scheme}},
-	}))(t)
-}
-
-// look checks that the page fits a phone and a desk, and takes the pictures.
-func (t tab) look(name string) {
-	t.Helper()
-	for _, width := range []int64{360, 1200} {
-		t.do(chromedp.EmulateViewport(width, 700))
-		if got := t.eval(`Math.max(...[...document.querySelectorAll("html, .scroll")].map(e => e.scrollWidth - e.clientWidth))`); got != "0" {
-			t.Errorf("%s is %s pixels wider than a screen of %d", name, got, width)
-		}
-		if *screenshots != "" {
-			picture := labtest.Must(chromedp.Run(t.ctx, chromedp.FullScreenshot(100)))(t)
-			labtest.Check(t, os.WriteFile(filepath.Join(*screenshots, fmt.Sprintf("%s-%d.png", name, width)), picture, 0o644))
-		}
-	}
-}
-
-func newBrowser(t *testing.T) context.Context {
-	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath(labtest.Program(t, "chromium")), chromedp.DisableGPU,
-		chromedp.Flag("disable-component-update", true), chromedp.Flag("disable-quic", true), chromedp.Flag("no-sandbox", os.Geteuid() == 0),
-		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"), chromedp.StartTimeout(2*time.Minute))
-	ctx, cancel := chromedp.NewExecAllocator(context.Background(), options...)
-	t.Cleanup(cancel)
-	ctx, cancel = chromedp.NewContext(ctx)
-	t.Cleanup(cancel)
-	return ctx
-}
+type tab = pagetest.Tab
 
 func TestPage(t *testing.T) {
-	ctx := newBrowser(t)
+	ctx := pagetest.Open(t, 0).Browser
 	var mu sync.Mutex
 	var requests []string
 	labtest.Check(t, chromedp.Listen(ctx, func(event any) {
@@ -130,13 +48,14 @@ func TestPage(t *testing.T) {
 		test   func(t tab, d *fakeDaemon, stop func())
 	}{
 		"laptop": {laptop(), testLaptop}, "gateway": {gateway(), testGateway}, "faults": {stockPeer(), testFaults},
+		"box": {box(), testBox},
 	} {
 		t.Run(name, func(t *testing.T) {
 			s, stop := serve(t, c.daemon)
 			servers = append(servers, s.URL())
-			page := tab{t, ctx}
-			page.prefer("light")
-			page.do(chromedp.Navigate(s.URL()))
+			page := tab{T: t, Browser: ctx}
+			page.Prefer("light")
+			page.Visit(s.URL())
 			c.test(page, c.daemon, stop)
 		})
 	}
@@ -158,97 +77,131 @@ func TestPage(t *testing.T) {
 }
 
 func testLaptop(t tab, d *fakeDaemon, _ func()) {
-	t.sees("#verdict", "Covered in both directions")
-	t.sees("#verdict", "when you are active")
-	t.sees("#data", "112 GB of 300 GB this month")
-	t.sees("#limit", "41.3 ms")
-	t.await(`document.querySelector("#cap").ariaValueNow`, "37")
-	t.await(`document.querySelector("#in .wire svg").ariaLabel`, "from 64 kbit/s to 25 Mbit/s")
+	t.Sees("#verdict", "Covered in both directions")
+	t.Sees("#verdict", "you are active")
+	t.Sees("#data", "112 GB of 300 GB this month")
+	t.Sees("#limit", "41.3 ms")
+	t.Await(`document.querySelector("#cap").ariaValueNow`, "37")
+	t.Await(`document.querySelector("#in .wire svg").ariaLabel`, "from 64 kbit/s to 25 Mbit/s")
 	heights := func(chart string) string {
-		return t.eval(`new Set(document.querySelector("` + chart + ` .line").getAttribute("d").match(/[\d.]+(?=h)/g)).size`)
+		return t.Eval(`new Set(document.querySelector("` + chart + ` .line").getAttribute("d").match(/[\d.]+(?=h)/g)).size`)
 	}
 	if wire, own := heights("#in .wire"), heights("#in .real"); wire != "2" || len(own) < 2 {
 		t.Errorf("the wire is drawn at %s heights and the real traffic at %s; want 2 and many", wire, own)
 	}
-	t.look("laptop")
+	t.Look("laptop")
 
 	const background = "getComputedStyle(document.body).backgroundColor"
-	light := t.eval(background)
-	t.prefer("dark")
-	t.await(`document.querySelector("#theme").ariaPressed`, "true")
-	if dark := t.eval(background); dark == light {
+	light := t.Eval(background)
+	t.Prefer("dark")
+	t.Await(`document.querySelector("#theme").ariaPressed`, "true")
+	if dark := t.Eval(background); dark == light {
 		t.Errorf("both themes are %s", dark)
 	}
-	t.look("dark")
-	t.tabTo("#theme")
-	t.do(chromedp.KeyEvent(kb.Enter))
-	t.await(background, light)
+	t.Press("#theme")
+	t.Await(background, light)
+	t.Visit(t.Eval("location"))
+	t.Await(background, light)
 
-	t.tabTo(`[data-time="10m"]`)
-	t.do(chromedp.KeyEvent(kb.Enter))
-	t.sees("#hold-result", "held for 10m")
-	t.sees("#level", "Held for 10m")
-	t.tabTo(`[data-time="0s"]`)
-	t.do(chromedp.KeyEvent(kb.Enter))
-	t.sees("#hold-result", "runs to its end")
-	if holds := d.asked(); !slices.Equal(holds, []string{"wg0 10m", "wg0 0s"}) {
-		t.Errorf("the daemon was asked for %q", holds)
+	t.Sees("#holds", "5 today, in 2 runs")
+	t.Sees("#holds li", "begun by tcp 192.0.2.80:443")
+	t.Press(`[data-name="hold-10m"]`)
+	t.Sees("#level .note", "held for 10m")
+	t.Sees("#level .big", "Full rate, 10m0s left")
+	t.Press(`[data-name="end-hold"]`)
+	t.Sees("#level .note", "runs to its end")
+	if asked := d.asked(); !slices.Equal(asked, []string{"wg0 10m", "wg0 0s"}) {
+		t.Errorf("the daemon was asked for %q", asked)
 	}
+}
+
+func testBox(t tab, d *fakeDaemon, _ func()) {
+	t.Sees("#parts section:last-child", "Set apart")
+	t.Sees("#parts section:last-child", "25% of the rate")
+	t.Sees("#parts section:first-child", markup)
+	t.Sees("#level", "Full rate until 23:00")
+	t.Lacks("#warnings", "slots", "clock_cpu")
+	t.Press("#warnings summary")
+	d.change(func(r *status.Report) { r.Warnings = []status.Warning{missed(4)} })
+	t.Sees("#warnings", "4% of the last seconds' slots") // The fold has stayed open.
+	t.Look("box")
+
+	t.Press(`[data-name="down"]`)
+	t.Sees("#ask", "Your traffic will show")
+	t.Look("ask")
+	t.Press("#ask-no")
+	if asked := d.asked(); len(asked) > 0 {
+		t.Errorf("without a yes, the machine was asked for %q", asked)
+	}
+	t.Press(`[data-name="down"]`)
+	t.Press("#ask-yes")
+	t.Sees("#title", "Down: your traffic shows")
+
+	answer := d.stall()
+	t.Press(`[data-name="up"]`)
+	t.Sees("#verdict .note", "Switching on")
+	answer <- errors.New("the disk is full")
+	t.Sees("#verdict .note", "The disk is full")
+	t.Look("failed")
+	t.Press(`[data-name="up"]`)
+	answer <- nil
+	t.Sees("#title", "Cover runs both ways")
+	t.SeesOnly(".note", "|")
 }
 
 func testGateway(t tab, _ *fakeDaemon, _ func()) {
 	const firstRow = "#peers tbody tr"
-	t.sees("#census", "50 online (10 in a hold, 40 at standby), 4 away, 946 offline")
-	t.sees("#range", "1 to 15 of 1000")
-	t.sees(firstRow, "user-300")
-	t.sees(firstRow, "the path")
-	t.look("gateway")
+	t.Sees("#census", "50 online (10 in a hold, 40 at standby), 4 away, 946 offline")
+	t.Sees("#range", "1 to 15 of 1000")
+	t.Sees(firstRow, "user-300")
+	t.Sees(firstRow, "the path")
+	t.Look("gateway")
 
-	t.tabTo("th:nth-child(6) button")
-	t.do(chromedp.KeyEvent(kb.Enter))
-	t.sees(firstRow, "user-980") // the longest round trip
-	t.tabTo("#next")
-	t.do(chromedp.KeyEvent(kb.Enter))
-	t.sees("#range", "16 to 30 of 1000")
-	t.sees(firstRow, "user-680")
+	t.Press("th:nth-child(7) button")
+	t.Sees(firstRow, "user-980") // the longest round trip
+	t.Press("#next")
+	t.Sees("#range", "16 to 30 of 1000")
+	t.Sees(firstRow, "user-680")
 
-	t.tabTo("#filter")
-	t.do(chromedp.KeyEvent("Away"))
-	t.sees("#range", "1 to 4 of 4")
-	t.do(chromedp.KeyEvent(strings.Repeat(kb.Backspace, 4) + "<img"))
-	t.sees(firstRow, markup)
-	if got := t.eval(`document.querySelectorAll("main img").length`); got != "0" {
+	t.TabTo("#filter")
+	t.Do(chromedp.KeyEvent("Away"))
+	t.Sees("#range", "1 to 4 of 4")
+	t.Do(chromedp.KeyEvent(strings.Repeat(kb.Backspace, 4) + "online"))
+	t.Sees("#range", "of 50")
+	t.Do(chromedp.KeyEvent(strings.Repeat(kb.Backspace, 6) + "<img"))
+	t.Sees(firstRow, markup)
+	if got := t.Eval(`document.querySelectorAll("main img").length`); got != "0" {
 		t.Errorf("a name became %s images", got)
 	}
 }
 
 func testFaults(t tab, d *fakeDaemon, stop func()) {
-	t.sees("#verdict", "Covered outbound only")
-	t.sees("#in", "Not covered")
-	t.sees("#warnings", "Run pfshaperd at both ends.")
-	t.look("stock-peer")
+	t.Sees("#verdict", "Covered outbound only")
+	t.Sees("#in", "Not covered")
+	t.Sees("#warnings", "Run pfshaperd at both ends.")
+	t.Look("stock-peer")
 
 	d.change(func(r *status.Report) {
 		*r = status.Report{Iface: "wg0", State: status.Blocked, Warnings: []status.Warning{{
 			Problem: "private traffic on wg0 is dropped",
-			Remedy:  "start pfshaperd to shape it again, or run 'pfshaper unload --iface wg0' to let it out unshaped",
+			Remedy:  "start pfshaperd to shape it again, or run 'sudo pfshaper unload --iface wg0' to let it out unshaped",
 		}}}
 	})
-	t.sees("#verdict", "Blocked: the daemon is gone")
-	t.sees("#warnings code", "pfshaper unload --iface wg0")
-	t.await("document.title", "Blocked")
-	t.look("blocked")
+	t.Sees("#verdict", "Blocked: the daemon is gone")
+	t.Sees("#warnings code", "sudo pfshaper unload --iface wg0")
+	t.Await("document.title", "Blocked")
+	t.Look("blocked")
 
 	d.change(func(r *status.Report) { *r = status.Report{Iface: "wg0", State: status.Off} })
-	t.sees("#verdict", "Not covered: no daemon is running")
-	t.look("off")
+	t.Sees("#verdict", "Not covered: no daemon is running")
+	t.Look("off")
 
 	d.change(func(r *status.Report) { *r = laptop().status })
-	t.sees("#verdict", "Covered in both directions")
+	t.Sees("#verdict", "Covered in both directions")
 	stop()
-	t.sees("#verdict", "lost contact")
-	if text := t.eval("document.body.innerText"); strings.Contains(text, "Covered") {
+	t.Sees("#verdict", "lost contact")
+	if text := t.Eval("document.body.innerText"); strings.Contains(text, "Covered") {
 		t.Errorf("without contact, the page still says:\n%s", text)
 	}
-	t.look("lost")
+	t.Look("lost")
 }

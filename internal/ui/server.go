@@ -1,7 +1,8 @@
 // Package ui serves the live page of 'pfshaper ui'.
 //
 // One goroutine asks the source for a status every second, and words it as a view. The page, which is embedded and
-// has no build step, fetches the latest view and draws it. Since a view reveals the activity that the cover hides,
+// has no build step, fetches the latest view and draws it. A press of a button runs in a goroutine of its own, and
+// the views say how it fares. Since a view reveals the activity that the cover hides, and a press can end the cover,
 // the server listens on loopback only, and answers only requests that carry its token and come from its own page.
 package ui
 
@@ -13,18 +14,16 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"net"
 	"net/http"
 	"net/url"
 	"slices"
 	"strings"
-	"sync/atomic"
+	"sync"
 	"time"
 
 	"pfshaper/internal/status"
-	"pfshaper/internal/units"
 )
 
 //go:embed page
@@ -34,19 +33,24 @@ const (
 	interval = time.Second
 	// A view that is older than this is not served, since it would pass for the present.
 	staleAfter = 10 * time.Second
-	timeout    = 40 * time.Second // for a request; a hold waits for the daemon
+	timeout    = 10 * time.Second // for a request
 
 	contentPolicy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; " +
 		"base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
 )
 
-// A Source is a daemon, as the page sees it.
+// A Source is a machine and its daemon, as the page sees them. Any goroutine may call its methods.
 type Source interface {
 	// Status is called by one goroutine at a time.
 	Status() (*status.Report, error)
 	// Hold asks for the full rate on an interface, for a time such as "10m", and returns the status after that.
-	// Any goroutine may call it.
 	Hold(iface, duration string) (*status.Report, error)
+
+	// The rest do what the commands up, down, 'pause 0' and portal do. LogIn returns when the browser has ended.
+	Up(context.Context) error
+	Down(context.Context) error
+	EndPause() error
+	LogIn(context.Context) error
 }
 
 // A Server serves the page.
@@ -54,8 +58,14 @@ type Server struct {
 	source   Source
 	listener net.Listener
 	token    string
-	history  history // owned by the goroutine that samples
-	latest   atomic.Pointer[view]
+	working  sync.WaitGroup // the presses
+
+	looking sync.Mutex // held while the source is asked for its status
+	history history    // guarded by looking
+
+	mu      sync.Mutex
+	latest  *view
+	pressed *press // the last one, or nil
 }
 
 // Listen opens a port on loopback, or any free one for 0.
@@ -65,18 +75,19 @@ func Listen(port uint16, source Source) (*Server, error) {
 		return nil, fmt.Errorf("serve the page: %w; choose another --port, and check that the loopback device is up", err)
 	}
 	s := &Server{source: source, listener: listener, token: rand.Text()}
-	s.sample()
+	s.look(true)
 	return s, nil
 }
 
 // URL returns the page's address. It is the secret that guards the page.
 func (s *Server) URL() string { return fmt.Sprintf("http://%s/%s/", s.listener.Addr(), s.token) }
 
-// Serve samples and answers until the context ends.
+// Serve samples and answers until the context ends. It then waits for the presses, so that none is left half done.
 func (s *Server) Serve(ctx context.Context) error {
+	defer s.working.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	server := &http.Server{Handler: s.handler(), ReadTimeout: timeout, WriteTimeout: timeout, MaxHeaderBytes: 64 << 10}
+	server := &http.Server{Handler: s.handler(ctx), ReadTimeout: timeout, WriteTimeout: timeout, MaxHeaderBytes: 64 << 10}
 	context.AfterFunc(ctx, func() { server.Close() })
 	go func() {
 		for ticks := time.Tick(interval); ; {
@@ -84,7 +95,7 @@ func (s *Server) Serve(ctx context.Context) error {
 			case <-ctx.Done():
 				return
 			case <-ticks:
-				s.sample()
+				s.look(true)
 			}
 		}
 	}()
@@ -94,18 +105,44 @@ func (s *Server) Serve(ctx context.Context) error {
 	return nil
 }
 
-func (s *Server) sample() {
+// look renews the view. Only the look of each second is a sample for the charts.
+func (s *Server) look(sample bool) {
+	s.looking.Lock()
+	defer s.looking.Unlock()
 	r, err := s.source.Status()
-	s.history.add(r)
-	s.latest.Store(newView(r, err, &s.history))
+	if sample {
+		s.history.add(r)
+	}
+	v := newView(r, err, &s.history)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.latest = v
 }
 
-func (s *Server) handler() http.Handler {
+// current returns the view to serve.
+func (s *Server) current() view {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	v := *s.latest
+	if time.Since(v.made) > staleAfter {
+		v = *newView(nil, errors.New("the daemon has stopped answering"), nil)
+	}
+	v.Note = s.pressed.note(&v)
+	// A hold can be ended from the moment that it is asked for.
+	askingForHold := v.Note != nil && v.Note.Busy && v.Note.Place == underLevel
+	if askingForHold && v.report != nil && !v.offers(endHold) {
+		v.Buttons = append(slices.Clone(v.Buttons), find(buttons, endHold))
+	}
+	return v
+}
+
+// handler gives the presses the context, since they outlast their requests.
+func (s *Server) handler(ctx context.Context) http.Handler {
 	page, _ := fs.Sub(embedded, "page") // The name is valid.
 	mux := http.NewServeMux()
 	mux.Handle("GET /", http.FileServerFS(page))
 	mux.HandleFunc("GET /view", s.serveView)
-	mux.HandleFunc("POST /hold", s.serveHold)
+	mux.HandleFunc("POST /press/{name}", func(w http.ResponseWriter, r *http.Request) { s.servePress(ctx, w, r) })
 	return s.guard(http.StripPrefix("/"+s.token, mux))
 }
 
@@ -138,26 +175,21 @@ func (s *Server) guard(next http.Handler) http.Handler {
 }
 
 func (s *Server) serveView(w http.ResponseWriter, _ *http.Request) {
-	v := s.latest.Load()
-	if time.Since(v.made) > staleAfter {
-		v = newView(nil, errors.New("the daemon has stopped answering"), new(history))
-	}
 	w.Header().Set("Content-Type", "application/json")
-	_ = json.NewEncoder(w).Encode(v) // The page may have been closed.
+	_ = json.NewEncoder(w).Encode(s.current()) // The page may have been closed.
 }
 
-func (s *Server) serveHold(w http.ResponseWriter, r *http.Request) {
-	r.Body = http.MaxBytesReader(w, r.Body, 256)
-	duration := r.PostFormValue("time")
-	if _, err := units.ParseTime(duration); err != nil {
-		http.Error(w, err.Error(), http.StatusBadRequest)
+// servePress answers with the view. That also shows why a button that is no longer offered has done nothing.
+func (s *Server) servePress(ctx context.Context, w http.ResponseWriter, r *http.Request) {
+	name := r.PathValue("name")
+	if find(buttons, name) == nil {
+		http.NotFound(w, r)
 		return
 	}
-	status, err := s.source.Hold(s.latest.Load().iface, duration)
-	if err != nil {
-		http.Error(w, units.Text(err.Error()), http.StatusConflict)
-		return
+	v := s.current()
+	underWay := v.Note != nil && v.Note.Busy && v.Note.Button == name
+	if b := find(v.Buttons, name); b != nil && !underWay {
+		s.press(ctx, b, v.report)
 	}
-	w.Header().Set("Content-Type", "text/plain; charset=utf-8")
-	_, _ = io.WriteString(w, status.HoldResult())
+	s.serveView(w, r)
 }

@@ -1,11 +1,10 @@
 package ui
 
 import (
-	"errors"
+	"context"
 	"net"
 	"net/http"
 	"net/http/httptest"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -24,15 +23,14 @@ func listen(t *testing.T, d *fakeDaemon) *Server {
 }
 
 // ask hands a request straight to the handler. In the path, TOKEN stands for the server's token.
-func ask(s *Server, method, path, host, origin, body string) *httptest.ResponseRecorder {
-	r := httptest.NewRequest(method, strings.ReplaceAll(path, "TOKEN", s.token), strings.NewReader(body))
+func ask(s *Server, method, path, host, origin string) *httptest.ResponseRecorder {
+	r := httptest.NewRequest(method, strings.ReplaceAll(path, "TOKEN", s.token), nil)
 	r.Host = host
-	r.Header.Set("Content-Type", "application/x-www-form-urlencoded")
 	if origin != "" {
 		r.Header.Set("Origin", origin)
 	}
 	w := httptest.NewRecorder()
-	s.handler().ServeHTTP(w, r)
+	s.handler(context.Background()).ServeHTTP(w, r)
 	return w
 }
 
@@ -55,7 +53,7 @@ func TestOnlyItsOwnPageIsAnswered(t *testing.T) {
 		{"GET", "/TOKEN/view", "localhost:9", "", http.StatusOK},
 		{"GET", "/TOKEN/view", "[::1]:9", "http://[::1]:9", http.StatusOK},
 		{"GET", "/TOKEN", ownHost, "", http.StatusFound},
-		{"GET", "/TOKEN/hold", ownHost, "", http.StatusNotFound},
+		{"GET", "/TOKEN/press/hold-10m", ownHost, "", http.StatusNotFound},
 		{"GET", "/", ownHost, "", http.StatusForbidden},
 		{"GET", "/view", ownHost, "", http.StatusForbidden},
 		{"GET", "/TOKENx/view", ownHost, "", http.StatusForbidden},
@@ -63,12 +61,13 @@ func TestOnlyItsOwnPageIsAnswered(t *testing.T) {
 		{"GET", "/TOKEN/view", "site.example:8000", "", http.StatusForbidden},
 		{"GET", "/TOKEN/view", "127.0.0.1.site.example", "http://127.0.0.1.site.example", http.StatusForbidden},
 		{"GET", "/TOKEN/view", ownHost, "http://site.example", http.StatusForbidden},
-		{"POST", "/TOKEN/hold", ownHost, "", http.StatusForbidden},
-		{"POST", "/TOKEN/hold", ownHost, "null", http.StatusForbidden},
-		{"POST", "/TOKEN/hold", ownHost, "http://127.0.0.1:8001", http.StatusForbidden},
-		{"POST", "/hold", ownHost, ownOrigin, http.StatusForbidden},
+		{"POST", "/TOKEN/press/hold-10m", ownHost, "", http.StatusForbidden},
+		{"POST", "/TOKEN/press/hold-10m", ownHost, "null", http.StatusForbidden},
+		{"POST", "/TOKEN/press/hold-10m", ownHost, "http://127.0.0.1:8001", http.StatusForbidden},
+		{"POST", "/TOKEN/press/reboot", ownHost, ownOrigin, http.StatusNotFound},
+		{"POST", "/press/hold-10m", ownHost, ownOrigin, http.StatusForbidden},
 	} {
-		w := ask(s, c.method, c.path, c.host, c.origin, "time=1m")
+		w := ask(s, c.method, c.path, c.host, c.origin)
 		if w.Code != c.want || w.Code == http.StatusForbidden && strings.Contains(w.Body.String(), s.token) {
 			t.Errorf("%+v: got %d, %s", c, w.Code, w.Body)
 		}
@@ -76,35 +75,16 @@ func TestOnlyItsOwnPageIsAnswered(t *testing.T) {
 			t.Errorf("%+v: the headers are %v", c, w.Header())
 		}
 	}
+	s.working.Wait()
 	if holds := d.asked(); len(holds) > 0 {
 		t.Errorf("refused requests reached the daemon: %q", holds)
 	}
 }
 
-func TestHoldReachesTheDaemon(t *testing.T) {
-	d := laptop()
-	s := listen(t, d)
-	for body, want := range map[string]int{
-		"time=90s": http.StatusOK, "time=5": http.StatusBadRequest, "": http.StatusBadRequest,
-		"time=1m&rest=" + strings.Repeat("x", 300): http.StatusBadRequest,
-	} {
-		if w := ask(s, "POST", "/TOKEN/hold", ownHost, ownOrigin, body); w.Code != want {
-			t.Errorf("%q: got %d, %s", body, w.Code, w.Body)
-		}
-	}
-	if holds := d.asked(); !slices.Equal(holds, []string{"wg0 90s"}) {
-		t.Errorf("the daemon was asked for %q", holds)
-	}
-	d.holdErr = errors.New("the cap is spent")
-	if w := ask(s, "POST", "/TOKEN/hold", ownHost, ownOrigin, "time=1m"); w.Code != http.StatusConflict || !strings.Contains(w.Body.String(), "cap is spent") {
-		t.Errorf("a refusal came as %d, %s", w.Code, w.Body)
-	}
-}
-
 func TestAnOldViewIsNotServed(t *testing.T) {
 	s := listen(t, laptop())
-	s.latest.Load().made = time.Now().Add(-2 * staleAfter)
-	if body := ask(s, "GET", "/TOKEN/view", ownHost, "", "").Body.String(); strings.Contains(body, "Covered") || !strings.Contains(body, "stopped answering") {
+	s.latest.made = time.Now().Add(-2 * staleAfter)
+	if body := ask(s, "GET", "/TOKEN/view", ownHost, "").Body.String(); strings.Contains(body, "Covered") || !strings.Contains(body, "stopped answering") {
 		t.Errorf("got %s", body)
 	}
 }
@@ -137,9 +117,9 @@ func TestRatesComeFromTheTotals(t *testing.T) {
 
 func TestAnUncoveredDirectionIsNotDrawnAsQuiet(t *testing.T) {
 	s := listen(t, stockPeer())
-	s.sample()
-	v := s.latest.Load()
-	if v.In.Tone != status.Bad || v.In.Wire != (series{}) || v.Out.Tone != status.Good || *v.Out.Wire[window-1] != 3e6 || v.CanHold {
+	s.look(true)
+	v := s.latest
+	if v.In.Tone != status.Bad || v.In.Wire != (series{}) || v.Out.Tone != status.Good || *v.Out.Wire[window-1] != 3e6 || len(v.Buttons) > 0 {
 		t.Errorf("got %+v", v)
 	}
 	if len(v.Warnings) != 1 || v.Warnings[0].Remedy != "Run pfshaperd at both ends." {

@@ -1,7 +1,6 @@
 package ui
 
 import (
-	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -17,26 +16,26 @@ import (
 // A view is all that the page shows, already in words. It does not change once it is made.
 // Its JSON is private to the page; programs read 'status --json'.
 type view struct {
-	made  time.Time
-	iface string
+	made   time.Time
+	report *status.Report // nil if there was none
 
-	Iface    string           `json:"iface"`
-	Verdict  status.Verdict   `json:"verdict"`
-	Warnings []status.Warning `json:"warnings"`
-	Out      direction        `json:"out"`
-	In       direction        `json:"in"`
-	Visible  string           `json:"visible"`
+	Iface    string         `json:"iface"`
+	Verdict  status.Verdict `json:"verdict"`
+	Buttons  []*button      `json:"buttons"`
+	Note     *note          `json:"note"` // added to a copy, as that is served
+	Warnings []notice       `json:"warnings"`
+	Out      direction      `json:"out"`
+	In       direction      `json:"in"`
+	Visible  string         `json:"visible"`
 
-	// The cards are nil unless the daemon is shaping.
-	Level   *card  `json:"level"`
-	CanHold bool   `json:"can_hold"`
-	Held    bool   `json:"held"` // at the user's request
-	Data    *card  `json:"data"`
-	Cap     *meter `json:"cap"`
-	Limit   *card  `json:"limit"`
-
-	Census string    `json:"census"`
-	Peers  []peerRow `json:"peers"` // on a gateway
+	// Each of these is nil where it does not apply.
+	Level *card     `json:"level"`
+	Data  *card     `json:"data"`
+	Cap   *meter    `json:"cap"`
+	Limit *card     `json:"limit"`
+	Holds *holdList `json:"holds"`
+	Parts []part    `json:"parts"`
+	Peers *peerList `json:"peers"`
 }
 
 type direction struct {
@@ -47,48 +46,72 @@ type direction struct {
 	Wire  series      `json:"wire"`
 }
 
-// A peerRow has a cell for each of the columns in page/peers.js.
-type peerRow struct {
-	Tone  status.Tone `json:"tone"`
-	Cells []cell      `json:"cells"`
-}
-
-type cell struct {
-	Text  string  `json:"text"`
-	Value float64 `json:"value"` // to sort by
-}
-
 // newView words a status, or the error that came in its place.
 func newView(r *status.Report, err error, h *history) *view {
 	v := &view{made: time.Now()}
-	v.Out = direction{Tone: status.Unknown, Empty: "Not measured", Real: h.realOut, Wire: h.wireOut}
-	v.In = direction{Tone: status.Unknown, Empty: "Not measured", Real: h.realIn, Wire: h.wireIn}
 	if err != nil {
 		v.Verdict = status.Verdict{Tone: status.Unknown, Title: "The state is unknown", Detail: sentence(units.Text(err.Error()))}
+		v.withoutCharts(status.Unknown, "", "Not measured", "Not measured")
 		return v
 	}
-	v.iface, v.Iface, v.Verdict = r.Iface, units.Text(r.Iface), r.Verdict()
+	v.report, v.Iface, v.Verdict, v.Buttons = r, units.Text(r.Iface), r.Verdict(), offered(r)
 	for _, w := range r.Warnings {
-		v.Warnings = append(v.Warnings, inSentences(w, v.Iface))
-	}
-	if r.State != status.Shaping || r.Live == nil {
-		if r.State == status.Off || r.State == status.Exposed {
-			v.Out.Tone, v.Out.Badge = status.Bad, "Not covered"
-		} else if r.State == status.Blocked {
-			v.Out.Badge = "Dropped"
+		if n := newNotice(r, w); !v.repeats(n) {
+			v.Warnings = append(v.Warnings, n)
 		}
-		return v
 	}
-	v.Visible = r.StillVisible()
-	v.judgeDirections(r)
-	v.addCards(r)
-	if len(r.Peers) > 1 {
-		v.Census = r.Census().String()
-		for i := range r.Peers {
-			v.Peers = append(v.Peers, newPeerRow(&r.Peers[i]))
-		}
+	v.addTraffic(r, h)
+	if r.Live != nil {
+		v.addCards(r)
+		v.Holds, v.Parts, v.Peers = newHoldList(r), newParts(r), newPeerList(r)
 	}
 	return v
+}
+
+// repeats reports whether the page has the plain words of a warning already, and then adds its detail to those.
+func (v *view) repeats(n notice) bool {
+	i := slices.IndexFunc(v.Warnings, func(shown notice) bool { return shown.Problem == n.Problem && shown.Remedy == n.Remedy })
+	if i >= 0 {
+		v.Warnings[i].Detail += "\n" + n.Detail
+	}
+	return i >= 0
+}
+
+// addTraffic draws the counters only while they are all of the traffic. Otherwise they would pass for what an observer sees.
+func (v *view) addTraffic(r *status.Report, h *history) {
+	const waits = "Your traffic waits. None of it leaves without cover."
+	switch {
+	case r.State == status.Off && r.Role == status.RoleServer:
+		v.withoutCharts(status.Unknown, "", "Nothing is sent", "Nothing is received")
+	case r.Paused || r.State == status.Off:
+		v.withoutCharts(status.Bad, "Not covered",
+			"An observer sees where your traffic goes, when, and how much.", "An observer sees the timing and size of all that comes back.")
+		v.Visible = "Visible now: when you are active, and how much you send and receive."
+		if r.Role != "" {
+			v.Visible = "Visible now: the sites that you visit, the names that you look up, and when and how much you send and receive."
+		}
+	case r.State == status.Exposed:
+		v.withoutCharts(status.Bad, "Not covered", "Some traffic may leave without cover.", "What comes back to it shows too.")
+	case loggingIn(r):
+		v.withoutCharts(status.Partial, "Held back", "Only the login window gets out. All other traffic waits.", "Only the login window gets answers.")
+		v.Visible = "Visible now: all that the login window does, and that this machine tries to reach its server."
+	case r.CutOff() && r.Live != nil:
+		v.withoutCharts(status.Unknown, "Held back", waits, "Nothing arrives from the server.")
+		v.Visible = "Still visible: that this machine tries to reach its server."
+	case r.State == status.Blocked:
+		v.withoutCharts(status.Unknown, "Held back", waits, "Not measured")
+	case r.State != status.Shaping || r.Live == nil:
+		v.withoutCharts(status.Unknown, "", "Not measured", "Not measured")
+	default:
+		v.Out = direction{Tone: status.Unknown, Real: h.realOut, Wire: h.wireOut}
+		v.In = direction{Tone: status.Unknown, Empty: "Not measured", Real: h.realIn, Wire: h.wireIn}
+		v.Visible = r.StillVisible()
+		v.judgeDirections(r)
+	}
+}
+
+func (v *view) withoutCharts(tone status.Tone, badge, out, in string) {
+	v.Out, v.In = direction{Tone: tone, Badge: badge, Empty: out}, direction{Tone: tone, Badge: badge, Empty: in}
 }
 
 func (v *view) judgeDirections(r *status.Report) {
@@ -97,6 +120,10 @@ func (v *view) judgeDirections(r *status.Report) {
 	switch {
 	case v.Verdict.Tone == status.Unknown: // Nobody is there.
 		v.Out.Empty = "Nothing is sent"
+		return
+	case r.Connection == status.Unreachable: // The server answers without its daemon.
+		v.Out.Tone, v.Out.Badge = status.Good, "Covered"
+		v.In = direction{Tone: status.Bad, Badge: "Not covered", Empty: "An observer sees the timing and size of all that comes back."}
 		return
 	case v.Verdict.Tone == status.Bad:
 		v.Out.Tone, v.Out.Badge, v.In.Tone, v.In.Badge = status.Bad, "Not covered", status.Bad, "Not covered"
@@ -119,12 +146,6 @@ func (v *view) judgeDirections(r *status.Report) {
 	}
 }
 
-// inSentences words a warning for the page. One with no remedy points to the doctor.
-func inSentences(w status.Warning, iface string) status.Warning {
-	remedy := cmp.Or(units.Text(w.Remedy), "look further with 'sudo pfshaper doctor --iface "+iface+"'")
-	return status.Warning{Problem: sentence(units.Text(w.Problem)), Remedy: sentence(remedy)}
-}
-
 // sentence adds a full stop, and a capital unless the first word is a name, such as wg0 or max_delay.
 func sentence(text string) string {
 	word, _, _ := strings.Cut(text, " ")
@@ -132,35 +153,4 @@ func sentence(text string) string {
 		text = string(unicode.ToUpper(first)) + text[size:]
 	}
 	return strings.TrimSuffix(text, ".") + "."
-}
-
-func newPeerRow(p *status.Peer) peerRow {
-	tone, state := status.Good, p.State()
-	limit, _ := p.Limit()
-	switch {
-	case !p.Here():
-		tone = status.Unknown
-	case !p.Shaped:
-		tone, state = status.Bad, "uncovered"
-	case p.LimitedBy == status.ByPath || p.LimitedBy == status.ByTunnel || len(p.Notes()) > 0:
-		tone = status.Partial
-	}
-	if notes := p.Notes(); len(notes) > 0 {
-		limit += " (" + strings.Join(notes, "; ") + ")"
-	}
-	out, in := p.Rates()
-	loss, lossIn := p.Losses()
-	if p.LossIn > p.Loss {
-		loss = lossIn
-	}
-	measured := func(text string, value float64) cell {
-		if text == "" {
-			value = -1 // below every real value
-		}
-		return cell{text, value}
-	}
-	return peerRow{tone, []cell{
-		{Text: units.Text(p.Name)}, {state, float64(p.Rank())}, measured(out, p.RateOutBPS), measured(in, p.RateInBPS),
-		{Text: limit}, measured(p.RoundTrip(), float64(p.RTTNS)), measured(loss, max(p.Loss, p.LossIn)),
-	}}
 }

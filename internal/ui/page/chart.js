@@ -34,6 +34,7 @@ function figure(row, kind) {
   return $(`figure.${kind}`, row);
 }
 
+// drawDirection returns whether there are charts, and not only words in their place.
 export function drawDirection(row, direction, name) {
   row.dataset.tone = direction.tone;
   put($(".badge", row), direction.badge);
@@ -51,4 +52,5 @@ export function drawDirection(row, direction, name) {
     put($(".top", chart), rate(top));
     chart.hidden = empty;
   }
+  return !empty;
 }

@@ -1,10 +1,12 @@
 // The page asks 'pfshaper ui' for a view every second and draws it. The wording comes with the view.
 
+import { drawButtons, onPress } from "./buttons.js";
 import { drawDirection } from "./chart.js";
+import { drawHolds, drawParts, drawWarnings } from "./lists.js";
 import { drawPeers } from "./peers.js";
 import { $, element, fill, prose, put } from "./text.js";
 
-const interval = 1000, patience = 4000; // milliseconds
+const interval = 1000, busyInterval = 200, patience = 4000; // milliseconds
 
 function drawVerdict({ tone, title, detail }) {
   document.body.dataset.tone = tone;
@@ -29,17 +31,14 @@ function draw(view) {
   put($("#iface"), view.iface);
   $("#iface").hidden = !view.iface;
 
-  $("#warnings").hidden = !view.warnings;
-  fill($("#warnings ul"), view.warnings ?? [],
-    all => all.map(w => element("li", element("strong", ...prose(w.problem)), element("p", ...prose(w.remedy)))));
+  drawWarnings(view.warnings);
 
-  drawDirection($("#out"), view.out, "sent");
-  drawDirection($("#in"), view.in, "received");
+  const charts = [drawDirection($("#out"), view.out, "sent"), drawDirection($("#in"), view.in, "received")];
+  $(".heads").hidden = $("#source").hidden = !charts.includes(true);
 
-  $("#cards").hidden = !view.level;
+  $("#cards").hidden = !view.data;
   for (const name of ["level", "data", "limit"]) drawCard($(`#${name}`), view[name]);
-  $("#hold").hidden = !view.can_hold;
-  $("#hold").lastElementChild.ariaDisabled = !view.held;
+  drawButtons(view.buttons ?? [], view.note);
   $("#cap").hidden = !view.cap;
   if (view.cap) {
     $("#cap").dataset.tone = view.cap.tone;
@@ -47,54 +46,43 @@ function draw(view) {
     $("#cap div").style.width = `${view.cap.percent}%`;
   }
 
-  drawPeers(view);
+  drawHolds(view.holds);
+  drawParts(view.parts);
+  drawPeers(view.peers);
   put($("#visible"), view.visible);
 }
 
-async function refresh() {
-  try {
-    const response = await fetch("view", { signal: AbortSignal.timeout(patience) });
-    if (!response.ok) throw new Error(response.statusText);
-    draw(await response.json());
-  } catch (error) {
-    // Old figures would pass for the present, so they go.
-    console.debug(error);
-    $("#live").hidden = true;
-    drawVerdict({
-      tone: "unknown",
-      title: "This page has lost contact",
-      detail: "It cannot tell whether you are covered. Run 'sudo pfshaper ui' again, and open the new address that it prints.",
-    });
-  }
-  setTimeout(refresh, interval);
+// Old figures would pass for the present, so they go.
+function drawLoss() {
+  $("#live").hidden = true;
+  drawButtons([], null);
+  drawVerdict({
+    tone: "unknown",
+    title: "This page has lost contact",
+    detail: "It cannot tell whether you are covered. Run 'sudo pfshaper ui' again, and open the new address that it prints.",
+  });
 }
 
-let clearResult;
+let timer, requests = Promise.resolve();
 
-async function hold(time) {
-  const result = $("#hold-result");
-  let ok = false, text = "The request did not get through, so nothing has changed.";
-  try {
-    const response = await fetch("hold", { method: "POST", body: new URLSearchParams({ time }) });
-    [ok, text] = [response.ok, await response.text()];
-  } catch (error) {
-    console.debug(error);
-  }
-  result.dataset.tone = ok ? "good" : "bad";
-  result.textContent = text;
-  clearTimeout(clearResult);
-  if (ok) clearResult = setTimeout(() => result.textContent = "", 5000);
+// request draws the view that comes in answer. Requests go one by one, so an old view never replaces a newer one.
+function request(path, method) {
+  requests = requests.then(async () => {
+    let busy = false;
+    try {
+      const response = await fetch(path, { method, signal: AbortSignal.timeout(patience) });
+      if (!response.ok) throw new Error(response.statusText);
+      const view = await response.json();
+      busy = view.note?.busy;
+      draw(view);
+    } catch (error) {
+      console.debug(error);
+      drawLoss();
+    }
+    clearTimeout(timer);
+    timer = setTimeout(request, busy ? busyInterval : interval, "view", "GET");
+  });
 }
 
-for (const button of $("#hold").children) button.onclick = () => button.ariaDisabled === "true" || hold(button.dataset.time);
-
-const systemIsDark = matchMedia("(prefers-color-scheme: dark)");
-const isDark = () => (document.documentElement.dataset.theme ?? (systemIsDark.matches ? "dark" : "light")) === "dark";
-const showTheme = () => $("#theme").ariaPressed = isDark();
-systemIsDark.onchange = showTheme;
-$("#theme").onclick = () => {
-  document.documentElement.dataset.theme = isDark() ? "light" : "dark";
-  showTheme();
-};
-showTheme();
-refresh();
+onPress(name => request(`press/${name}`, "POST"));
+request("view", "GET");

@@ -8,7 +8,8 @@ const collator = new Intl.Collator("en", { numeric: true });
 // The columns, in the order of each peer's cells. A cell has its text and, unless it sorts by that, a number.
 const columns = [
   { title: "Name" }, { title: "State" }, { title: "Sending", number: true }, { title: "Receiving", number: true },
-  { title: "Limited by" }, { title: "Round trip", number: true }, { title: "Loss", number: true },
+  { title: "Limited by" }, { title: "This month", number: true },
+  { title: "Round trip", number: true }, { title: "Loss", number: true },
 ];
 const stateColumn = 1;
 
@@ -23,6 +24,7 @@ function compare(a, b) {
 function row(peer) {
   const cells = peer.cells.map((cell, i) => {
     const td = element("td", cell.text || "–");
+    if (cell.note) td.append(element("small", cell.note));
     td.classList.toggle("number", Boolean(columns[i].number));
     return td;
   });
@@ -41,7 +43,8 @@ function draw() {
   page = Math.max(0, Math.min(page, lastPage));
   const first = page * pageSize, shown = found.slice(first, first + pageSize);
   fill($("#peers tbody"), shown, rows => rows.map(row));
-  put($("#range"), found.length ? `${first + 1} to ${first + shown.length} of ${found.length}` : "No peer matches");
+  put($("#range"), found.length ? `${first + 1} to ${first + shown.length} of ${found.length}` : "Nobody matches");
+  $("#previous").parentNode.hidden = peers.length <= pageSize;
   // A button that is really disabled would lose the keyboard's focus.
   $("#previous").ariaDisabled = page === 0;
   $("#next").ariaDisabled = page === lastPage;
@@ -64,9 +67,10 @@ $("#filter").oninput = () => { page = 0; draw(); };
 $("#previous").onclick = () => { page--; draw(); };
 $("#next").onclick = () => { page++; draw(); };
 
-export function drawPeers(view) {
-  peers = view.peers ?? [];
-  $("#peers").hidden = peers.length === 0;
-  put($("#census"), view.census);
+export function drawPeers(list) {
+  peers = list?.rows ?? [];
+  $("#peers").hidden = !list;
+  put($("#peers .title"), list?.title ?? "");
+  put($("#census"), list?.census ?? "");
   draw();
 }

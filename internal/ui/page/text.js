@@ -8,6 +8,10 @@ export function element(tag, ...children) {
   return made;
 }
 
+export function classed(className, tag, ...children) {
+  return Object.assign(element(tag, ...children), { className });
+}
+
 // put leaves text that has not changed alone, which keeps a selection and spares a screen reader the repeat.
 export function put(node, text) {
   if (node.textContent !== text) node.textContent = text;
