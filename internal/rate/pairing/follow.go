@@ -125,7 +125,11 @@ func (c *controller) observe(now int64, r reading, g *gauge) {
 	case c.mode == draining:
 		c.drain(now, v)
 	case queued || v.lossy || hidden:
-		if c.shallow && v.lossy && c.sending < 0.95*c.capacity {
+		underCapacity := c.sending < 0.95*c.capacity
+		if underCapacity {
+			c.rival.fellShort(now)
+		}
+		if c.shallow && v.lossy && underCapacity {
 			c.rival.lossFollowed()
 		}
 		c.shallow = v.queue <= queueLimit

@@ -45,6 +45,10 @@ func (d *rivalDetector) observe(now int64, v view, g *gauge) {
 // lossFollowed counts loss that has come back at a rate well under the last that caused it.
 func (d *rivalDetector) lossFollowed() { d.evidence += rivalAfter * 2 / 3 }
 
+// fellShort notes that the path has failed under what it last carried. A rival may be taking it over, and what arrives
+// meanwhile says little of the capacity. So the highest rate is remembered for longer.
+func (d *rivalDetector) fellShort(now int64) { d.spanBegan = now }
+
 func (d *rivalDetector) present() bool { return d.evidence >= rivalAfter }
 
 func (d *rivalDetector) peak() float64 { return max(d.peaks[0], d.peaks[1]) }
