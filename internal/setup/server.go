@@ -230,7 +230,8 @@ func (m *Machine) describeServer(r, last *record.Record, around network.Surround
 	m.sayf("This server shapes %s, and takes clients at %s, UDP port %d.", r.Iface, s.Address, s.Port)
 	m.sayf("Clients that are online share %s: at most %s.", units.FormatRate(s.RateBPS), units.FormatCost(wire.BytesPerDay(s.RateBPS, r.TunnelMTU(), wire.WireGuardOverIPv4)))
 	if s.DataCap != "" {
-		m.sayf("To keep within %s, each member has a part of that by its weight, and falls to standby when that is spent.", s.DataCap)
+		m.sayf("To keep within %s, half is set aside for the traffic's way on to the Internet, which some providers bill too. "+
+			"Each member has a part of the rest by its weight, and falls to standby when that is spent.", s.DataCap)
 	}
 	m.sayFallbacks(s)
 	m.sayOwnSettings(r)
