@@ -65,13 +65,13 @@ func TestPageAndBarFollowARealPair(t *testing.T) {
 		}
 	}
 
-	pageShows("Standby", 48e3, 80e3)
+	pageShows("Standby", 96e3, 160e3)
 	says(", standby", "status", "--bar")
 	says("held for 10m", "hold", "10m")
 	pageShows("Full rate, 9m", 1.5e6, 2.5e6)
 	says(", hold", "status", "--bar")
 	says("runs to its end", "hold", "0")
-	pageShows("Standby", 48e3, 80e3)
+	pageShows("Standby", 96e3, 160e3)
 	laptop.Stop(syscall.SIGKILL)
 	pageShows("Blocked: the daemon is gone", 0, 0)
 	says(": BLOCKED", "status", "--bar")

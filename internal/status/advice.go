@@ -11,8 +11,8 @@ import (
 const quoted = `"(?:[^"\\]|\\.)*"|`
 
 var (
-	rootCommand = regexp.MustCompile(quoted + `'pfshaperd |'pfshaper (?:demo|doctor|down|hold|invite|join|leave|lockdown|pause|portal|quiet|` +
-		`rate|refresh|reload|revoke|selftest|setup|status|switch|ui|unload|up)\b`)
+	rootCommand = regexp.MustCompile(quoted + `'pfshaperd |'pfshaper (?:demo|doctor|down|hold|invite|join|leave|lockdown|` +
+		`pause|portal|quiet|rate|refresh|reload|revoke|selftest|setup|status|switch|ui|unload|up)\b`)
 	daemonsName = regexp.MustCompile(quoted + `\b(?:the |this |another |no )?pfshaperd\b`)
 
 	startsByHand  = regexp.MustCompile(`\b(?:start|restart|run) pfshaperd\b|'(?:sudo )?pfshaperd `)

@@ -57,7 +57,10 @@ var buttons = []*button{
 			"That lasts until you switch it on again, also after a reboot.",
 		do: func(ctx context.Context, s Source, _ string) (string, error) { return "", s.Down(ctx) },
 	},
-	{Name: "hold-10m", Label: "Hold 10 min", Place: underLevel, Primary: true, doing: "Asking for the full rate…", helps: canHold, do: hold("10m")},
+	{
+		Name: "hold-10m", Label: "Hold 10 min", Place: underLevel, Primary: true, doing: "Asking for the full rate…",
+		helps: canHold, do: hold("10m"),
+	},
 	{Name: "hold-1h", Label: "1 hour", Place: underLevel, doing: "Asking for the full rate…", helps: canHold, do: hold("1h")},
 	{
 		Name: endHold, Label: "End hold", Place: underLevel, doing: "Ending the hold…", do: hold("0s"),

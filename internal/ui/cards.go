@@ -42,7 +42,8 @@ func (v *view) addCards(r *status.Report) {
 	if r.Works() {
 		v.Level, v.Limit = levelCard(r, r.Census()), limitCard(r)
 	} else if r.HoldLeftNS > 0 {
-		v.Level = &card{Title: "Hold asked for, " + status.TimeLeft(r.HoldLeftNS) + " left", Text: "It applies once traffic is covered again."}
+		v.Level = &card{Title: "Hold asked for, " + status.TimeLeft(r.HoldLeftNS) + " left",
+			Text: "It applies once traffic is covered again."}
 	}
 	if r.DataCapBytes > 0 {
 		v.Cap = &meter{status.Good, min(100, 100*float64(r.BytesInPeriod)/float64(r.DataCapBytes))}
@@ -149,7 +150,8 @@ func gatewayLimits(r *status.Report) *card {
 			counts[limitOf(&p)]++
 		}
 	}
-	c := &card{Title: units.FormatRate(sending) + " of " + units.FormatRate(r.RateBPS), Text: "That much of the rate is in use. Those online are limited by:"}
+	c := &card{Title: units.FormatRate(sending) + " of " + units.FormatRate(r.RateBPS),
+		Text: "That much of the rate is in use. Those online are limited by:"}
 	if len(counts) == 0 {
 		c.Text = "Nobody is online."
 	}

@@ -177,7 +177,8 @@ func newHoldList(r *status.Report) *holdList {
 	}
 	list := &holdList{Count: r.Holds.Count()}
 	for _, each := range r.Holds.Recent {
-		shown := run{Began: each.Began.Format("Mon " + time.TimeOnly), Holds: fmt.Sprint(each.Holds, " holds"), Cause: "begun by " + each.Cause()}
+		began := each.Began.Format("Mon " + time.TimeOnly)
+		shown := run{Began: began, Holds: fmt.Sprint(each.Holds, " holds"), Cause: "begun by " + each.Cause()}
 		if each.Holds == 1 {
 			shown.Holds = "1 hold"
 		}

@@ -147,6 +147,8 @@ func testBox(t tab, d *fakeDaemon, _ func()) {
 	answer <- nil
 	t.Sees("#title", "Cover runs both ways")
 	t.SeesOnly(".note", "|")
+	d.change(func(r *status.Report) { r.State, r.Live = status.Blocked, nil })
+	t.SeesOnly("#verdict button", "Start it again|Switch off…")
 }
 
 func testGateway(t tab, _ *fakeDaemon, _ func()) {

@@ -40,7 +40,10 @@ var plainWarnings = []plainWarning{
 		[]string{"the rate has stepped down", "asks for has stepped down", "the VPN was often late"},
 		"traffic is slower for a while, since this machine could not keep up", "the speed comes back by itself; if this recurs, " + easeLoad,
 	},
-	{[]string{"too low for the deadlines"}, "the rate is low, so traffic waits longer than it should", "if the network is not the limit, raise it {rate}"},
+	{
+		[]string{"too low for the deadlines"},
+		"the rate is low, so traffic waits longer than it should", "if the network is not the limit, raise it {rate}",
+	},
 	{[]string{"no peer has a session"}, "nothing answers at the other end of the tunnel", "check that it is switched on, and can be reached"},
 	{[]string{"the inbound direction is not shaped"}, "what comes back has no cover, which is enough to tell which pages are visited", ""},
 	{[]string{"dummies are vanishing"}, "some of the cover is not being sent, so real traffic may stand out", ""},
@@ -51,7 +54,7 @@ var plainWarnings = []plainWarning{
 	{[]string{"leaves no room for a hold"}, "the data cap is nearly spent, so traffic stays slow, and covered", "to go on, raise it {cap}"},
 	{[]string{"has no peers, so nothing is sent"}, "no other machine is admitted yet", "each gets its cover once it is"},
 	{[]string{"does not answer: "}, "the daemon is there, but does not answer", ""},
-	{[]string{"MAY BE LEAVING UNSHAPED", "runs ahead of the gate", "has no gate and no lockdown"}, "traffic may be leaving without cover", ""},
+	{[]string{"MAY BE LEAVING UNSHAPED", "ahead of the gate", "has no gate"}, "traffic may be leaving without cover", ""},
 }
 
 // waysToChange are, for each role, the words that replace a setting in braces.
@@ -62,7 +65,8 @@ var waysToChange = map[string]*strings.Replacer{
 	status.RoleBox:    clientsWays,
 }
 
-var clientsWays = strings.NewReplacer("{rate}", "with 'pfshaper join --up RATE --down RATE'", "{cap}", "with 'pfshaper join --data-cap DATA'")
+var clientsWays = strings.NewReplacer(
+	"{rate}", "with 'pfshaper join --up RATE --down RATE'", "{cap}", "with 'pfshaper join --data-cap DATA'")
 
 var (
 	// jargon matches our terms of art, and the keys of the configuration.

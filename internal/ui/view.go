@@ -93,7 +93,8 @@ func (v *view) addTraffic(r *status.Report, h *history) {
 	case r.State == status.Exposed:
 		v.withoutCharts(status.Bad, "Not covered", "Some traffic may leave without cover.", "What comes back to it shows too.")
 	case loggingIn(r):
-		v.withoutCharts(status.Partial, "Held back", "Only the login window gets out. All other traffic waits.", "Only the login window gets answers.")
+		v.withoutCharts(status.Partial, "Held back",
+			"Only the login window gets out. All other traffic waits.", "Only the login window gets answers.")
 		v.Visible = "Visible now: all that the login window does, and that this machine tries to reach its server."
 	case r.CutOff() && r.Live != nil:
 		v.withoutCharts(status.Unknown, "Held back", waits, "Nothing arrives from the server.")

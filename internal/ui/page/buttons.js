@@ -1,6 +1,6 @@
 // The buttons that the view offers, and its note on the last press.
 
-import { $, classed, fill, prose } from "./text.js";
+import { $, classed, fill, prose, put } from "./text.js";
 
 const places = ["verdict", "level"];
 const dialog = $("#ask");
@@ -30,8 +30,9 @@ $("#ask-yes").onclick = () => {
 };
 
 function nodeOf(button) {
-  if (!nodes.has(button.name)) nodes.set(button.name, classed(button.primary ? "primary" : "", "button", button.label));
+  if (!nodes.has(button.name)) nodes.set(button.name, classed(button.primary ? "primary" : "", "button"));
   const node = nodes.get(button.name);
+  put(node, button.label);
   node.dataset.name = button.name;
   node.onclick = () => pressed(node, button);
   return node;
