@@ -55,7 +55,7 @@ func quietLength(args []string) (string, error) {
 		return "0", nil
 	}
 	if _, err := units.ParseTime(text); err != nil {
-		return "", cli.Usagef("%v, or say off", err)
+		return "", cli.Usagef("%s is not a length of time; give one such as 8h, or off, or nothing for no end", units.Quote(text))
 	}
 	return text, nil
 }

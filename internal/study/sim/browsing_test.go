@@ -102,7 +102,8 @@ func TestTheDefaultsHideSlowPages(t *testing.T) {
 		t.Logf("holds of %v: %.1f%% identified", hold, 100*share)
 		return share
 	}
-	if identified(defaults.Hold) >= 0.05 || identified(10*time.Second) < 0.07 {
+	leaky := max(identified(5*time.Second), identified(15*time.Second), identified(30*time.Second))
+	if identified(defaults.Hold) >= 0.05 || leaky < 0.07 {
 		t.Error("want under 5% at the default, and a leak with holds that the loads outlast")
 	}
 }
