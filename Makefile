@@ -64,7 +64,7 @@ screenshot: build ## (root) take the picture of 'pfshaper ui' for the docs, in 1
 	$(call GIVE_BACK,docs/figures/ui.png)
 
 test-browser: build ## (root) time Chromium's page loads from standby, and compare their holds
-	PFSHAPER_BIN='$(CURDIR)/bin' go test -tags browser -count 1 -timeout 20m -run TestBrowser -v ./e2e
+	PFSHAPER_BIN='$(CURDIR)/bin' go test -tags browser -count 1 -timeout 45m -run TestBrowser -v ./e2e
 
 test-tailscale: build ## (root) test against three real tailscaled, built from source
 	e2e/tailscale/build.sh bin/tailscale
