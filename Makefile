@@ -59,11 +59,11 @@ bench: build ## (root) measure speed, CPU and send-time error; BENCHFLAGS='--onl
 	PFSHAPER_BIN='$(CURDIR)/bin' go run ./scripts/bench $(BENCHFLAGS)
 	env go test -run '^$$' -bench AdoptShares ./internal/datapath/engine
 
-screenshot: build ## (root) take the picture of 'pfshaper ui' for the docs, in 100 s
-	env go run ./scripts/screenshot '$(CURDIR)/bin' docs/figures/ui.png
-	$(call GIVE_BACK,docs/figures/ui.png)
+screenshot: build ## (root) take the pictures of 'pfshaper ui' for the docs, in 4 minutes
+	PFSHAPER_BIN='$(CURDIR)/bin' go test -tags browser -count 1 -run TestFigure ./e2e -figures '$(CURDIR)/docs/figures'
+	$(call GIVE_BACK,docs/figures/ui.png docs/figures/household.png)
 
-test-browser: build ## (root) time Chromium's page loads from standby, and compare their holds
+test-browser: build ## (root) time Chromium's page loads from standby, and walk the live page through its states
 	PFSHAPER_BIN='$(CURDIR)/bin' go test -tags browser -count 1 -timeout 45m -run TestBrowser -v ./e2e
 
 test-tailscale: build ## (root) test against three real tailscaled, built from source

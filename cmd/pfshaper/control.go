@@ -13,6 +13,7 @@ import (
 	"pfshaper/internal/daemon/admin"
 	"pfshaper/internal/linux/host"
 	"pfshaper/internal/linux/rundir"
+	"pfshaper/internal/network"
 	"pfshaper/internal/setup"
 	"pfshaper/internal/status"
 	"pfshaper/internal/units"
@@ -142,12 +143,12 @@ func askDaemon(iface string, request admin.Request) (admin.Answer, error) {
 		} else if len(reports) > 1 {
 			return admin.Answer{}, ambiguous(ifacesOf(reports))
 		} else if iface = reports[0].Iface; iface == "" {
-			return admin.Answer{}, fmt.Errorf("%w; start one with 'pfshaperd --iface NAME'", admin.ErrNoDaemon)
+			return admin.Answer{}, fmt.Errorf("%w; start one with 'sudo pfshaperd --iface NAME'", admin.ErrNoDaemon)
 		}
 	}
 	answer, err := admin.Ask(iface, request, changeTime)
 	if errors.Is(err, admin.ErrNoDaemon) {
-		err = fmt.Errorf("%w; start it with 'pfshaperd --iface %s'", err, iface)
+		err = status.WarningOf(err).Remedyf("start it with 'pfshaperd --iface %s'", iface).For(network.RoleAt(iface))
 	}
 	return answer, err
 }

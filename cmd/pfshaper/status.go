@@ -132,7 +132,7 @@ func writeBar(w io.Writer, reports []*status.Report, asJSON bool) error {
 func gatherStatus(iface string) (reports []*status.Report, err error) {
 	if iface != "" {
 		r, err := admin.Look(iface)
-		if _, exists := host.Ifindex(iface); err == nil && r.State == status.Off && !exists {
+		if _, exists := host.Ifindex(iface); err == nil && r.State == status.Off && r.Role == "" && !exists {
 			r.Warn(status.Warnf("there is no interface %s", iface).Remedyf("%s", host.Choices()))
 		}
 		return []*status.Report{r}, err

@@ -167,6 +167,9 @@ func (m *machine) describe(r *status.Report) {
 	}
 }
 
+// cutOff reports whether this is a client that hears nothing from its server.
+func (m *machine) cutOff() bool { return status.CutOff(m.view.Connection, m.view.Network.Cause) }
+
 func (m *machine) warn(list *warningList) {
 	if n := m.report(); n != nil && n.Fault != "" {
 		list.add(status.Warnf("the network is not as it was set up, since the daemon could not %s", units.Text(n.Fault)))

@@ -106,9 +106,9 @@ func (t tally) warn(list *warningList, sh *shaper) {
 		w := status.Warnf("no peer has a session, so the tunnel sends fewer packets than there are slots: dummies are vanishing until one connects")
 		list.addOfFarEnd("alone", w)
 	}
-	if t.shaped < expected {
+	if t.shaped < t.online {
 		w := status.Warnf("the inbound direction is not shaped (no cover arrives from %s): what comes back is visible, "+
-			"and that is enough to identify pages", countPeers(expected-t.shaped))
+			"and that is enough to identify pages", countPeers(t.online-t.shaped))
 		list.addOfFarEnd("inbound", w.Remedyf("run pfshaperd at both ends"))
 	}
 	t.warnOfPairing(list)

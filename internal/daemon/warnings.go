@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"fmt"
+	"slices"
 
 	"pfshaper/internal/status"
 	"pfshaper/internal/units"
@@ -58,6 +59,9 @@ func (s *supervisor) warnings(v *view) (list warningList) {
 	s.LogWriter.warn(&list)
 	list.add(status.ParseWarnings(s.device.Warnings...)...)
 	list.add(status.ParseWarnings(plan.Warnings...)...)
+	if s.machine.cutOff() { // nothing comes back, so nothing of it shows, and the connection says why
+		list = slices.DeleteFunc(list, func(w warning) bool { return w.ofFarEnd })
+	}
 	return list
 }
 

@@ -76,10 +76,10 @@ func (h *Holds) WhyQuiet() string {
 	case h == nil || h.Quiet == "":
 		return ""
 	case h.Quiet == QuietLocked:
-		return "The screen is locked, so traffic begins no new run of holds. 'pfshaper hold' still does."
+		return "The screen is locked, so traffic begins no new run of holds. 'sudo pfshaper hold' still does."
 	}
 	until := when(!h.QuietUntil.IsZero(), " until "+h.QuietUntil.Format("Mon "+timeOfDay))
-	return "Traffic begins no new run of holds" + until + ", and stays at standby, slow but covered. 'pfshaper quiet off' ends that."
+	return "Traffic begins no new run of holds" + until + ", and stays at standby, slow but covered. 'sudo pfshaper quiet off' ends that."
 }
 
 // Schedule words the timetable, as in "07:00-23:00; standby until 07:00", or returns "" if there is none.
@@ -126,10 +126,10 @@ func (r *Report) shows() string {
 	switch {
 	case r.byHours():
 		return "Cover follows a timetable: an observer sees " + HoursShow + "."
-	case len(r.Peers) > 1 && onDemand:
+	case r.Serves() && onDemand:
 		return "An observer sees who is online and, for those on demand, " + peersShow + "."
-	case len(r.Peers) > 1:
-		return "An observer sees who is online, and not what they do."
+	case r.Serves():
+		return "An observer sees who is online, and a steady stream for each."
 	case onDemand:
 		return "Cover is on demand: an observer sees " + OnDemandShows + "."
 	}

@@ -122,7 +122,7 @@ func (r *Report) writeSummary(w io.Writer) {
 	if r.Live == nil {
 		return
 	}
-	row("Held", when(r.HoldLeftNS > 0, r.HoldResult()+" 'pfshaper hold 0' ends the request."))
+	row("Held", when(r.HoldLeftNS > 0, r.HoldResult()+" 'sudo pfshaper hold 0' ends the request."))
 	for _, s := range r.Holds.statements() {
 		row(s.label, s.text)
 	}
@@ -138,7 +138,7 @@ func (r *Report) writeSummary(w io.Writer) {
 	row("Daemon", fmt.Sprintf("pid %d, up %s, %s, %s, %s", r.PID, time.Duration(r.UptimeS)*time.Second, r.Hook, r.Sender, priority))
 	row("Slots", fmt.Sprintf("%d, and %d missed (%.2f%%)", r.Slots, r.Missed, 100*float64(r.Missed)/float64(max(1, r.Slots))))
 	row("Re-timer", r.Retimer)
-	row("Inbound", r.Inbound)
+	row("Inbound", when(!r.CutOff(), r.Inbound))
 	row("Packing", r.Packing)
 	var drops []string
 	for _, reason := range slices.Sorted(maps.Keys(r.Drops)) {

@@ -57,6 +57,9 @@ func examineDevice(o Options, iface string) *subject {
 // running returns the report of the daemon on an interface, or nil if none answers.
 func running(iface string) *status.Report {
 	answer, _ := admin.Ask(iface, admin.Request{Op: admin.Status}, 3*time.Second)
+	if answer.Report != nil {
+		answer.Report.Advise()
+	}
 	return answer.Report
 }
 

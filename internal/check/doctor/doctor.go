@@ -48,7 +48,7 @@ func (c Check) but(verdict Verdict, why, fix string) Check {
 	return c
 }
 
-const useSudo = "run 'pfshaper doctor' with sudo"
+const useSudo = "run 'sudo pfshaper doctor'"
 
 // A Diagnosis is all that the doctor found.
 type Diagnosis struct {
@@ -86,6 +86,7 @@ func Examine(ctx context.Context, o Options) (*Diagnosis, error) {
 		path.run(ctx)
 		d.Path, d.Checks = &path.result, append(d.Checks, path.checks...)
 	}
+	d.advise(o.Iface)
 	d.OK = d.count(Fail) == 0
 	return d, ctx.Err()
 }

@@ -44,7 +44,7 @@ func judgePrivileges(effective uint64) Check {
 		return passed("privileges", "all that the daemon needs")
 	}
 	return passed("privileges", "this process lacks %s", strings.Join(missing, ", ")).
-		but(Warn, "the daemon needs them, and without them some checks are guesses or skipped", "start pfshaperd with sudo or by its systemd unit, and "+useSudo)
+		but(Warn, "the daemon needs them, and without them some checks are guesses or skipped", useSudo)
 }
 
 // A feature is something that the kernel must offer.

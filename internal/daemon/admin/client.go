@@ -24,6 +24,7 @@ const answerTimeout = 3 * time.Second
 func Look(iface string) (*status.Report, error) {
 	answer, unanswered := Ask(iface, Request{Op: Status}, answerTimeout)
 	if unanswered == nil && answer.Report != nil {
+		answer.Report.Advise()
 		return answer.Report, nil
 	}
 	found, err := loader.Inspect(iface)
@@ -44,6 +45,7 @@ func Look(iface string) (*status.Report, error) {
 		r.State, r.Paused, r.Connection = status.Paused, true, status.Paused
 		r.Warnings = slices.Insert(r.Warnings, 0, status.PauseWarning(until))
 	}
+	r.Advise()
 	return r, nil
 }
 
