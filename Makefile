@@ -53,7 +53,7 @@ test-leak: build ## (root) fail if the self-test finds a leak, in about ten minu
 
 test-pair: build ## simulate a pair on many paths and for 1000 hours; as root, also run one beside the kernel's TCP
 	env go test ./internal/study/sim -timeout 40m -v -all -hours 1000
-	env go test -tags soak -run 'TestPairSharesWithKernelTCP|TestPairDrains' -v ./e2e
+	env go test -tags soak -run 'TestPairSharesWithKernelTCP|TestPairDrains|TestPairInTLS' -v ./e2e
 
 bench: build ## (root) measure speed, CPU and send-time error; BENCHFLAGS='--only crowd --runs 1' picks
 	PFSHAPER_BIN='$(CURDIR)/bin' go run ./scripts/bench $(BENCHFLAGS)

@@ -13,7 +13,7 @@ compile() {
 }
 
 compile Gate gate.c -type pfs_tag -type pfs_field -type pfs_mode -type pfs_reason -type pfs_tag_flag
-compile Retime retime.c
+compile Retime retime.c -type pfs_carrier -type pfs_scouting
 compile Helper helper.c -type pfs_action
 compile Bulk bulk.c -type pfs_record
 compile Tap tap.c -type pfs_arrival

@@ -11,6 +11,7 @@ enum pfs_tag_flag {
 	PFS_TAG_CIPHERTEXT = 1, // from the re-timer
 	PFS_TAG_MORE = 2,       // ciphertext: more fragments of this datagram follow
 	PFS_TAG_VLAN = 4,       // the VLAN tag was held beside the frame, not in it
+	PFS_TAG_SEGMENT = 8,    // ciphertext: a TCP segment
 };
 
 // The kernel takes the tag for part of the link header, so segmentation copies it to every segment.
@@ -23,6 +24,6 @@ struct pfs_tag {
 	__be16 vlan_proto;
 	__u16 vlan_tci;
 	__be16 protocol;
-	__u16 network; // in bulk: where the IP header starts, behind the tag
+	__u16 network; // in bulk, and for a segment: where the IP header starts, behind the tag
 	__u16 unused[2];
 };

@@ -30,6 +30,7 @@ func TestLeak(t *testing.T) {
 		{"paired", "--rate 60mbit --pair", false},
 		{"narrow", "--bottleneck 5mbit", false},
 		{"standby", "--standby", false},
+		{"tls", "--rate 10mbit --tls", false},
 		{"control", "--rate 400mbit --batched --load on", true},
 	} {
 		t.Run(c.name, func(t *testing.T) {

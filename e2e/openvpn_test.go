@@ -2,10 +2,12 @@ package e2e
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"net/netip"
 	"os/exec"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -44,13 +46,76 @@ func openVPNData(f netlab.Frame) bool {
 
 const openVPNReady = "Sequence Completed"
 
+// connectOpenVPN joins a pair by tun0, with the inner addresses of a netlab.Tunnel and some options at both ends.
+func connectOpenVPN(t *testing.T, p netlab.Pair, options string) (near *netlab.Process) {
+	t.Helper()
+	o := newOpenVPN(t, p.Near)
+	server := o.start(t, p.Far, options+" --tls-server --dh none --ifconfig "+netlab.FarInner4+" "+netlab.NearInner4, "link local")
+	near = o.start(t, p.Near, options+" --tls-client --remote "+netlab.Far4+" --ifconfig "+netlab.NearInner4+" "+netlab.FarInner4, openVPNReady)
+	awaitLog(t, server, openVPNReady)
+	return near
+}
+
+// OpenVPN is held up for less than the lag, again and again. Without the re-timer each time would leave a gap and a burst.
+func TestOpenVPNsStallsDoNotShow(t *testing.T) {
+	p := labtest.Pair(t)
+	vpn := connectOpenVPN(t, p, "")
+	d := labtest.Shape(t, p.Near, "tun0", "retime_lag = '100ms'\n"+tunnelConfig(openVPNMTU))
+	aWhile()
+	frames := wireAt(t, p.Far, func() {
+		for range 20 {
+			vpn.Signal(syscall.SIGSTOP)
+			time.Sleep(50 * time.Millisecond)
+			vpn.Signal(syscall.SIGCONT)
+			time.Sleep(10 * time.Millisecond)
+		}
+	}).Where(openVPNData)
+	expectConstant(t, "OpenVPN's data", frames, frames[0].Len, tunnelSlots())
+	if report := labtest.Must(d.Status())(t); !bytes.Contains(report.JSON, []byte("on "+netlab.Eth)) {
+		t.Errorf("status does not say where the re-timer runs: %s", report.JSON)
+	}
+}
+
+// A restart gives the client another port, and nothing tells the daemons.
+func TestOpenVPNIsFoundAgainAtANewPort(t *testing.T) {
+	p := labtest.Pair(t)
+	o := newOpenVPN(t, p.Near)
+	o.start(t, p.Far, "--server 10.8.0.0 255.255.255.0 --dh none --topology subnet", openVPNReady)
+	client := o.start(t, p.Near, "--client --nobind --persist-tun --connect-retry 1 --remote "+netlab.Far4, openVPNReady)
+	up, down := reachingProbe(t, p.Near, p.Far, netlab.At("10.8.0.1", 4000)), reachingProbe(t, p.Far, p.Near, netlab.At("10.8.0.2", 4000))
+	labtest.Shape(t, p.Far, "tun0", tunnelConfig(openVPNMTU))
+	labtest.Shape(t, p.Near, "tun0", tunnelConfig(openVPNMTU))
+	before := wireAt(t, p.Near, aWhile).Where(openVPNData)
+
+	client.Signal(syscall.SIGUSR1)
+	awaitLog(t, client, "Preserving previous TUN")
+	labtest.Check(t, errors.Join(up.Reach(t.Context(), tunnelPatience), down.Reach(t.Context(), tunnelPatience)))
+	aWhile()
+	after := wireAt(t, p.Near, func() { expectCarried(t, down, func() { expectCarried(t, up, aWhile) }) }).Where(openVPNData)
+	expectConstant(t, "to the new port", after, openVPNFrame, tunnelSlots())
+	if port := before[0].Headers().DstPort; after[0].Headers().DstPort == port {
+		t.Errorf("the client is still at port %d", port)
+	}
+}
+
+func TestOpenVPNOverTCPIsBlocked(t *testing.T) {
+	p := labtest.Pair(t)
+	o := newOpenVPN(t, p.Near)
+	o.start(t, p.Far, "--proto tcp4-server --tls-server --dh none --ifconfig "+netlab.FarInner4+" "+netlab.NearInner4, "Listening")
+	addresses := " --ifconfig " + netlab.NearInner4 + " " + netlab.FarInner4
+	o.start(t, p.Near, "--proto tcp4-client --tls-client --remote "+netlab.Far4+addresses, openVPNReady)
+	probe := reachingProbe(t, p.Near, p.Far, netlab.At(netlab.FarInner4, 4000))
+	d := labtest.Shape(t, p.Near, "tun0", tunnelConfig(openVPNMTU))
+	expectWithheld(t, probe, func() { awaitWarning(t, d, "with retime = false it passes", true) })
+	labtest.Check(t, d.AwaitState(t.Context(), "blocked"))
+	reconfigure(t, d, "retime = false\n"+tunnelConfig(openVPNMTU))
+	labtest.Check(t, probe.Reach(t.Context(), tunnelPatience))
+}
+
 func TestOpenVPNAcrossRekey(t *testing.T) {
 	const mtu = openVPNMTU
 	p := labtest.Pair(t)
-	o := newOpenVPN(t, p.Near)
-	server := o.start(t, p.Far, "--reneg-sec 2 --tls-server --dh none --ifconfig "+netlab.FarInner4+" "+netlab.NearInner4, "link local")
-	o.start(t, p.Near, "--reneg-sec 2 --tls-client --remote "+netlab.Far4+" --ifconfig "+netlab.NearInner4+" "+netlab.FarInner4, openVPNReady)
-	awaitLog(t, server, openVPNReady)
+	connectOpenVPN(t, p, "--reneg-sec 2")
 	probe := reachingProbe(t, p.Near, p.Far, netlab.At(netlab.FarInner4, 4000))
 	labtest.Shape(t, p.Near, "tun0", tunnelConfig(mtu))
 
@@ -118,6 +183,7 @@ func TestOpenVPNServerCoversEachClientOrBlocksIt(t *testing.T) {
 			// The recipe gives each half the rate, whether or not the other downloads.
 			config := vpnRecipe(t, "the OpenVPN server", openVPNMTU, "10.8.0.2", s.inner[0], "10.8.0.3", s.inner[1])
 			reconfigure(t, d, config)
+			labtest.Check(t, s.down[1].Reach(t.Context(), tunnelPatience)) // the re-timer's scouts go first
 			for what, during := range map[string]func(){"idle": aWhile, "while the second downloads": func() {
 				ctx, size := labtest.Context(t, tunnelPatience), int64(tunnelSlots()*openVPNMTU/2)
 				labtest.Must(netlab.Transfer(ctx, s.centre, s.leaves[1], netlab.At(s.inner[1], 4002), size))(t)

@@ -14,6 +14,7 @@ import (
 
 	"pfshaper/internal/check/netlab"
 	"pfshaper/internal/check/netlab/labtest"
+	"pfshaper/loader"
 )
 
 const (
@@ -94,6 +95,12 @@ func (n tailscaleNode) shape(t *testing.T, config string) *netlab.Daemon {
 	return labtest.Launch(t, shaper)
 }
 
+// isScout reports whether a frame is one of the dummies by which the re-timer finds a node. Each follows a search, and no traffic.
+func isScout(f netlab.Frame) bool {
+	inner := f.Len - (tailscaleFrame - tailscaleMTU)
+	return inner <= loader.LongestScout && inner%16 == 0
+}
+
 // tailscaleData reports whether a frame carries a packet, and is none of Tailscale's path probes.
 func tailscaleData(f netlab.Frame) bool { return f.Ciphertext() }
 
@@ -110,6 +117,7 @@ func TestTailscaleCoversEachNodeOrBlocksIt(t *testing.T) {
 	// A node's IPv4 address brings its IPv6 one and its subnet along. Packets for MagicDNS must take no slot.
 	reconfigure(t, d, vpnRecipe(t, "one node", tailscaleMTU, "100.64.0.2", n.far.addr4))
 	labtest.Check(t, d.AwaitShaping(t.Context()))
+	labtest.Check(t, toFar.Reach(t.Context(), tunnelPatience)) // the re-timer's scouts go first
 	lookUps := labtest.Must(n.centre.UDP(netlab.At(n.near.addr4, 0)))(t)
 	for what, during := range map[string]func(){
 		"idle": aWhile,
@@ -225,7 +233,8 @@ func TestTailscaleCoverFollowsAChangeOfExitNode(t *testing.T) {
 
 	n.near.run(t, "set", "--exit-node="+n.third.addr4)
 	began := time.Now()
-	wire := n.wire(t, tailscaleData, aWhile)
+	noScout := func(f netlab.Frame) bool { return tailscaleData(f) && !isScout(f) }
+	wire := n.wire(t, noScout, aWhile)
 	if most := int(tunnelSlots()/8*time.Since(began).Seconds()) + 3; len(wire[0]) > most {
 		t.Errorf("the old exit node got %d frames, and its own stream has %d slots at most", len(wire[0]), most)
 	}

@@ -71,6 +71,7 @@ func TestOpenVPNWithNoAddress(t *testing.T) {
 
 	reconfigure(t, d, "far_ends = 'one'\n"+tunnelConfig(openVPNMTU))
 	labtest.Check(t, d.AwaitShaping(t.Context()))
+	labtest.Check(t, probe.Reach(t.Context(), tunnelPatience)) // the re-timer's scouts go first
 	frames := wireAt(t, p.Far, func() { expectCarried(t, probe, aWhile) }).Where(openVPNData)
 	expectConstant(t, "with one far end", frames, openVPNFrame, tunnelSlots())
 }

@@ -56,11 +56,11 @@ func loadHelper(d Device) (*ebpf.Collection, error) {
 	return ebpf.NewCollection(spec)
 }
 
-// helperMTU leaves room for the tag, VLAN tags and, for the re-timer, WireGuard's outer headers.
+// helperMTU leaves room for the tag, VLAN tags and, for the re-timer, a VPN's outer headers.
 func helperMTU(d Device) int {
 	const tag = 32
 	if d.Layer3 {
-		return d.MTU + tag + wire.WireGuardOverIPv6
+		return min(d.MTU+wire.MostOverhead, wire.MaxPacket+wire.WireGuardOverIPv6) + tag // a page holds no more
 	}
 	return d.MTU + tag + 2*wire.VLANTag
 }

@@ -143,7 +143,7 @@ func (s *byDst) addBlocked(d draft) {
 		r := config.NewRule(config.Place{})
 		r.Mode, r.Match.Dst = Bypass, s.ends.Local
 		local := s.draft(r, s.ends.LocalName, s.ends.LocalName, s.self)
-		local.staysHere = true
+		local.StaysHere = true
 		s.drafts = append(s.drafts, local)
 	}
 	d.block()

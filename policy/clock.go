@@ -42,3 +42,20 @@ func (p *planner) limitSlots(drafts []draft) error {
 	}
 	return at.Errorf(problem, asRate(slots), asRate(most))
 }
+
+// retimable reports whether the re-timer knows the device's ciphertext.
+func (f Facts) retimable() bool {
+	return f.Link == WireGuard || f.Link == Tunnel && f.VPN.Protocol != ""
+}
+
+// leadOpenFlows gives the open flows a tunnel's only far end, so that the re-timer expects their ciphertext.
+func (p *planner) leadOpenFlows() {
+	if !p.retimes() || p.onHub() || len(p.plan.Ends) != 1 {
+		return
+	}
+	for i := range p.plan.Flows {
+		if f := &p.plan.Flows[i]; f.Mode == Open && !f.Elsewhere {
+			f.End = 0
+		}
+	}
+}

@@ -81,7 +81,7 @@ func (p *planner) maxEnds() int {
 	return spare / flowsPerEnd
 }
 
-// setEnds gives the plan its far ends, and each flow its own. Outside WireGuard, only a private flow has one.
+// setEnds gives the plan its far ends, and each flow its own. Outside WireGuard, only a private flow has one, but see leadOpenFlows.
 func (p *planner) setEnds(drafts []draft) {
 	if p.facts.Link.showsPeers() {
 		p.plan.SetPeers(p.plan.Peers)
@@ -115,6 +115,7 @@ func (p *planner) setEnds(drafts []draft) {
 		}
 		flows[i].End = index[end.Key]
 	}
+	p.leadOpenFlows()
 }
 
 // maxPeerEnds bounds the WireGuard peers that count as far ends.

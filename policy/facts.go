@@ -41,6 +41,8 @@ type Facts struct {
 
 	// Peers are a WireGuard device's peers, the longest served first: where not all fit, the last are blocked.
 	Peers []Peer
+	// InTLS says that some of them are reached through TLS.
+	InTLS bool
 	// Hub is set for a Tunnel that seems to have several far ends.
 	Hub *vpn.Hub
 	// VPN is what is known of the settings of the program that runs a Tunnel.

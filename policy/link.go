@@ -64,6 +64,9 @@ func (p *planner) setFrame() error {
 	}
 	plan.SetDF = f.VPN.CopiesDF
 	plan.WireSize = p.wireSize(p.outerHeader())
+	if f.InTLS {
+		plan.WireSize += wire.TLSOverUDP
+	}
 	plan.WireEstimated = !p.Has("tunnel_overhead") && (f.Link == Tunnel || f.Link == Plain)
 	return nil
 }

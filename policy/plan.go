@@ -39,7 +39,7 @@ type Plan struct {
 	Batched     bool          // frames may leave in batches, at rates where they could be spaced only with a CPU for the clock
 	MostSlots   float64       // how many slots a second the clock may serve; 0 for any number
 	ClockCPU    int           // the CPU that the clock keeps to, or -1 for the daemon's choice
-	RetimeLag   time.Duration // how long after its slot a WireGuard packet is released; 0 without the re-timer
+	RetimeLag   time.Duration // how long after its slot a tunnel's packet is released; 0 without the re-timer
 	Pack        bool
 	AckFilter   bool
 
@@ -100,6 +100,7 @@ type Flow struct {
 
 	Host      string // the host that the flow names, or ""
 	Elsewhere bool   // another host runs it: it has a share, and takes no packet here
+	StaysHere bool   // the VPN takes its packets for itself, so they never leave the host
 
 	Share, P, D float64       // the exact optimum c, and its real and dummy parts, in frames a slot
 	G, Tau      uint32        // what runs: G slots in every Tau. 0 and 1 for a flow with no share.

@@ -47,9 +47,6 @@ type draft struct {
 	rule       *config.Rule
 	end        int     // the one entry of planner.ends that it serves, or NoEnd
 	maxRateBPS float64 // the rule's, or a part of it
-	// staysHere marks a flow whose packets the VPN takes for itself, so that they never leave the host.
-	// In a private flow, each would leave a slot empty on the wire.
-	staysHere bool
 }
 
 func (d draft) privateHere() bool { return d.Mode == Private && !d.Elsewhere }
@@ -116,7 +113,7 @@ func (p *planner) retimes() bool {
 	if p.facts.Link == NoLink {
 		return p.Retime && (p.Has("retime") || p.Has("retime_lag") || p.namesPeers())
 	}
-	return p.Retime && p.facts.Link == WireGuard
+	return p.Retime && p.facts.retimable()
 }
 
 // affordableLag is the re-timer's default. Encryption that takes longer than the lag leaves a gap on the

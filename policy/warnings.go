@@ -67,7 +67,7 @@ func (p *planner) warnOfBudget(drafts []draft) {
 	if p.Budget == 0 {
 		return
 	}
-	if names := namesOf(drafts, func(d *draft) bool { return d.Mode == Bypass && !d.staysHere }); len(names) > 0 {
+	if names := namesOf(drafts, func(d *draft) bool { return d.Mode == Bypass && !d.StaysHere }); len(names) > 0 {
 		p.warn("the budget does not count what bypass flows send: %s", units.Some(names))
 	}
 }
@@ -81,7 +81,7 @@ func (p *planner) warnOfSettings() {
 		p.warn("under cover on demand any part's traffic starts a hold for all, so each can tell when another is active; " +
 			"use cover that is always on, or by the hours")
 	}
-	if p.facts.Link == WireGuard && !p.Retime {
+	if p.facts.retimable() && !p.Retime {
 		p.warn("retime = false: the time that encryption takes follows the host's load, and shows in the timing of the tunnel's packets")
 	}
 }
@@ -99,7 +99,7 @@ func (p *planner) warnOfUnusedKeys() {
 	other := !link.showsPeers()
 	unused(other && !p.onHub(), "it is for WireGuard devices, and other tunnels with several far ends", "peers")
 	unused(link != NoLink && link != Tunnel, "it is for tunnels that do not show their peers, such as OpenVPN's", "far_ends")
-	unused(other && p.Retime, "the re-timer runs only on WireGuard devices", "retime", "retime_lag")
+	unused(other && !p.facts.retimable() && p.Retime, "the re-timer runs only on WireGuard, OpenVPN and Tailscale", "retime", "retime_lag")
 	unused(link != NoLink && !link.Layer3(), "dummies have IP addresses only in a layer-3 tunnel", "dummy_src", "dummy_dst")
 	unused(link.Layer3() && p.Trunk, "a layer-3 device carries no VLAN tags", "vlan_trunk")
 	unused(p.BilledTwice && !p.Has("data_cap"), "it is for a data_cap", "billed_twice")

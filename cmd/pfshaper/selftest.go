@@ -41,6 +41,7 @@ func setupSelftest(flags *pflag.FlagSet) action {
 	flags.BoolVar(&o.Pair, "pair", false, "run the daemon at both ends of the tunnel, paired")
 	rateFlag(flags, &o.BottleneckBPS, "bottleneck", "pair over a path that carries only this `RATE`, which the ends must follow")
 	flags.BoolVar(&o.Standby, "standby", false, "pair with cover on demand, and attack the standby level")
+	flags.BoolVar(&o.TLS, "tls", false, "pair with the tunnel in TLS on TCP, as where UDP is blocked")
 	isInline := oneOf("drop or inline", map[string]bool{"drop": false, "inline": true})
 	typedFlag(flags, &o.Inline, isInline, "far-end", "drop",
 		"`drop|inline`: the far end discards frames, or receives them on the sender's CPU")
@@ -62,7 +63,7 @@ func setupSelftest(flags *pflag.FlagSet) action {
 		if o.Standby && o.BottleneckBPS > 0 {
 			return cli.Usagef("--standby and --bottleneck are two tests; run one at a time")
 		}
-		paired := o.Pair || o.Standby || o.BottleneckBPS > 0
+		paired := o.Pair || o.Standby || o.TLS || o.BottleneckBPS > 0
 		if flags.Changed("far-end") && !o.Inline && paired {
 			return cli.Usagef("a paired far end must receive its frames; leave out --far-end drop")
 		}

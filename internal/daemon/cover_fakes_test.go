@@ -19,6 +19,8 @@ type coverFakes struct {
 
 	fragments []loader.Fragment          // that the fence has seen
 	routes    map[netip.Addr]host.Egress // to the endpoints that do not go by a plain eth0
+
+	scoutFakes
 }
 
 func (w *world) guardWithRescue(_ string, index int, ports []uint16) error {

@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"time"
 
+	"pfshaper/internal/network/carrier"
 	"pfshaper/internal/status"
 	"pfshaper/loader"
 	"pfshaper/policy"
@@ -22,7 +23,8 @@ type kernelFence interface {
 // fence keeps WireGuard's ciphertext to the peers that have cover. A peer that the plan does not know yet may have
 // taken addresses from one that it does, and the gate cannot see that.
 type fence struct {
-	kernel    kernelFence // nil while there is none
+	kernel    kernelFence     // nil while there is none
+	carrier   carrier.Carrier // that is fenced too, or nil. It may make a new connection behind the same endpoint.
 	port      uint16
 	blockedAt time.Time // zero unless private traffic is blocked
 }
@@ -46,9 +48,14 @@ func (s *supervisor) followFence(blocking bool) error {
 		return nil
 	}
 	if f.port != wg.ListenPort {
-		f.close()
+		f.closeKernel()
 	}
-	err := f.admit(s, sh.servedEndpoints())
+	endpoints, connections := sh.served()
+	f.carrier = s.carriage.carrier
+	if f.carrier != nil {
+		f.carrier.Fence(connections, s.requestReconcile)
+	}
+	err := f.admit(s, endpoints)
 	if err == nil || sh.running.plan.Accepts(policy.LeakNoFirewall) {
 		return nil
 	}
@@ -78,14 +85,22 @@ func (f *fence) fragments() []loader.Fragment {
 }
 
 func (f *fence) close() {
+	if f.carrier != nil {
+		f.carrier.Unfence()
+		f.carrier = nil
+	}
+	f.closeKernel()
+}
+
+func (f *fence) closeKernel() {
 	if f.kernel != nil {
 		f.kernel.Close()
 		f.kernel = nil
 	}
 }
 
-// servedEndpoints returns the endpoints of the peers that some flow sends to, but for those that lack their re-timer.
-func (sh *shaper) servedEndpoints() (endpoints []netip.AddrPort) {
+// served returns the endpoints and the connections of the peers that some flow sends to, but for those that lack their re-timer.
+func (sh *shaper) served() (endpoints []netip.AddrPort, connections []carrier.Connection) {
 	served := make([]bool, len(sh.peers.list))
 	for i, end := range sh.peers.endOf {
 		if end != policy.NoEnd && sh.running.plan.Flows[i].Mode != policy.Blocked {
@@ -93,9 +108,13 @@ func (sh *shaper) servedEndpoints() (endpoints []netip.AddrPort) {
 		}
 	}
 	for i, p := range sh.peers.list {
-		if (served[i] || p.foreign != "") && p.endpoint.IsValid() && !sh.retiming.untimed[p] {
+		switch {
+		case !served[i] && p.foreign == "", sh.retiming.untimed[p]:
+		case p.carried.Endpoint.IsValid():
+			endpoints, connections = append(endpoints, p.carried.Endpoint), append(connections, p.carried)
+		case p.endpoint.IsValid():
 			endpoints = append(endpoints, p.endpoint)
 		}
 	}
-	return endpoints
+	return endpoints, connections
 }

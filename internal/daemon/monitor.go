@@ -47,6 +47,7 @@ func (t sample) tunnel() capacity.Tunnel {
 type peerCounts struct {
 	frames, frameBytes, txBytes, released, empty uint64
 	stamped, packedIn, lostIn                    uint64
+	waits                                        uint64
 	live                                         bool
 }
 
@@ -81,7 +82,7 @@ func (m *monitor) sample(sh *shaper, device host.Device) (judged rate.Sample, ok
 	}
 	if device.WireGuard == nil && t.offered > 0 {
 		m.sampleTunnel(&t, float64(device.TxPackets-m.txPackets))
-		judged.Shared = t.tunnel()
+		judged.Shared = capacity.Tunnel{Frames: t.strained, Lost: t.lost}
 	}
 	judged.Receiver = m.inbound.sample(sh, device, health.Unheard, time.Since(m.at))
 	if ok = m.up && device.Up; ok {
@@ -108,7 +109,7 @@ func (m *monitor) sampleTunnel(t *sample, sent float64) {
 func samplePeer(sh *shaper, p *peer, wireGuard bool) (t sample) {
 	now := peerCounts{
 		txBytes: p.session.TxBytes, released: p.Lane.Released.Load(), empty: p.Lane.Empty.Load(), live: p.session.Live || !wireGuard,
-		stamped: p.FrameBytesIn.Load(), packedIn: p.PackedIn.Load(), lostIn: p.PackedLost.Load(),
+		stamped: p.FrameBytesIn.Load(), packedIn: p.PackedIn.Load(), lostIn: p.PackedLost.Load(), waits: p.carried.Waits,
 	}
 	for _, id := range p.private {
 		stats := sh.engine.Stats(id)
@@ -122,20 +123,24 @@ func samplePeer(sh *shaper, p *peer, wireGuard bool) (t sample) {
 	if !now.live || !then.live || now.frames <= then.frames || now.frameBytes <= then.frameBytes || now.txBytes < then.txBytes {
 		return t // an absent peer's slots stay empty, and a change of flows resets their counts
 	}
-	if t.offered = float64(now.frames - then.frames); !wireGuard {
+	t.offered = float64(now.frames - then.frames)
+	released := now.released - then.released
+	// A tunnel that sends nothing is cut off, not overloaded. And while segments wait for TCP's window, the path makes the gaps.
+	excused := released == 0 || p.Lane.Lost.Load() || now.waits != then.waits
+	if p.Lane.Enabled.Load() && !excused && !sh.blocking {
+		t.late = float64(now.empty - then.empty)
+		t.strained = t.late + float64(released)
+	}
+	if !wireGuard {
 		return t
 	}
 	const heldInTunnel = 8
 	size := float64(now.frameBytes-then.frameBytes)/t.offered + wire.WireGuardHeader
 	t.sent = min(float64(now.txBytes-then.txBytes)/size, t.offered+heldInTunnel)
-	// A tunnel that sends nothing is cut off, not overloaded, and real packets leave it no more than dummies do.
-	switch released := now.released - then.released; {
-	case p.Lane.Enabled.Load():
-		if t.due, t.released = t.sent, float64(released); released > 0 && !sh.blocking {
-			t.late = float64(now.empty - then.empty)
-			t.strained = t.late + t.released
-		}
-	case t.sent > t.offered/10:
+	switch {
+	case p.Lane.Enabled.Load() && now.waits == then.waits:
+		t.due, t.released = t.sent, float64(released)
+	case !p.Lane.Enabled.Load() && t.sent > t.offered/10:
 		t.strained, t.lost = t.offered, max(t.offered-t.sent, 0)
 	}
 	return t

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"pfshaper/internal/linux/host"
+	"pfshaper/internal/network/carrier"
 	"pfshaper/internal/rate/pairing"
 	"pfshaper/internal/wire"
 	"pfshaper/loader"
@@ -30,6 +31,7 @@ type pathMTU struct {
 type outerPath struct {
 	to, source, gateway netip.Addr
 	ifindex, deviceMTU  int
+	inTLS               bool
 }
 
 // followPathMTUs takes in the routes that were just looked up. It asks for the fragments only if they could matter.
@@ -41,10 +43,10 @@ func (sh *shaper) followPathMTUs(device host.Device, fragments func() []loader.F
 	for _, p := range sh.peers.list {
 		m := &p.pathMTU
 		m.tunnelMTU.Store(int32(device.Facts.MTU))
-		m.followRoute(p.route, device.Index)
+		m.followRoute(p.route, device.Index, p.carried)
 
 		arrived := pairing.Padded(int(m.largestFrame.Swap(0)), device.Facts.MTU)
-		if arrived <= pairing.LeastRoom {
+		if arrived <= pairing.LeastRoom || p.inTLS() {
 			continue
 		}
 		if byEndpoint == nil {
@@ -66,10 +68,10 @@ func groupByEndpoint(fragments []loader.Fragment) map[netip.AddrPort][]loader.Fr
 
 // followRoute starts afresh on another path. A route into the tunnel says nothing of the path, and private packets
 // cause the ICMP errors that move its MTU.
-func (m *pathMTU) followRoute(r route, tunnelIndex int) {
+func (m *pathMTU) followRoute(r route, tunnelIndex int, carried carrier.Connection) {
 	var path outerPath
 	if r.err == nil && r.Index != tunnelIndex {
-		path = outerPath{r.to, r.Source, r.Gateway, r.Index, r.DeviceMTU}
+		path = outerPath{r.to, r.Source, r.Gateway, r.Index, r.DeviceMTU, carried.Remote.IsValid()}
 	}
 	room := int(m.room.Load())
 	if path != m.path {
@@ -77,6 +79,7 @@ func (m *pathMTU) followRoute(r route, tunnelIndex int) {
 	}
 	if path.to.IsValid() {
 		room = leastRoom(room, leastRoom(m.roomIn(r.DeviceMTU), m.roomIn(r.RouteMTU)))
+		room = leastRoom(room, m.roomIn(carried.MTU))
 	}
 	m.room.Store(int32(room))
 }
@@ -101,6 +104,9 @@ func (m *pathMTU) noteFragment(f loader.Fragment, arrived int) {
 func (m *pathMTU) roomIn(mtu int) int {
 	if mtu == 0 {
 		return 0
+	}
+	if m.path.inTLS { // a frame must stay one segment, whatever options that has
+		mtu -= wire.TLSOverUDP + wire.TCPOptions
 	}
 	return max(mtu-wire.WireGuardOverhead(m.path.to), pairing.LeastRoom)
 }

@@ -8,6 +8,7 @@ import (
 	"pfshaper/internal/daemon/memory"
 	"pfshaper/internal/datapath/engine"
 	"pfshaper/internal/linux/host"
+	"pfshaper/internal/network/carrier"
 	"pfshaper/internal/rate"
 	"pfshaper/internal/rate/pairing"
 	"pfshaper/internal/status"
@@ -24,6 +25,7 @@ type peer struct {
 	hurry        func()       // tells the governor that it has news
 	heardAt      atomic.Int64 // when WireGuard had last received something from it, at the earliest
 	handshake    atomic.Int64 // as in session
+	inTCP        atomic.Bool  // as inTLS, for the governor
 	arrivals     arrivalMeter
 	pathMTU      pathMTU
 	quota        atomic.Pointer[rate.Quota]
@@ -32,6 +34,8 @@ type peer struct {
 	role
 	endpoint netip.AddrPort
 	route    route
+	carried  carrier.Connection // as in carriage.byKey
+	search   search
 	session  probe.Session
 	seenAt   int64 // when session was read
 	counts   peerCounts
@@ -75,7 +79,8 @@ func (p *peer) Hear(a engine.Arrival) {
 func (p *peer) observation(now int64) rate.Observation {
 	return rate.Observation{
 		Present: !p.Dormant(now), HeardAt: max(p.heardAt.Load(), p.PlainAt.Load()), Handshake: p.handshake.Load(), OfferedBytes: p.Offered.Load(),
-		Room: int(p.pathMTU.room.Load()), TunnelMTU: int(p.pathMTU.tunnelMTU.Load()), NoteWaits: p.Stamper.NoteWaits(), Quota: p.quota.Load(),
+		InTCP: p.inTCP.Load(),
+		Room:  int(p.pathMTU.room.Load()), TunnelMTU: int(p.pathMTU.tunnelMTU.Load()), NoteWaits: p.Stamper.NoteWaits(), Quota: p.quota.Load(),
 	}
 }
 
@@ -109,13 +114,14 @@ func (old *peers) draft(plan *policy.Plan, flowIDs []uint16, device host.Device,
 		if p == nil {
 			p = newPeer(end.Key, d.ids.list[i])
 			p.Sessionless.Store(device.WireGuard != nil && !device.WireGuard.Sessions[end.Key].Live)
+			p.setScouted(device.WireGuard == nil && plan.RetimeLag > 0)
 		}
 		d.list, d.byKey[end.Key], d.roles[i].name = append(d.list, p), p, end.Name
 		d.policy.Ends = append(d.policy.Ends, engine.End{Peer: p.Peer, Sources: end.Sources})
 	}
 	for i := range plan.Flows {
 		switch f, end := &plan.Flows[i], endOf[i]; {
-		case f.Elsewhere || f.Mode == policy.Blocked:
+		case f.Elsewhere || f.StaysHere || f.Mode == policy.Blocked:
 		case end != policy.NoEnd && f.Mode == policy.Private:
 			d.roles[end].private = append(d.roles[end].private, flowIDs[i])
 		case end == policy.NoEnd || f.Mode == policy.Bypass:
@@ -157,13 +163,15 @@ func (t *peers) divisions() (all map[string]policy.Division) {
 }
 
 // observe takes in what WireGuard says of its peers.
-func (t *peers) observe(device host.Device, now int64) {
+func (t *peers) observe(device host.Device, carried map[string]carrier.Connection, now int64) {
 	for _, p := range t.list {
 		session := device.WireGuard.Sessions[p.key]
 		if p.seenAt != 0 && session.RxBytes != p.session.RxBytes {
 			p.heardAt.Store(p.seenAt)
 		}
 		p.session, p.seenAt, p.endpoint = session, now, netip.AddrPort{}
+		p.carried = carried[p.key]
+		p.inTCP.Store(p.inTLS())
 		p.Sessionless.Store(!session.Live)
 		p.handshake.Store(session.Handshake)
 	}

@@ -44,7 +44,7 @@ func (s *supervisor) startRates() (stop func()) {
 // superviseDataPath gives a running data path what it needs to know, and checks that it holds its rate.
 func (s *supervisor) superviseDataPath(sh *shaper, seen bool) {
 	if seen {
-		sh.observe(s.device)
+		sh.observe(s.device, &s.carriage)
 		sh.followPathMTUs(s.device, s.fence.fragments)
 		if sample, ok := sh.monitor.sample(sh, s.device); ok {
 			sh.governor.review(sample)

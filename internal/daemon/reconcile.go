@@ -57,6 +57,7 @@ func (s *supervisor) reconcile() {
 	s.services.follow(s.sys, s.wanted.plan, running && !resting)
 	s.blockFor(s.flawInCover())
 	s.blockFor(s.followFence(s.failure.severity >= unsafe))
+	s.pauseScouts()
 	s.lockdown.fault = s.keepGuard()
 	s.updateState()
 	s.tellKeeper()
@@ -76,6 +77,7 @@ func (s *supervisor) followDevice() (_ failure, seen bool) {
 		s.retireShaper()
 		return failure{}, false
 	case err == nil:
+		s.carriage.follow(s.machine.view.Carrier, &device)
 		s.device, s.seenAt = device, time.Now()
 		s.replan()
 		return s.runPlan(), true

@@ -38,6 +38,8 @@ type retiming struct {
 	watches map[*peer]bypassWatch
 	gated   map[string]bool // by name, whether an outer device has a gate of its own
 	gatedAt time.Time
+
+	scoutsPaused bool
 }
 
 // A bypassWatch notes for how long a peer's ciphertext has gone past the re-timer.
@@ -86,9 +88,9 @@ func (r *retiming) follow(sh *shaper, device host.Device) {
 		case live[p.endpoint] > 1:
 			reasons[p] = "several peers with sessions have one endpoint, so their packets cannot be told apart; remove any key that is no longer used"
 		case p.foreign != "":
-			reasons[p] = fmt.Sprintf("the packets of flow %q reach the peer outside its slots; make that flow private, or open and for one peer", p.foreign)
+			reasons[p] = foreignFlow(p)
 		default:
-			outlets = append(outlets, loader.Outlet{Ifindex: p.route.Index, Layer3: p.route.Layer3, LocalPort: device.WireGuard.ListenPort, Remote: p.endpoint, Lane: p.ID})
+			outlets = append(outlets, p.outlet(device))
 			caught = append(caught, p)
 		}
 	}
@@ -109,6 +111,19 @@ func (r *retiming) follow(sh *shaper, device host.Device) {
 	}
 	r.outers, r.watches = slices.Sorted(maps.Keys(outers)), watches
 	r.withhold(reasons, len(wanted))
+}
+
+func foreignFlow(p *peer) string {
+	return fmt.Sprintf("the packets of flow %q reach the peer outside its slots; make that flow private, or open and for one peer", p.foreign)
+}
+
+// outlet returns where a WireGuard peer's ciphertext leaves.
+func (p *peer) outlet(device host.Device) loader.Outlet {
+	o := loader.Outlet{Ifindex: p.route.Index, Layer3: p.route.Layer3, LocalPort: device.WireGuard.ListenPort, Remote: p.endpoint, Lane: p.ID}
+	if p.inTLS() {
+		o.Carrier, o.LocalPort = loader.TCP, p.carried.Local.Port()
+	}
+	return o
 }
 
 // look finds out whether the re-timer gets the ciphertext that WireGuard says it has sent to a peer.
@@ -210,7 +225,7 @@ func countPeers(n int) string {
 // describe is for status.
 func (r *retiming) describe(plan *policy.Plan) string {
 	switch {
-	case plan.Link != policy.WireGuard:
+	case plan.Link != policy.WireGuard && plan.RetimeLag == 0:
 		return ""
 	case len(r.outers) == 0:
 		return "off"

@@ -239,11 +239,13 @@ func (sh *shaper) clockRuns() bool {
 }
 
 // observe tells the data path of the peers' sessions, and points the re-timer at their endpoints.
-func (sh *shaper) observe(device host.Device) {
+func (sh *shaper) observe(device host.Device, carriage *carriage) {
 	if device.WireGuard != nil {
-		sh.peers.observe(device, sh.sys.now())
+		sh.peers.observe(device, carriage.byKey, sh.sys.now())
 		lookUpRoutes(sh.sys, sh.routedPeers(), device.WireGuard.Mark)
 		sh.retiming.follow(sh, device)
+	} else if device.Facts.Link == policy.Tunnel {
+		sh.retiming.followScouts(sh, device)
 	}
 }
 

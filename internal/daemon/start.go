@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"errors"
 	"reflect"
 	"time"
@@ -90,7 +91,7 @@ func (s *supervisor) start() error {
 	if found.Gate {
 		s.Log.Info("took over the gate of an earlier daemon")
 	}
-	if err := s.startKeeper(); err != nil {
+	if err := cmp.Or(s.carriage.startTrialCarrier(s.Log), s.startKeeper()); err != nil {
 		s.closeShaper()
 		return err
 	}

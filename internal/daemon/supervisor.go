@@ -48,6 +48,7 @@ type supervisor struct {
 	idleMode idleMode
 	lockdown lockdown
 	fence    fence
+	carriage carriage
 	nextHop  nextHop
 	services services
 	usage    *usage

@@ -42,6 +42,7 @@ type system struct {
 	ifindex    func(name string) (int, bool)
 	nextHop    func(ifindex int, probe bool) (netip.Addr, net.HardwareAddr)
 	routeTo    func(a netip.Addr, mark uint32) (host.Egress, error)
+	outers     func() ([]host.Egress, error)
 
 	newestNames      func() (cgroup, ifindex uint64)
 	dummyDestination func(host.Device) [6]byte // while no gateway is known
@@ -89,6 +90,8 @@ type kernelPath interface {
 	CheckGate() error
 	CheckHelper() error
 	Retime(outlets []loader.Outlet, socket uint64) map[int]error
+	Scout([]loader.Search) error
+	Sightings() []loader.Outlet
 	Beat(untilNS int64)
 	AliveUntil() int64
 	FlowDrops(id uint16) uint64
@@ -120,7 +123,7 @@ func linux() system {
 		cgroupRoot: host.CgroupRoot, cgroupID: host.CgroupID, ifindex: host.Ifindex, nextHop: host.NextHop, routeTo: host.RouteTo,
 		inspect: loader.Inspect, guard: loader.Guard, unguard: loader.Unguard, detach: loader.Detach, unload: loader.Unload, hook: loader.Hook,
 		serveMetrics: metrics.Serve, dummyDestination: host.DummyDestination, watchRules: host.WatchRules,
-		guardWithRescue: loader.GuardWithRescue, sleepsDeeply: host.SleepsDeeply, newestNames: host.NewestNames,
+		guardWithRescue: loader.GuardWithRescue, sleepsDeeply: host.SleepsDeeply, newestNames: host.NewestNames, outers: host.Outers,
 		openFence: func(iface string, port uint16, admitted []netip.AddrPort, stray func()) (kernelFence, error) {
 			return loader.OpenFence(iface, port, admitted, stray)
 		},

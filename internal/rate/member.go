@@ -21,6 +21,7 @@ type Observation struct {
 	Handshake int64
 	// Room and TunnelMTU bound the size of its frames, as in pairing.Input.
 	Room, TunnelMTU int
+	InTCP           bool // likewise
 	// OfferedBytes is a running total of the private packets for it. It reaches nothing but the gauge of cover on demand.
 	OfferedBytes uint64
 	// NoteWaits says that no frame has taken the last Status.Note yet.
@@ -145,7 +146,7 @@ func (m *Member) step(now int64, plan *policy.Plan, c *claim, in Input, o Observ
 	}
 	s.Pair = m.pair.Step(now, pairing.Input{
 		SendingBPS: s.SendingBPS, ShareBPS: s.ShareBPS, OtherHeardAt: o.HeardAt, Handshake: o.Handshake,
-		Room: o.Room, TunnelMTU: o.TunnelMTU,
+		Room: o.Room, TunnelMTU: o.TunnelMTU, InTCP: o.InTCP,
 		AskBPS: told.ask.BPS, OfferBPS: told.offerBPS, LimitBPS: told.limit.BPS,
 		Reasons: pairing.Reasons{Limit: uint8(told.limit.Reason), Ask: uint8(told.ask.Reason)},
 	})

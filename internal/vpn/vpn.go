@@ -23,8 +23,20 @@ type Device struct {
 	Habits Habits
 }
 
-// Habits are the settings of a VPN that work against its cover.
+// A Protocol is the kind of ciphertext that a VPN sends.
+type Protocol string
+
+// The protocols that the re-timer knows.
+const (
+	OpenVPNProtocol   Protocol = "openvpn"
+	WireGuardProtocol Protocol = "wireguard"
+)
+
+// Habits are the settings of a VPN that bear on its cover.
 type Habits struct {
+	Protocol      Protocol // "" if it is unknown
+	AwaitsClients bool     // by UDP, so a far end for which nothing leaves is just not connected
+
 	Compresses bool // what it sends
 	Relays     bool // between its far ends, without crossing the device
 	CopiesDF   bool // IPv4's don't-fragment bit, to the outer header

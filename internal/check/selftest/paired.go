@@ -57,12 +57,13 @@ func (r *rig) connect(lab *netlab.Lab) (err error) {
 
 // startFarDaemon starts the far end's daemon, and returns the sender's configuration to go with it.
 // Outside the standby case the far end wants cover always, which keeps a sender on demand at its full rate.
-func (r *rig) startFarDaemon(ctx context.Context, iface string) (config string, err error) {
-	far, near := farConfig, map[string]any{"pair": true}
+func (r *rig) startFarDaemon(ctx context.Context, far netlab.Shaper) (config string, err error) {
+	far.Config = farConfig
+	near := map[string]any{"pair": true}
 	if r.Standby {
-		far, near["cover"] = far+"cover = 'as-asked'\n", "on-demand"
+		far.Config, near["cover"] = farConfig+"cover = 'as-asked'\n", "on-demand"
 	}
-	if r.farDaemon, err = (netlab.Shaper{Binaries: r.Binaries, Host: r.pair.Far, Iface: iface, Config: far}).Start(ctx); err != nil {
+	if r.farDaemon, err = far.Start(ctx); err != nil {
 		return "", fmt.Errorf("the far end: %w", err)
 	}
 	return r.Config.with(near)

@@ -21,7 +21,8 @@ const defaultRate = "20mbit"
 type rig struct {
 	Options
 	pair      netlab.Pair
-	tap       netlab.End // where the eavesdropper sees what arrives from the sender
+	tunnel    netlab.Tunnel // if WireGuard makes it
+	tap       netlab.End    // where the eavesdropper sees what arrives from the sender
 	daemon    *netlab.Daemon
 	farDaemon *netlab.Daemon // nil unless the ends are paired
 	plan      netlab.Status
@@ -45,15 +46,9 @@ func newRig(ctx context.Context, lab *netlab.Lab, o Options) (r *rig, err error)
 	}
 	shaper, far := netlab.Shaper{Binaries: o.Binaries, Host: r.pair.Near, Iface: netlab.Eth, Config: o.Config.text}, netlab.Far4
 	if o.Tunnel {
-		tunnel, err := r.pair.Tunnel(ctx)
-		if err != nil {
+		far = netlab.FarInner4
+		if err := r.openTunnel(ctx, &shaper); err != nil {
 			return nil, err
-		}
-		shaper.Iface, far = tunnel.Near.Name, netlab.FarInner4
-		if o.Pair {
-			if shaper.Config, err = r.startFarDaemon(ctx, tunnel.Far.Name); err != nil {
-				return nil, err
-			}
 		}
 	}
 	if o.Rate != "" {
@@ -70,13 +65,18 @@ func newRig(ctx context.Context, lab *netlab.Lab, o Options) (r *rig, err error)
 	if r.daemon, err = shaper.Start(ctx); err != nil {
 		return nil, r.refusal(err)
 	}
+	if o.TLS {
+		if err := r.tunnel.UseTLS(ctx, r.daemon); err != nil {
+			return nil, err
+		}
+	}
 	if err := r.awaitPair(ctx); err != nil {
 		return nil, err
 	}
 	if r.plan, err = r.daemon.Status(); err != nil {
 		return nil, err
 	}
-	if o.Standby && len(r.plan.Peers) == 1 {
+	if (o.Standby || o.TLS) && len(r.plan.Peers) == 1 {
 		r.plan.FrameSize = r.plan.Peers[0].FrameSize
 	}
 	r.plan.SlotNS = float64(r.plan.FrameSize) * 8e9 / r.plan.RateBPS // unrounded, or the grid would drift
@@ -90,6 +90,27 @@ func newRig(ctx context.Context, lab *netlab.Lab, o Options) (r *rig, err error)
 		return r, nil
 	}
 	return r, dropAtIngress(r.pair.Far, netlab.Eth)
+}
+
+// openTunnel makes the tunnel and its far end, and fits the sender's shaper to them.
+func (r *rig) openTunnel(ctx context.Context, near *netlab.Shaper) (err error) {
+	far := netlab.Shaper{Binaries: r.Binaries, Host: r.pair.Far}
+	if r.VPN != nil {
+		near.Iface = r.VPN(r.pair)
+		far.Iface = near.Iface
+	} else {
+		if r.tunnel, err = r.pair.Tunnel(ctx); err != nil {
+			return err
+		}
+		near.Iface, far.Iface = r.tunnel.Near.Name, r.tunnel.Far.Name
+	}
+	if r.TLS {
+		near.Env, far.Env = netlab.CarrierEnv(netlab.Far4)
+	}
+	if r.Pair {
+		near.Config, err = r.startFarDaemon(ctx, far)
+	}
+	return err
 }
 
 // refusal passes on a daemon's complaint about its flags or its configuration, under the user's name for the file.

@@ -39,10 +39,13 @@ type Options struct {
 	Tunnel   bool          // shape inside WireGuard, and attack the ciphertext
 	Batched  bool          // pass --batched to the daemon
 	Inline   bool          // let the far end receive the frames, in place of dropping them
-	// Pair runs the daemon at both ends. It implies Tunnel, and each of the next two implies it.
+	// Pair runs the daemon at both ends. It implies Tunnel, and each of the next three implies it.
 	Pair          bool
 	BottleneckBPS float64 // of the path beyond the eavesdropper, or 0 for none
 	Standby       bool    // keep both ends at standby
+	TLS           bool    // carry the tunnel in TLS on TCP
+	// VPN, if set, makes the Tunnel in WireGuard's place, with the inner addresses of a netlab.Tunnel and one name at both ends.
+	VPN func(netlab.Pair) (iface string)
 	// Begin is called as a case starts.
 	Begin func(name string, length time.Duration)
 }
@@ -62,6 +65,7 @@ type Report struct {
 	Paired        bool     `json:"paired"`
 	BottleneckBPS float64  `json:"bottleneck_bps,omitempty"`
 	Standby       bool     `json:"standby"`
+	TLS           bool     `json:"tls,omitempty"`
 	FarEnd        string   `json:"far_end"`
 	WindowNS      int64    `json:"window_ns"`
 	Control       Case     `json:"control"`
@@ -103,7 +107,7 @@ type Clock struct {
 // Run measures the shaped cases and then the control. It returns an error, not a clean report, if
 // the attack cannot read the control or the watermark's traffic did not get through.
 func Run(ctx context.Context, o Options) (Report, error) {
-	o.Pair = o.Pair || o.Standby || o.BottleneckBPS > 0 || o.Tunnel && o.Config.paired
+	o.Pair = o.Pair || o.Standby || o.TLS || o.BottleneckBPS > 0 || o.Tunnel && o.Config.paired
 	o.Tunnel = o.Tunnel || o.Pair
 	if o.BottleneckBPS > 0 && o.Config.fixedRate {
 		return Report{}, cli.Usagef("%s says follow = false, so its rate would not follow a bottleneck; leave out --bottleneck", o.Config.name())
@@ -115,7 +119,7 @@ func Run(ctx context.Context, o Options) (Report, error) {
 		return Report{}, err
 	}
 	report := Report{RateBPS: r.plan.RateBPS, FrameSize: r.plan.FrameSize, Tunnel: o.Tunnel, FarEnd: "drop", WindowNS: o.window().Nanoseconds()}
-	report.Paired, report.BottleneckBPS, report.Standby = o.Pair, o.BottleneckBPS, o.Standby
+	report.Paired, report.BottleneckBPS, report.Standby, report.TLS = o.Pair, o.BottleneckBPS, o.Standby, o.TLS
 	if o.Standby {
 		report.RateBPS = r.framesPerSecond * 8 * float64(r.plan.FrameSize)
 	}
@@ -147,6 +151,11 @@ func Run(ctx context.Context, o Options) (Report, error) {
 		}
 		if result, err := d.Control("unload"); err != nil || result.Code != 0 {
 			return Report{}, fmt.Errorf("stop the daemon for the control: %v %s", err, result.Err)
+		}
+	}
+	if o.TLS { // the carrier has gone with the daemons
+		if err := r.tunnel.UseUDP(); err != nil {
+			return Report{}, err
 		}
 	}
 	report.Control, _, err = r.measure(ctx, "unshaped (control)", false, controlWindows*o.window(), decoder.Calibrate(nil, r.slotNS()))

@@ -16,6 +16,9 @@ func (r Report) Text(w io.Writer) error {
 	if r.Tunnel {
 		link = "WireGuard's ciphertext"
 	}
+	if r.TLS {
+		link += " in TLS"
+	}
 	if r.Paired {
 		link += " between paired ends"
 	}

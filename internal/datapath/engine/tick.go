@@ -61,13 +61,26 @@ func (t *ticker) Ciphertext(id uint16, packet []byte, route afpacket.Route, last
 	return true
 }
 
+// Segment implements intake.Consumer.
+func (t *ticker) Segment(id uint16, packet []byte, route afpacket.Route, network int) bool {
+	p := t.peer(int(id))
+	if p == nil {
+		return false
+	}
+	now := t.now()
+	if p.Sessionless.Load() {
+		p.wake(now)
+	}
+	return t.retimer.HoldSegment(&p.Lane, packet, route, network, now)
+}
+
 // Lead implements slotclock.Source.
 func (t *ticker) Lead(slots []slotclock.Slot) {
 	for i := range slots {
 		s := &slots[i]
 		switch f := t.sharing(s.Flow); {
 		case f == nil || f.peer == nil:
-		case f.peer.Lane.Enabled.Load() && !f.peer.usesSlot(s.At):
+		case f.peer.Lane.Enabled.Load() && (f.peer.Lane.Lost.Load() || !f.peer.usesSlot(s.At)):
 			s.Note = unused
 		default:
 			if datagrams, led := t.retimer.Lead(&f.peer.Lane, f, s.At); led {
@@ -105,7 +118,7 @@ func (t *ticker) Fill(slots []slotclock.Slot) {
 		s := &slots[i]
 		switch f, p := t.sharing(s.Flow), t.ledFor(s); {
 		case p != nil:
-			s.Frames = int32(t.retimer.Release(&p.Lane, int(s.Frames)))
+			s.Frames = int32(t.retimer.Release(&p.Lane, int(s.Frames), s.At))
 		case s.Note != direct || f == nil || !f.peer.usesSlot(s.At):
 			s.Note, s.Frames = unused, 0
 		case refused > 0:

@@ -17,6 +17,7 @@ const (
 
 	tagCiphertext = uint16(bpfobj.GatePfsTagFlagPFS_TAG_CIPHERTEXT)
 	tagMore       = uint16(bpfobj.GatePfsTagFlagPFS_TAG_MORE)
+	tagSegment    = uint16(bpfobj.GatePfsTagFlagPFS_TAG_SEGMENT)
 	tagVLAN       = uint16(bpfobj.GatePfsTagFlagPFS_TAG_VLAN)
 
 	macAddresses   = 12
@@ -53,6 +54,8 @@ type Consumer interface {
 	Plaintext(flow uint16, packet []byte, conn uint32, arrivedNS int64) bool
 	// Ciphertext is a peer's datagram or, unless last is set, a fragment of one that more will follow.
 	Ciphertext(peer uint16, packet []byte, route afpacket.Route, last bool) bool
+	// Segment is a TCP segment that carries a peer's datagrams. Its IP header starts at network.
+	Segment(peer uint16, packet []byte, route afpacket.Route, network int) bool
 }
 
 // An Intake reads one helper device.
@@ -125,8 +128,12 @@ func (in *Intake) hand(c Consumer, b []byte) bool {
 		binary.NativeEndian.PutUint16(packet[macAddresses:], tag.VlanProto)
 		binary.BigEndian.PutUint16(packet[macAddresses+2:], tag.VlanTci)
 	}
+	route := afpacket.Route{Ifindex: int32(tag.Conn), Protocol: tag.Protocol}
+	if tag.Flags&tagSegment != 0 {
+		return c.Segment(tag.Id, packet, route, int(tag.Network))
+	}
 	if tag.Flags&tagCiphertext != 0 {
-		return c.Ciphertext(tag.Id, packet, afpacket.Route{Ifindex: int32(tag.Conn), Protocol: tag.Protocol}, tag.Flags&tagMore == 0)
+		return c.Ciphertext(tag.Id, packet, route, tag.Flags&tagMore == 0)
 	}
 	return c.Plaintext(tag.Id, packet, tag.Conn, int64(tag.ArrivedNs))
 }

@@ -38,6 +38,7 @@ func (c *consumer) Plaintext(_ uint16, packet []byte, _ uint32, _ int64) bool {
 }
 
 func (c *consumer) Ciphertext(uint16, []byte, afpacket.Route, bool) bool { return false }
+func (c *consumer) Segment(uint16, []byte, afpacket.Route, int) bool     { return false }
 
 func behind[T any](header T, rest []byte) []byte {
 	return slices.Concat(unsafe.Slice((*byte)(unsafe.Pointer(&header)), unsafe.Sizeof(header)), rest)

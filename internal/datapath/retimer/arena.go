@@ -14,10 +14,11 @@ const mostBuffers = 8192
 
 // A buffer is the header of one held packet, whose bytes follow it.
 type buffer struct {
-	next  *buffer
-	route afpacket.Route
-	size  int32
-	last  bool // it ends a datagram
+	next    *buffer
+	route   afpacket.Route
+	size    int32
+	last    bool // it ends a datagram
+	segment bool // of TCP
 }
 
 func (c *buffer) bytes() []byte {

@@ -9,6 +9,8 @@
 // Ciphertext that is lost does the opposite: the next packet takes its slot, and the lag is one slot shorter from then
 // on. So a lane that has been short for a while has extra frames injected.
 //
+// Where TCP carries the ciphertext, a segment takes the place of a datagram; see segment.go.
+//
 // Everything here belongs to the clock's thread, except the atomic fields, and nothing allocates after New.
 package retimer
 
@@ -33,6 +35,12 @@ const (
 	mostMadeUp  = 64
 )
 
+// A lane has lost its ciphertext once most of its slots have been empty for lostNS, and lostSlots more than were not.
+const (
+	lostNS    = 100e6
+	lostSlots = 3
+)
+
 // A Retimer holds the ciphertext of all lanes.
 type Retimer struct {
 	Dropped atomic.Uint64 // ciphertext that was too late, or found no room
@@ -45,6 +53,9 @@ type Retimer struct {
 type Lane struct {
 	// Enabled says that the kernel diverts this peer's ciphertext to us.
 	Enabled atomic.Bool
+	// Scouted says that nothing tells when the ciphertext takes another way, and goes past the re-timer. Such a lane
+	// sets Lost when it gets too little, and clears that when some comes. No frame may be sent meanwhile.
+	Scouted, Lost atomic.Bool
 	// Released counts the packets that left at their slots, and Empty the slots that found none.
 	Released, Empty atomic.Uint64
 
@@ -57,7 +68,13 @@ type Lane struct {
 	shortfall int  // the least of awaited - held since the last review: what is lost, and not merely on its way
 	heard     bool // ciphertext has arrived since then
 
+	emptySlots int   // counts them, less the datagrams that have come since
+	emptyFrom  int64 // the first of them
+	gaveUp     bool  // it has set Lost, and had nothing since
+	ledAt      int64 // when the last slot that was led leaves
+
 	window window
+	tcp    connection
 }
 
 // A Flow puts frames into the tunnel.
@@ -90,6 +107,7 @@ func (r *Retimer) Lead(lane *Lane, f Flow, at int64) (datagrams int, led bool) {
 		return 0, false
 	}
 	interval, constant := f.Pace()
+	lane.ledAt = at
 	lane.surplus = max(lane.surplus, leastSurplus, int(surplusNS/interval))
 	if lane.shortfall = min(lane.shortfall, lane.awaited-lane.held); at >= lane.reviewAt && constant {
 		// Make up for lost ciphertext. If none came back at all, more would not either.
@@ -113,11 +131,20 @@ func (lane *Lane) Skip(datagrams int) { lane.awaited -= datagrams }
 
 // Hold puts a datagram, or unless last is set a fragment of one, at the end of its lane.
 func (r *Retimer) Hold(lane *Lane, packet []byte, route afpacket.Route, last bool) {
+	lane.tcp.open = false
+	r.hold(lane, packet, route, last)
+}
+
+func (r *Retimer) hold(lane *Lane, packet []byte, route afpacket.Route, last bool) {
+	if lane.gaveUp {
+		lane.Lost.Store(false)
+	}
+	lane.emptySlots, lane.gaveUp = max(lane.emptySlots-1, 0), false
 	if last {
 		lane.window.leave()
 	}
 	if lane.held >= lane.awaited+max(lane.surplus, leastSurplus) {
-		r.shift(lane, false)
+		r.shift(lane, false, 0)
 		r.Dropped.Add(1)
 	}
 	b := r.arena.get(packet)
@@ -125,7 +152,7 @@ func (r *Retimer) Hold(lane *Lane, packet []byte, route afpacket.Route, last boo
 		r.Dropped.Add(1)
 		return
 	}
-	b.route, b.last, lane.heard = route, last, true
+	b.route, b.last, b.segment, lane.heard = route, last, lane.tcp.open, true
 	if lane.first == nil {
 		lane.first = b
 	} else {
@@ -137,27 +164,47 @@ func (r *Retimer) Hold(lane *Lane, packet []byte, route afpacket.Route, last boo
 	}
 }
 
-// Release stages the ciphertext of a slot that was led, as far as it has come, and returns the number of frames.
-func (r *Retimer) Release(lane *Lane, datagrams int) (frames int) {
+// Release stages the ciphertext of a slot that was led and leaves at a time, as far as it has come.
+// It returns the number of frames.
+func (r *Retimer) Release(lane *Lane, datagrams int, at int64) (frames int) {
 	ready := min(datagrams, lane.held)
 	lane.awaited -= datagrams
 	lane.Released.Add(uint64(ready))
 	if ready < datagrams {
 		lane.Empty.Add(1)
 		lane.window.starved = true
+		lane.noteEmpty(at)
 	}
 	for range ready {
-		frames += r.shift(lane, true)
+		frames += r.shift(lane, true, at)
+	}
+	if ready == 0 {
+		return r.acknowledge(lane, at)
 	}
 	return frames
 }
 
+func (lane *Lane) noteEmpty(at int64) {
+	if lane.emptySlots == 0 {
+		lane.emptyFrom = at
+	}
+	lane.emptySlots++
+	if lane.emptySlots >= lostSlots && at-lane.emptyFrom >= lostNS && lane.Scouted.Load() {
+		lane.Lost.Store(true)
+		lane.emptySlots, lane.gaveUp = 0, true
+	}
+}
+
 // shift takes the oldest datagram off the lane, and stages its fragments or drops them.
-func (r *Retimer) shift(lane *Lane, stage bool) (staged int) {
+func (r *Retimer) shift(lane *Lane, stage bool, at int64) (staged int) {
 	for last := false; !last && lane.first != nil; {
 		b := lane.first
 		lane.first, last = b.next, b.last
-		if stage && r.out.Frame() != nil {
+		switch {
+		case !stage || r.out.Frame() == nil:
+		case b.segment:
+			staged += r.stageSegment(lane, b.bytes(), at)
+		default:
 			r.out.Reroute(b.route)
 			r.out.Stage(copy(r.out.Frame(), b.bytes()))
 			staged++

@@ -133,6 +133,7 @@ const (
 	GatePfsTagFlagPFS_TAG_CIPHERTEXT GatePfsTagFlag = 1
 	GatePfsTagFlagPFS_TAG_MORE       GatePfsTagFlag = 2
 	GatePfsTagFlagPFS_TAG_VLAN       GatePfsTagFlag = 4
+	GatePfsTagFlagPFS_TAG_SEGMENT    GatePfsTagFlag = 8
 )
 
 type GatePfsValue struct {

@@ -13,6 +13,14 @@ import (
 	"github.com/cilium/ebpf"
 )
 
+type RetimePfsCarrier uint32
+
+const (
+	RetimePfsCarrierPFS_CARRIER_WIREGUARD RetimePfsCarrier = 0
+	RetimePfsCarrierPFS_CARRIER_OPENVPN   RetimePfsCarrier = 1
+	RetimePfsCarrierPFS_CARRIER_TCP       RetimePfsCarrier = 2
+)
+
 type RetimePfsDatagram struct {
 	_      structs.HostLayout
 	Src    [4]uint32
@@ -33,13 +41,25 @@ type RetimePfsHead struct {
 	InIface uint32
 }
 
+type RetimePfsHistory struct {
+	_      structs.HostLayout
+	Trail  uint64
+	Length uint64
+}
+
+type RetimePfsLane struct {
+	_       structs.HostLayout
+	Id      uint16
+	Carrier uint16
+}
+
 type RetimePfsPath struct {
 	_       structs.HostLayout
 	Dst     [4]uint32
 	Family  uint16
 	SrcPort uint16
 	DstPort uint16
-	Unused  uint16
+	Proto   uint16
 }
 
 type RetimePfsRetimeConfig struct {
@@ -49,7 +69,17 @@ type RetimePfsRetimeConfig struct {
 	Cookie    uint32
 	Layer3    uint32
 	Bulk      uint32
+	Scouting  uint32
+	Unused    uint32
 }
+
+type RetimePfsScouting uint32
+
+const (
+	RetimePfsScoutingPFS_SCOUTS        RetimePfsScouting = 8
+	RetimePfsScoutingPFS_SCOUT_STEP    RetimePfsScouting = 16
+	RetimePfsScoutingPFS_SCOUT_LONGEST RetimePfsScouting = 1024
+)
 
 type RetimePfsShared struct {
 	_            structs.HostLayout
@@ -59,15 +89,25 @@ type RetimePfsShared struct {
 	FlowDrops    [16384]uint64
 }
 
+type RetimePfsSighting struct {
+	_       structs.HostLayout
+	Path    RetimePfsPath
+	Ifindex uint32
+}
+
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	RetimeMapPfsFragments = "pfs_fragments"
-	RetimeMapPfsLanes     = "pfs_lanes"
-	RetimeMapPfsShared    = "pfs_shared"
-	RetimeProgPfsRetime   = "pfs_retime"
-	RetimeVarConfig       = "config"
+	RetimeMapPfsFragments    = "pfs_fragments"
+	RetimeMapPfsHistories    = "pfs_histories"
+	RetimeMapPfsLanes        = "pfs_lanes"
+	RetimeMapPfsShared       = "pfs_shared"
+	RetimeMapPfsSightings    = "pfs_sightings"
+	RetimeProgPfsRetime      = "pfs_retime"
+	RetimeVarConfig          = "config"
+	RetimeVarPfsCarrierType  = "pfs_carrier_type"
+	RetimeVarPfsScoutingType = "pfs_scouting_type"
 )
 
 // LoadRetime returns the embedded CollectionSpec for Retime.
@@ -120,15 +160,19 @@ type RetimeProgramSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type RetimeMapSpecs struct {
 	PfsFragments *ebpf.MapSpec `ebpf:"pfs_fragments"`
+	PfsHistories *ebpf.MapSpec `ebpf:"pfs_histories"`
 	PfsLanes     *ebpf.MapSpec `ebpf:"pfs_lanes"`
 	PfsShared    *ebpf.MapSpec `ebpf:"pfs_shared"`
+	PfsSightings *ebpf.MapSpec `ebpf:"pfs_sightings"`
 }
 
 // RetimeVariableSpecs contains global variables before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type RetimeVariableSpecs struct {
-	Config *ebpf.VariableSpec `ebpf:"config"`
+	Config          *ebpf.VariableSpec `ebpf:"config"`
+	PfsCarrierType  *ebpf.VariableSpec `ebpf:"pfs_carrier_type"`
+	PfsScoutingType *ebpf.VariableSpec `ebpf:"pfs_scouting_type"`
 }
 
 // RetimeObjects contains all objects after they have been loaded into the kernel.
@@ -152,15 +196,19 @@ func (o *RetimeObjects) Close() error {
 // It can be passed to LoadRetimeObjects or ebpf.CollectionSpec.LoadAndAssign.
 type RetimeMaps struct {
 	PfsFragments *ebpf.Map `ebpf:"pfs_fragments"`
+	PfsHistories *ebpf.Map `ebpf:"pfs_histories"`
 	PfsLanes     *ebpf.Map `ebpf:"pfs_lanes"`
 	PfsShared    *ebpf.Map `ebpf:"pfs_shared"`
+	PfsSightings *ebpf.Map `ebpf:"pfs_sightings"`
 }
 
 func (m *RetimeMaps) Close() error {
 	return _RetimeClose(
 		m.PfsFragments,
+		m.PfsHistories,
 		m.PfsLanes,
 		m.PfsShared,
+		m.PfsSightings,
 	)
 }
 
@@ -168,7 +216,9 @@ func (m *RetimeMaps) Close() error {
 //
 // It can be passed to LoadRetimeObjects or ebpf.CollectionSpec.LoadAndAssign.
 type RetimeVariables struct {
-	Config *ebpf.Variable `ebpf:"config"`
+	Config          *ebpf.Variable `ebpf:"config"`
+	PfsCarrierType  *ebpf.Variable `ebpf:"pfs_carrier_type"`
+	PfsScoutingType *ebpf.Variable `ebpf:"pfs_scouting_type"`
 }
 
 // RetimePrograms contains all programs after they have been loaded into the kernel.

@@ -16,8 +16,8 @@ import (
 type Connection struct {
 	Endpoint      netip.AddrPort // on loopback
 	Local, Remote netip.AddrPort
-	Mark          uint32
-	MTU           int // the longest IP packet that the path and the far end take
+	MTU           int    // the longest IP packet that the path and the far end take
+	Waits         uint64 // how many datagrams have found others waiting for TCP's window
 }
 
 // A Carrier is a Client or a Server, as the shaper sees it.
@@ -68,7 +68,7 @@ func (ls *links) Connections() (all []Connection) {
 	defer ls.mu.Unlock()
 	for _, l := range ls.open {
 		if mtu, err := l.socket.mtu(); err == nil {
-			all = append(all, Connection{Endpoint: l.endpoint, Local: l.local, Remote: l.remote, Mark: l.mark, MTU: mtu})
+			all = append(all, Connection{Endpoint: l.endpoint, Local: l.local, Remote: l.remote, MTU: mtu, Waits: l.waits.Load()})
 		}
 	}
 	return all

@@ -20,7 +20,7 @@ import (
 
 const (
 	redialPause = time.Second
-	// unansweredPeriod is the time between data messages until the server answers. It keeps them within unansweredBytes.
+	// unansweredPeriod is the time between data messages until the server answers. It keeps them within a stranger's bounds.
 	unansweredPeriod = 200 * time.Millisecond
 )
 
@@ -71,9 +71,7 @@ func listenForMark(mark uint32) (*net.UDPConn, error) {
 	if err != nil {
 		return nil, err
 	}
-	if raw, err := udp.SyscallConn(); err == nil {
-		enlarge(raw)
-	}
+	enlarge(udp)
 	if mark == 0 {
 		return udp, nil
 	}
@@ -113,7 +111,7 @@ func (c *Client) Close() {
 
 // connect makes one connection, and passes on what it brings until it ends.
 func (c *Client) connect(ctx context.Context) error {
-	dialer := net.Dialer{Timeout: handshakeTime, KeepAlive: -1, Control: c.setMark}
+	dialer := net.Dialer{Timeout: handshakeTime, KeepAlive: -1, Control: c.prepare}
 	conn, err := dialer.DialContext(ctx, "tcp", c.server.String())
 	if err != nil {
 		return err
@@ -131,7 +129,7 @@ func (c *Client) connect(ctx context.Context) error {
 	if err := secured.Handshake(); err != nil {
 		return fmt.Errorf("start TLS with %v: %w", c.server, err)
 	}
-	l := newLink(socket, secured, c.Local(), c.mark)
+	l := newLink(socket, secured, c.Local())
 	c.failure.Store(nil)
 	c.add(l)
 	defer c.remove(l)
@@ -142,9 +140,9 @@ func (c *Client) connect(ctx context.Context) error {
 	return fmt.Errorf("read from %v: %w", c.server, err)
 }
 
-func (c *Client) setMark(_, _ string, raw syscall.RawConn) error {
-	if c.mark == 0 {
-		return nil
+func (c *Client) prepare(network, address string, raw syscall.RawConn) error {
+	if err := prepare(network, address, raw); err != nil || c.mark == 0 {
+		return err
 	}
 	return control(raw, func(fd int) error { return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_MARK, int(c.mark)) })
 }
@@ -161,8 +159,8 @@ func (c *Client) use(l *link) {
 }
 
 func (c *Client) receiveAll(l *link) error {
-	for room := newRecord(); ; {
-		datagram, err := l.receive(room)
+	for buffer := newRecord(); ; {
+		datagram, err := l.receive(buffer)
 		if err != nil {
 			return err
 		}

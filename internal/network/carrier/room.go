@@ -8,11 +8,16 @@ import (
 	"time"
 )
 
-// What a stranger gets.
+// What a stranger gets. The daemon's threads run in real time, so the work that strangers cause is bounded too.
 const (
-	handshakeTime   = 5 * time.Second
-	handshakeBytes  = 16 << 10
-	unansweredBytes = 256 << 10 // in answerTime
+	handshakeTime  = 5 * time.Second
+	handshakeBytes = 32 << 10
+	// In answerTime:
+	unansweredBytes, unansweredDatagrams = 256 << 10, 128
+	leastReadBytes                       = 1 << 10 // that a read counts as
+
+	// The least time between two connections, and two handshakes, of all strangers together.
+	acceptPeriod, handshakePeriod = 250 * time.Microsecond, 10 * time.Millisecond
 
 	mostStrangers         = 256
 	mostStrangersOfSource = 16
@@ -38,28 +43,62 @@ type room struct {
 type guest struct {
 	conn   io.Closer
 	source netip.Prefix
+	turn   chan struct{} // closed when it may go on; nil from then
 }
 
-func (r *room) enter(conn io.Closer, source netip.Prefix) {
-	if evicted := r.admit(guest{conn, source}); evicted != nil {
-		evicted.Close()
+// enter returns a channel that is closed once the newcomer is called or evicted.
+func (r *room) enter(conn io.Closer, source netip.Prefix) <-chan struct{} {
+	turn := make(chan struct{})
+	if evicted := r.admit(guest{conn, source, turn}); evicted.conn != nil {
+		evicted.conn.Close()
+		evicted.call()
+	}
+	return turn
+}
+
+func (g *guest) call() {
+	if g.turn != nil {
+		close(g.turn)
+		g.turn = nil
 	}
 }
 
-func (r *room) admit(newcomer guest) (evicted io.Closer) {
+// callNext calls the oldest waiting guest of the source that has fewest, and reports whether there was one.
+func (r *room) callNext() bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	counts, _ := r.count()
+	var next *guest
+	for i, g := range r.guests {
+		if g.turn != nil && (next == nil || counts[g.source] < counts[next.source]) {
+			next = &r.guests[i]
+		}
+	}
+	if next != nil {
+		next.call()
+	}
+	return next != nil
+}
+
+func (r *room) count() (bySource map[netip.Prefix]int, highest int) {
+	bySource = map[netip.Prefix]int{}
+	for _, g := range r.guests {
+		bySource[g.source]++
+		highest = max(highest, bySource[g.source])
+	}
+	return bySource, highest
+}
+
+func (r *room) admit(newcomer guest) (evicted guest) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.guests = append(r.guests, newcomer)
-	counts, highest := map[netip.Prefix]int{}, 0
-	for _, g := range r.guests {
-		counts[g.source]++
-		highest = max(highest, counts[g.source])
-	}
+	counts, highest := r.count()
 	if len(r.guests) <= r.most && highest <= r.mostOfSource {
-		return nil
+		return guest{}
 	}
 	oldest := slices.IndexFunc(r.guests, func(g guest) bool { return counts[g.source] == highest })
-	evicted = r.guests[oldest].conn
+	evicted = r.guests[oldest]
 	r.guests = slices.Delete(r.guests, oldest, oldest+1)
 	return evicted
 }

@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/netip"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 )
@@ -25,6 +26,8 @@ type Server struct {
 	wireGuard *net.UDPAddr
 	// A connection is a stranger's until WireGuard answers it.
 	strangers, members *room
+	served             atomic.Uint32 // counts the handshakes that were finished
+	knock              chan struct{} // a stranger has come
 
 	stop    context.CancelFunc
 	running sync.WaitGroup
@@ -36,7 +39,7 @@ func Listen(tcpPort uint16, identity string, wireGuardPort uint16) (*Server, err
 	if err != nil {
 		return nil, err
 	}
-	listen := net.ListenConfig{KeepAlive: -1}
+	listen := net.ListenConfig{KeepAlive: -1, Control: prepare}
 	listen.SetMultipathTCP(false)
 	listener, err := listen.Listen(context.Background(), "tcp", fmt.Sprint(":", tcpPort))
 	if err != nil {
@@ -44,12 +47,13 @@ func Listen(tcpPort uint16, identity string, wireGuardPort uint16) (*Server, err
 	}
 	ctx, stop := context.WithCancel(context.Background())
 	s := &Server{
-		listener: listener.(*net.TCPListener), config: config, stop: stop,
+		listener: listener.(*net.TCPListener), config: config, stop: stop, knock: make(chan struct{}, 1),
 		wireGuard: net.UDPAddrFromAddrPort(netip.AddrPortFrom(loopback, wireGuardPort)),
 		strangers: &room{most: mostStrangers, mostOfSource: mostStrangersOfSource},
 		members:   &room{most: mostMembers, mostOfSource: mostMembers},
 	}
 	s.running.Go(func() { s.accept(ctx) })
+	s.running.Go(func() { s.callStrangers(ctx) })
 	return s, nil
 }
 
@@ -71,21 +75,44 @@ func (s *Server) accept(ctx context.Context) {
 			continue
 		}
 		source := sourceOf(addrPort(conn.RemoteAddr()).Addr())
-		s.strangers.enter(conn, source)
+		_ = conn.SetLinger(0) // the kernel keeps nothing of a connection that we have closed
+		turn := s.strangers.enter(conn, source)
 		s.running.Go(func() {
 			unwatch := context.AfterFunc(ctx, func() { conn.Close() })
-			s.serve(conn, source)
+			select {
+			case <-turn:
+				s.serve(conn, source)
+			case <-ctx.Done():
+			}
 			unwatch()
 			conn.Close()
 			s.strangers.leave(conn)
 			s.members.leave(conn)
 		})
+		select {
+		case s.knock <- struct{}{}:
+		default:
+		}
+		time.Sleep(acceptPeriod)
+	}
+}
+
+// callStrangers lets the handshakes begin, one after the other.
+func (s *Server) callStrangers(ctx context.Context) {
+	for ctx.Err() == nil {
+		if s.strangers.callNext() {
+			time.Sleep(handshakePeriod)
+			continue
+		}
+		select {
+		case <-s.knock:
+		case <-ctx.Done():
+		}
 	}
 }
 
 // serve runs a connection to its end. It logs nothing, since anybody can make one fail.
 func (s *Server) serve(conn *net.TCPConn, source netip.Prefix) {
-	_ = conn.SetLinger(0) // the kernel keeps nothing of a connection that we have closed
 	socket, err := newSocket(conn, handshakeBytes)
 	if err != nil || conn.SetDeadline(time.Now().Add(handshakeTime)) != nil {
 		return
@@ -95,11 +122,11 @@ func (s *Server) serve(conn *net.TCPConn, source netip.Prefix) {
 		return
 	}
 	socket.allowance = unansweredBytes
-	udp, err := net.DialUDP("udp4", nil, s.wireGuard)
+	udp, err := net.DialUDP("udp4", s.newSource(), s.wireGuard)
 	if err != nil {
 		return
 	}
-	l := newLink(socket, secured, addrPort(udp.LocalAddr()), 0)
+	l := newLink(socket, secured, addrPort(udp.LocalAddr()))
 	s.add(l)
 	defer s.remove(l)
 
@@ -111,8 +138,9 @@ func (s *Server) serve(conn *net.TCPConn, source netip.Prefix) {
 		})
 		conn.Close()
 	})
-	for room := newRecord(); ; {
-		datagram, err := l.receive(room)
+	buffer := newRecord()
+	for n := 0; n < unansweredDatagrams || socket.trusted.Load(); n = min(n+1, unansweredDatagrams) {
+		datagram, err := l.receive(buffer)
 		if err != nil {
 			break
 		}
@@ -121,6 +149,13 @@ func (s *Server) serve(conn *net.TCPConn, source netip.Prefix) {
 	conn.Close()
 	udp.Close()
 	sender.Wait()
+}
+
+// newSource returns an address on loopback that no recent connection has had. WireGuard goes on sending to a member's last
+// endpoint, so a stranger who came by that would pass for the member. WireGuard also limits handshakes for each address.
+func (s *Server) newSource() *net.UDPAddr {
+	n := s.served.Add(1)
+	return &net.UDPAddr{IP: net.IP{127, 128 | byte(n>>16)&63, byte(n >> 8), byte(n)}}
 }
 
 // sendAnswers passes on what WireGuard sends, and calls answered when that first shows the client to be a member.
@@ -136,9 +171,7 @@ func (s *Server) sendAnswers(l *link, udp *net.UDPConn, answered func()) {
 		if !l.socket.trusted.Load() && isAnswer(record[lengthBytes:][:n]) {
 			answered()
 			l.socket.trust()
-			if raw, err := udp.SyscallConn(); err == nil {
-				enlarge(raw)
-			}
+			enlarge(udp)
 		}
 		if l.send(record[:lengthBytes+n]) != nil {
 			return

@@ -13,8 +13,6 @@ import (
 const (
 	// stallTime ends a connection whose segments go unacknowledged, so that a new one can be tried.
 	stallTime = 10 * time.Second
-	// mostUnsent is how many records may wait for TCP's window.
-	mostUnsent = 16
 	// bufferBytes holds a tenth of a second at the highest rate that is spaced.
 	bufferBytes = 2 << 20
 )
@@ -35,8 +33,12 @@ func newSocket(conn *net.TCPConn, allowance int) (*socket, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &socket{Conn: conn, raw: raw, allowance: allowance}
-	return s, s.control(func(fd int) error {
+	return &socket{Conn: conn, raw: raw, allowance: allowance}, nil
+}
+
+// prepare sets the options of a socket that has not connected yet. A listener's connections inherit them.
+func prepare(_, _ string, raw syscall.RawConn) error {
+	return control(raw, func(fd int) error {
 		// BBR would pace the segments, and pause every ten seconds. Any kernel has Reno.
 		if unix.SetsockoptString(fd, unix.IPPROTO_TCP, unix.TCP_CONGESTION, "cubic") != nil {
 			_ = unix.SetsockoptString(fd, unix.IPPROTO_TCP, unix.TCP_CONGESTION, "reno")
@@ -53,14 +55,18 @@ func control(raw syscall.RawConn, do func(fd int) error) (err error) {
 func (s *socket) control(do func(fd int) error) error { return control(s.raw, do) }
 
 // enlarge gives a socket room for what arrives while its reader waits for a CPU. Without the privilege it keeps what it has.
-func enlarge(raw syscall.RawConn) {
+func enlarge(conn syscall.Conn) {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return
+	}
 	_ = control(raw, func(fd int) error { return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 2*bufferBytes) })
 }
 
 // trust lifts a stranger's bounds.
 func (s *socket) trust() {
 	s.trusted.Store(true)
-	enlarge(s.raw)
+	enlarge(s.Conn.(syscall.Conn))
 	_ = s.control(func(fd int) error {
 		return unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_WINDOW_CLAMP, bufferBytes)
 	})
@@ -71,11 +77,11 @@ func (s *socket) Read(p []byte) (int, error) {
 	if s.trusted.Load() {
 		return s.Conn.Read(p)
 	}
-	if s.allowance == 0 {
+	if s.allowance <= 0 {
 		return 0, errTooMuch
 	}
 	n, err := s.Conn.Read(p[:min(len(p), s.allowance)])
-	s.allowance -= n
+	s.allowance -= max(n, leastReadBytes)
 	return n, err
 }
 
@@ -95,14 +101,13 @@ func (s *socket) Write(p []byte) (written int, err error) {
 	return written, errors.Join(closed, err)
 }
 
-// behind reports whether too many records of a size wait to be sent.
-func (s *socket) behind(recordBytes int) bool {
-	var unsent int
+// unsent returns how many bytes wait to be sent for the first time.
+func (s *socket) unsent() (unsent int) {
 	_ = s.control(func(fd int) (err error) { // the next write finds out if it is closed
 		unsent, err = unix.IoctlGetInt(fd, unix.SIOCOUTQNSD)
 		return err
 	})
-	return unsent >= mostUnsent*recordBytes
+	return unsent
 }
 
 // mtu returns the longest IP packet that TCP would send.

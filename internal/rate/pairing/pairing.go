@@ -59,6 +59,8 @@ type Input struct {
 	// Room is what the path's MTU leaves for a frame and the tunnel's padding, in bytes, or 0 if that is unknown.
 	// TunnelMTU is the size beyond which the tunnel does not pad, or 0 for none.
 	Room, TunnelMTU int
+	// InTCP says that TCP carries the frames.
+	InTCP bool
 
 	// The rest is for the peer to read.
 	AskBPS   float64 // the most that this end wants to receive, or 0 for no limit
@@ -138,6 +140,7 @@ type Pair struct {
 	out      gauge
 	control  controller
 	brake    brake
+	tcp      *tcpFollower // in place of those two, while TCP carries the frames
 	size     sizer
 	greeting greeter
 	offerBPS float64 // what we tell the peer that the path could carry, or 0 for no limit
@@ -234,7 +237,9 @@ func (p *Pair) take(now int64, f Frame, m message) {
 		return
 	}
 	p.size.confirm(now, r.sentAt, int(m.largest))
-	if p.config.Follow {
+	if p.config.Follow && p.tcp != nil {
+		p.tcp.observe(now, r)
+	} else if p.config.Follow {
 		p.control.observe(now, r, &p.out)
 		p.brake.hear(r, p.control.wire)
 	}
@@ -246,7 +251,7 @@ func (p *Pair) unpair(why string) {
 	if p.version == 2 {
 		p.version, p.paired = 1, false
 		p.peer, p.formerPeer, p.staleSince = message{}, 0, 0
-		p.in, p.out, p.control, p.brake = meter{}, gauge{}, controller{}, brake{}
+		p.in, p.out, p.control, p.brake, p.tcp = meter{}, gauge{}, controller{}, brake{}, nil
 	}
 }
 
@@ -307,21 +312,25 @@ func (p *Pair) noticeStock(otherHeardAt int64) {
 // limit sets the two limits, and what is offered to the peer. The report is ours, on the peer's frames.
 func (p *Pair) limit(now int64, in Input, inbound report, d *Decision) {
 	if d.Presence >= Away {
-		p.control = controller{} // It may come back over any path.
+		p.control, p.tcp = controller{}, nil // It may come back over any path.
 	}
+	p.chooseController(in.InTCP && p.config.Follow)
 	ask := p.peer.askBPS
 	sending := in.SendingBPS
 	if p.brake.on {
 		sending = p.brake.was // The reports are still about that rate, and the lower one is no standby.
 	}
 	path := p.control.step(sending, Least(in.ShareBPS, ask), d.FrameSize)
+	if p.tcp != nil {
+		path = p.tcp.step(sending, Least(in.ShareBPS, ask), d.FrameSize)
+	}
 
 	// The peer may ask for no more than we offer, so the offer leaves the controller room to find a wider path.
 	// It moves in large steps, since each makes the peer divide its rate_in again.
 	if path == 0 || p.offerBPS < 1.25*path || p.offerBPS > 2*path {
 		p.offerBPS = 1.5 * path
 	}
-	if p.config.Follow {
+	if p.config.Follow && p.tcp == nil {
 		path = Least(path, p.brake.step(now, inbound, p.control.target(), p.out.baseRTT()))
 	}
 	if p.config.Follow && d.Presence == Here && p.size.unheard(now) {

@@ -23,6 +23,7 @@ type openVPNOptions struct {
 	server     bool
 	compresses bool
 	relays     bool // between its clients
+	tcp        bool
 	unread     bool // a file could not be read, so the other fields may lack something
 }
 
@@ -98,6 +99,8 @@ func (r *optionReader) take(name string, values []string) {
 		r.server = r.server || value == "server"
 	case "allow-compression":
 		r.compresses = value == "yes"
+	case "proto":
+		r.tcp = strings.HasPrefix(value, "tcp")
 	case "client-to-client":
 		r.relays = true
 	}

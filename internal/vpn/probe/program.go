@@ -83,7 +83,8 @@ func (c *programCache) read(link netlink.Link) program {
 		return c.program
 	}
 	o := found.options
-	c.program = program{oneFarEnd: !o.server && !o.unread, server: o.server, Habits: vpn.Habits{Compresses: o.compresses, Relays: o.relays}}
+	c.program = program{oneFarEnd: !o.server && !o.unread, server: o.server}
+	c.program.Habits = vpn.Habits{Protocol: vpn.OpenVPNProtocol, AwaitsClients: o.server && !o.tcp, Compresses: o.compresses, Relays: o.relays}
 	if !o.unread {
 		c.process = found.dir
 	}

@@ -53,7 +53,7 @@ func Tunnel(link netlink.Link, addrs []netip.Prefix, remote []netip.Addr) (hub *
 	}
 	hub = v.hub()
 	if hub != nil && hub.Kind == vpn.Tailscale {
-		hub.Tailnet = tailnets.read(v)
+		hub.Tailnet, habits.Protocol = tailnets.read(v), vpn.WireGuardProtocol
 	}
 	return hub, habits, nil
 }
