@@ -3,7 +3,9 @@
 // Both follow from the configuration and a cryptographic generator alone. The clock then keeps the
 // work that depends on traffic away from those instants. One tick goes:
 //
-//	sleep -> receive -> warm up -> fill the frames -> spin -> send, frame by frame -> lead
+//	sleep -> receive -> warm up -> fill the frames -> spin -> send -> lead
+//
+// Between the frames of a tick it naps, warms up and spins again.
 //
 // All times are nanoseconds on the Timer's clock. Step neither allocates, locks nor logs.
 package slotclock
@@ -73,8 +75,10 @@ type Clock struct {
 	pending   []Slot
 	next, led int
 
-	wakeError     float64 // a high quantile of how late Sleep returns
-	slots, missed atomic.Uint64
+	// These are high quantiles of how late Sleep returns before a tick, and within one.
+	wakeError, napError float64
+	sentAt              int64 // when the last frame left
+	slots, missed       atomic.Uint64
 }
 
 // NewClock returns a clock that is idle until it adopts a timetable. The seed must be secret and fresh.
@@ -83,7 +87,7 @@ func NewClock(timer Timer, source Source, sink Sink, seed [32]byte) *Clock {
 		timer: timer, source: source, sink: sink,
 		random:    rand.New(rand.NewChaCha8(seed)),
 		pending:   make([]Slot, 0, mostPending),
-		wakeError: mostWakeError / 2,
+		wakeError: mostWakeError / 2, napError: mostWakeError / 2,
 	}
 }
 
@@ -111,7 +115,7 @@ func (c *Clock) Step() {
 	}
 	c.source.Receive(wake)
 	c.timer.Rest(wake)
-	c.sleep(wake)
+	c.sleep(wake, &c.wakeError)
 	if due && c.timer.Now() >= wake-shortestSleep {
 		c.serve(tick)
 	}
@@ -126,18 +130,19 @@ func (c *Clock) margin() int64 {
 }
 
 // sleep also tracks the wake-up error, so that the spin is no longer than this machine needs.
-func (c *Clock) sleep(until int64) {
+func (c *Clock) sleep(until int64, wakeError *float64) (slept bool) {
 	if c.timer.Now() > until-shortestSleep {
-		return
+		return false
 	}
 	c.timer.Sleep(until)
 	switch late := float64(c.timer.Now() - until); {
 	case late > mostWakeError: // a stall, which no affordable spin would cover
-	case late > c.wakeError:
-		c.wakeError = min(c.wakeError+wakeStep, mostWakeError)
+	case late > *wakeError:
+		*wakeError = min(*wakeError+wakeStep, mostWakeError)
 	default:
-		c.wakeError = max(c.wakeError-wakeStep*lateShare, 0)
+		*wakeError = max(*wakeError-wakeStep*lateShare, 0)
 	}
+	return true
 }
 
 func (c *Clock) nextTick() []Slot {
@@ -171,28 +176,42 @@ func (c *Clock) lead(now int64) (next int64) {
 func (c *Clock) serve(tick []Slot) {
 	t := c.table
 	c.source.Receive(tick[0].At - t.preparation)
-	if t.spin && t.paced && c.timer.Now() < tick[0].At-t.preparation/2 {
+	c.warm(tick[0].At)
+	c.source.Fill(tick)
+	if t.paced {
+		c.pass(len(tick), c.sendSpaced(tick))
+		return
+	}
+	c.timer.Spin(tick[0].At)
+	c.pass(len(tick), c.sink.Send(tick))
+}
+
+// warm warms up for a frame, if that leaves time to send it.
+func (c *Clock) warm(at int64) {
+	if t := c.table; t.spin && t.paced && c.timer.Now() < at-t.preparation/2 {
 		c.sink.Warm()
 	}
-	c.source.Fill(tick)
+}
 
-	missed := 0
-	if t.paced {
-		// A late tick moves as a whole, and a late frame pushes the next: frames sent back to back
-		// would show the CPU's speed, and that something had held it up.
-		late := max(c.timer.Now()-tick[0].At, 0)
-		var sent int64
-		for i := range tick {
-			c.timer.Spin(max(tick[i].At+late, sent+int64(tick[i].leastGap)))
-			sent = c.timer.Now()
-			missed += c.sink.Send(tick[i : i+1])
-			sent = max(sent, c.timer.Now()-t.usualSend)
+// sendSpaced never catches up at once, since frames sent back to back would show the CPU's speed, and that something had
+// held it up. A late frame pushes the next, also into the next tick. If it is its tick's first, it moves them all.
+func (c *Clock) sendSpaced(tick []Slot) (missed int) {
+	var late int64
+	for i := range tick {
+		at := max(tick[i].At+late, c.sentAt+int64(tick[i].leastGap))
+		// The error is capped here, so that some naps go on and it can fall again.
+		if i > 0 && c.sleep(at-napSpare-int64(min(c.napError, mostWakeError/2)), &c.napError) {
+			c.warm(at)
 		}
-	} else {
-		c.timer.Spin(tick[0].At)
-		missed = c.sink.Send(tick)
+		c.timer.Spin(at)
+		began := c.timer.Now()
+		missed += c.sink.Send(tick[i : i+1])
+		c.sentAt = max(began, c.timer.Now()-c.table.usualSend)
+		if i == 0 {
+			late = c.sentAt - tick[0].At
+		}
 	}
-	c.pass(len(tick), missed)
+	return missed
 }
 
 // skipStale gives up the slots that were due before a time.

@@ -131,7 +131,7 @@ func TestTheInstantsDoNotDependOnTrafficOrWakeUps(t *testing.T) {
 func TestTicksAndFramesAreDithered(t *testing.T) {
 	b := &bench{}
 	c := b.start(whole, Timing{SlotNS: 125e3})
-	c.table.decoyChance = 0 // they come on top, and have tests of their own
+	c.table.decoyChance, c.table.stallChance = 0, 0 // they come on top, and have tests of their own
 	b.run(c, 100e9)
 	var ticks, frames []float64
 	for i, s := range b.sent {
@@ -310,6 +310,42 @@ func TestNarrowGapsHaveDecoyStalls(t *testing.T) {
 	// Of two a tick, with a mean of 50 µs, about two in five are that long.
 	if stalls < 600 || stalls > 900 {
 		t.Errorf("%d gaps of over 50 µs in the body of 1000 ticks, want about 750", stalls)
+	}
+}
+
+func TestPlantedStallsOutnumberRealOnes(t *testing.T) {
+	b := &bench{}
+	b.run(b.start(whole, Timing{SlotNS: 1e6}), 100e9)
+	long := 0
+	for i := 1; i < len(b.sent); i++ {
+		if b.sent[i].At-b.sent[i-1].At > 1.7e6 { // the dither alone makes none
+			long++
+		}
+	}
+	// Three ticks in a hundred have one, and a sixth of those last over 0.7 ms.
+	if long < 400 || long > 650 {
+		t.Errorf("%d of 100,000 gaps are 0.7 ms too long, want about 520", long)
+	}
+}
+
+func TestALateTickIsFollowedByNoShortGap(t *testing.T) {
+	random := rand.New(rand.NewPCG(2, 8))
+	b := &bench{wake: func() int64 { return 1.5e6 * (random.Int64N(50) / 49) }}
+	b.run(b.start(whole, Timing{SlotNS: 500e3}), 10e9)
+	for i := 1; i < len(b.sent); i++ {
+		if gap := b.sent[i].At - b.sent[i-1].At; gap < tickGap/4 {
+			t.Fatalf("frame %d follows after %d ns", i, gap)
+		}
+	}
+}
+
+func TestTheClockNapsBetweenTheFramesOfATick(t *testing.T) {
+	b := &bench{wake: func() int64 { return 8e3 }}
+	c := b.start(whole, Timing{SlotNS: 121.12e3})
+	b.run(c, 1e9)
+	b.spun = 0
+	if b.run(c, 1e9); b.spun > 0.25e9 { // the gaps take 0.46 s
+		t.Errorf("it spins for %d ns a second", b.spun)
 	}
 }
 

@@ -21,7 +21,11 @@ func (c *Clock) space(s *Slot, i int) (place int64) {
 	mean := max(t.gap, math.Ldexp(min(tickGap, float64(t.tick)/4), -i))
 	play := mean - sendTime
 	if i == 0 { // leave time to prepare the tick
-		s.At = max(s.At, before+int64(mean+c.gaussian(gapDither*play, gapCut)))
+		if c.random.Float64() < t.stallChance {
+			s.At += int64(c.exponential(t.stall, stallCut))
+		}
+		s.leastGap = int32(mean + c.gaussian(gapDither*play, gapCut))
+		s.At = max(s.At, before+int64(s.leastGap))
 		return s.At
 	}
 	place = s.At + int64(mean)

@@ -33,6 +33,8 @@ type Timetable struct {
 	paced       bool
 	gap         float64 // between the frames of a paced tick
 	decoyChance float64 // for each of them
+	stallChance float64 // for each tick
+	stall       float64 // their mean length
 	spin        bool
 	standby     bool
 }
@@ -65,6 +67,7 @@ func NewTimetable(shares []Share, timing Timing) *Timetable {
 	if t.decoyChance = decoys * interval / float64(t.tick); interval < 1e9/pacedRate {
 		t.decoyChance *= narrowDecoys
 	}
+	t.stallChance, t.stall = stalls, stallLength*longest
 	t.idle = max(int64(min(8*interval, longestIdle)), 2*t.tick)
 	t.spread, t.catchUp, t.usualSend = t.tick, catchUp, 2*sendTime
 	if t.lag > 0 {

@@ -36,6 +36,11 @@ const (
 	narrowDecoys = 2    // times as many above pacedRate
 	decoyLength  = 0.05 // of a tick: the mean, cut at decoyCut of them
 	decoyCut     = 4
+	// About one wake-up in a thousand is late by up to 2 ms, more often or less as the CPU is idle. So the longest gap
+	// would tell, if far more ticks were not held back as long on purpose.
+	stalls      = 0.03 // of the ticks
+	stallLength = 0.4  // of the longest tick: the mean, cut at stallCut of them
+	stallCut    = 4.5
 	// Where frames are not spaced, a tick leaves as a batch, of at most this many slots if the tick is long enough.
 	batchSlots = 64
 
@@ -48,10 +53,12 @@ const (
 	standbyCatchUp = 10e6
 	standbySpread  = 16e6 // what the dither and the drift are shares of, in place of the tick
 
-	preparation   = 12e3 // for the warm-up
-	fillTime      = 400  // and for each frame of the tick
+	preparation = 6e3 // for the warm-up
+	fillTime    = 400 // and for each frame of the tick
+	// A gap within a tick has far less dither than a tick, so a nap must end in time more surely.
+	napSpare      = 22e3
 	shortestSleep = 10e3 // anything shorter is spun
 	mostWakeError = 100e3
 	wakeStep      = 1e3  // what a late wake-up adds to the margin
-	lateShare     = 0.03 // of wake-ups that may come later than the margin allows
+	lateShare     = 0.05 // of wake-ups that may come later than the margin allows
 )

@@ -1,6 +1,6 @@
 package daemon
 
-// This file tells the shaper of the peers whose datagrams travel in TLS. WireGuard has them at an endpoint on loopback.
+// This file tells the shaper of the peers that come by a fallback. WireGuard has those in TLS at an endpoint on loopback.
 
 import (
 	"fmt"
@@ -11,7 +11,10 @@ import (
 	"strings"
 
 	"pfshaper/internal/linux/host"
+	"pfshaper/internal/network"
 	"pfshaper/internal/network/carrier"
+	"pfshaper/internal/network/invitation"
+	"pfshaper/internal/status"
 )
 
 // carriage is the carrier, and what it carried when the device was last looked at.
@@ -19,12 +22,17 @@ type carriage struct {
 	carrier carrier.Carrier // nil if there is none
 	// byKey has the peers on loopback. Of one that has no connection now, only Endpoint is set.
 	byKey map[string]carrier.Connection
-	trial carrier.Carrier // see startTrialCarrier
+	// alsoFrom is the port that the firewall gives some peers' ciphertext in place of WireGuard's own, or 0.
+	alsoFrom uint16
+	trial    carrier.Carrier // see startTrialCarrier
 }
 
 // follow gives a device's carried peers their true endpoints.
-func (c *carriage) follow(keepers carrier.Carrier, device *host.Device) {
-	c.carrier, c.byKey = keepers, map[string]carrier.Connection{}
+func (c *carriage) follow(view *network.View, device *host.Device) {
+	c.carrier, c.byKey, c.alsoFrom = view.Carrier, map[string]carrier.Connection{}, 0
+	if slices.Contains(view.Fallbacks, status.ByFallback) {
+		c.alsoFrom = invitation.FallbackPort
+	}
 	if c.trial != nil {
 		c.carrier = c.trial
 	}

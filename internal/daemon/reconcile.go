@@ -77,7 +77,7 @@ func (s *supervisor) followDevice() (_ failure, seen bool) {
 		s.retireShaper()
 		return failure{}, false
 	case err == nil:
-		s.carriage.follow(s.machine.view.Carrier, &device)
+		s.carriage.follow(&s.machine.view, &device)
 		s.device, s.seenAt = device, time.Now()
 		s.replan()
 		return s.runPlan(), true

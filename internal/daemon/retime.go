@@ -60,7 +60,7 @@ type route struct {
 }
 
 // follow points the re-timer at wherever the peers' ciphertext leaves now.
-func (r *retiming) follow(sh *shaper, device host.Device) {
+func (r *retiming) follow(sh *shaper, device host.Device, alsoFrom uint16) {
 	var wanted []*peer
 	// The kernel tells the peers' ciphertext apart by its endpoint alone. Only a peer with a session has any.
 	sharing, live := map[netip.AddrPort]int{}, map[netip.AddrPort]int{}
@@ -90,7 +90,12 @@ func (r *retiming) follow(sh *shaper, device host.Device) {
 		case p.foreign != "":
 			reasons[p] = foreignFlow(p)
 		default:
-			outlets = append(outlets, p.outlet(device))
+			outlet := p.outlet(device)
+			outlets = append(outlets, outlet)
+			if alsoFrom != 0 && !p.inTLS() {
+				outlet.LocalPort = alsoFrom
+				outlets = append(outlets, outlet)
+			}
 			caught = append(caught, p)
 		}
 	}

@@ -243,7 +243,7 @@ func (sh *shaper) observe(device host.Device, carriage *carriage) {
 	if device.WireGuard != nil {
 		sh.peers.observe(device, carriage.byKey, sh.sys.now())
 		lookUpRoutes(sh.sys, sh.routedPeers(), device.WireGuard.Mark)
-		sh.retiming.follow(sh, device)
+		sh.retiming.follow(sh, device, carriage.alsoFrom)
 	} else if device.Facts.Link == policy.Tunnel {
 		sh.retiming.followScouts(sh, device)
 	}

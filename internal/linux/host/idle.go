@@ -5,10 +5,9 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
-)
 
-// shallowWakeUS is the longest wake-up that the clock's dither hides.
-const shallowWakeUS = 10
+	"pfshaper/internal/linux/rt"
+)
 
 // SleepsDeeply reports whether the CPUs have an idle state that is slow to leave. Most virtual machines have none.
 func SleepsDeeply() bool {
@@ -16,7 +15,7 @@ func SleepsDeeply() bool {
 	for _, state := range states {
 		text, _ := os.ReadFile(state)
 		wakeUS, _ := strconv.Atoi(strings.TrimSpace(string(text)))
-		if wakeUS > shallowWakeUS {
+		if wakeUS > rt.QuickWakeUS {
 			return true
 		}
 	}
