@@ -68,8 +68,7 @@ type Clock struct {
 	origin  int64 // when the timetable's slot 0 begins
 	planned int64 // the first slot of the timetable that is not yet in pending
 
-	drifted   float64 // how many ticks the grid was off
-	driftedAt int64   // at the last tick that was planned
+	grid, firstGap drifter
 
 	// pending[next:] are the slots that have their instants, and pending[led:] those that have not been led.
 	pending   []Slot

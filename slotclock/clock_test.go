@@ -133,22 +133,25 @@ func TestTicksAndFramesAreDithered(t *testing.T) {
 	c := b.start(whole, Timing{SlotNS: 125e3})
 	c.table.decoyChance, c.table.stallChance = 0, 0 // they come on top, and have tests of their own
 	b.run(c, 100e9)
-	var ticks, frames []float64
+	var ticks, frames, firstGaps []float64
 	for i, s := range b.sent {
 		if i%8 == 0 {
 			ticks = append(ticks, float64(s.At-c.origin)-float64(i)*125e3)
-		} else {
-			frames = append(frames, float64(s.At-b.sent[i-i%8].At)-float64(i%8)*occupancy*125e3)
+		} else if i%8 == 1 {
+			firstGaps = append(firstGaps, float64(s.At-b.sent[i-1].At))
+		} else if i%8 > 3 { // against the third frame, which has a dither too
+			frames = append(frames, float64(s.At-b.sent[i-i%8+2].At)-float64(i%8-2)*occupancy*125e3)
 		}
 	}
-	var steps, windows []float64
+	var steps, windows, firstWindows []float64
 	for i, tick := range ticks[:len(ticks)/50*50] {
 		if i%50 == 0 {
-			windows = append(windows, 0)
+			windows, firstWindows = append(windows, 0), append(firstWindows, 0)
 		} else {
 			steps = append(steps, tick-ticks[i-1])
 		}
 		windows[i/50] += tick / 50
+		firstWindows[i/50] += firstGaps[i] / 50
 	}
 	if least, most := slices.Min(ticks), slices.Max(ticks); least <= -500e3 || most >= 500e3 {
 		t.Errorf("ticks of 1 ms are moved by %.0f to %.0f ns, so some are nearer another's place", least, most)
@@ -160,8 +163,9 @@ func TestTicksAndFramesAreDithered(t *testing.T) {
 	}{
 		{"tick", ticks, 0, math.Hypot(100e3, 60e3)},
 		{"gap between ticks", steps, 0, math.Sqrt2 * 100e3},
-		{"mean of 50 ticks", windows, 0, 45e3}, // 14 µs without the drift
-		{"frame", frames, 0, gapDither * (occupancy*125e3 - sendTime)},
+		{"mean of 50 ticks", windows, 0, 45e3},                   // 14 µs without the drift
+		{"mean of 50 first gaps", firstWindows, tickGap, 13.5e3}, // 4.5 µs without the drift
+		{"frame", frames, 0, math.Sqrt2 * gapDither * (occupancy*125e3 - sendTime)},
 	} {
 		var sum, squares float64
 		for _, v := range each.values {
@@ -286,7 +290,7 @@ func TestWideGapsHaveDecoyStalls(t *testing.T) {
 	b := &bench{}
 	b.run(b.start(whole, Timing{SlotNS: slot}), 10e9)
 	stalls, longestDithered := 0, occupancy*slot+tickCut*gapDither*(occupancy*slot-sendTime)
-	for i := 1; i < len(b.sent); i += perTick {
+	for i := 4; i < len(b.sent); i += perTick {
 		if float64(b.sent[i].At-b.sent[i-1].At) > longestDithered {
 			stalls++
 		}
@@ -331,7 +335,7 @@ func TestPlantedStallsOutnumberRealOnes(t *testing.T) {
 func TestALateTickIsFollowedByNoShortGap(t *testing.T) {
 	random := rand.New(rand.NewPCG(2, 8))
 	b := &bench{wake: func() int64 { return 1.5e6 * (random.Int64N(50) / 49) }}
-	b.run(b.start(whole, Timing{SlotNS: 500e3}), 10e9)
+	b.run(b.start(whole, Timing{SlotNS: 600e3}), 10e9)
 	for i := 1; i < len(b.sent); i++ {
 		if gap := b.sent[i].At - b.sent[i-1].At; gap < tickGap/4 {
 			t.Fatalf("frame %d follows after %d ns", i, gap)

@@ -1,16 +1,29 @@
 package slotclock
 
-import "math"
+import (
+	"math"
+	"math/rand/v2"
+)
+
+// A drifter wanders to and fro, with a standard deviation of 1.
+type drifter struct {
+	value float64
+	at    int64 // when it had that
+}
+
+func (d *drifter) next(at int64, random *rand.Rand) float64 {
+	kept := math.Exp(-float64(max(at-d.at, 0)) / driftTime)
+	// A step that would pass the cut is not taken. That leaves no value likelier than its neighbours.
+	if next := kept*d.value + math.Sqrt(1-kept*kept)*random.NormFloat64(); math.Abs(next) <= tickCut {
+		d.value = next
+	}
+	d.at = at
+	return d.value
+}
 
 // dither returns by how many ticks to move the next tick, whose place on the grid is at.
 func (c *Clock) dither(at int64) float64 {
-	kept := math.Exp(-float64(max(at-c.driftedAt, 0)) / driftTime)
-	// A step that would pass the cut is not taken. That leaves no value likelier than its neighbours.
-	if next := kept*c.drifted + math.Sqrt(1-kept*kept)*drift*c.random.NormFloat64(); math.Abs(next) <= tickCut*drift {
-		c.drifted = next
-	}
-	c.driftedAt = at
-	return c.drifted + c.gaussian(tickDither, tickCut)
+	return drift*c.grid.next(at, c.random) + c.gaussian(tickDither, tickCut)
 }
 
 // space gives a tick's i-th slot an instant of its own. s.At comes as the undithered place of the frame before, or for
@@ -18,7 +31,7 @@ func (c *Clock) dither(at int64) float64 {
 func (c *Clock) space(s *Slot, i int) (place int64) {
 	t, before := c.table, c.pending[len(c.pending)-1].At
 	// A tick's first frames find the caches cold, by an amount that follows the load, so their gaps stay wide.
-	mean := max(t.gap, math.Ldexp(min(tickGap, float64(t.tick)/4), -i))
+	mean := max(t.gap, math.Ldexp(min(tickGap, float64(t.tick)/4), -max(i-1, 0)))
 	play := mean - sendTime
 	if i == 0 { // leave time to prepare the tick
 		if c.random.Float64() < t.stallChance {
@@ -27,6 +40,10 @@ func (c *Clock) space(s *Slot, i int) (place int64) {
 		s.leastGap = int32(mean + c.gaussian(gapDither*play, gapCut))
 		s.At = max(s.At, before+int64(s.leastGap))
 		return s.At
+	}
+	if i == 1 {
+		mean += firstGapDrift * play * c.firstGap.next(s.At, c.random)
+		play = mean - sendTime
 	}
 	place = s.At + int64(mean)
 	s.leastGap = int32(sendTime + leastGap*play + c.gaussian(leastGapDither*play, tickCut))

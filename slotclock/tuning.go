@@ -28,6 +28,8 @@ const (
 	gapCut         = 2
 	leastGap       = 0.33
 	leastGapDither = 0.1
+	// A tick's first send is slower by a microsecond or two after a busy while, which shortens the first gap. So that gap drifts too.
+	firstGapDrift = 0.18
 	// Ciphertext takes far longer to send, by an amount that follows the load. That must not move the next frame.
 	usualRelease = 25e3
 	// An interrupt that outlasts the dither hides among decoys: frames that are held back at random, after which the
