@@ -295,9 +295,9 @@ func TestWideGapsHaveDecoyStalls(t *testing.T) {
 			stalls++
 		}
 	}
-	// One first gap in eight has a decoy, and over a quarter of those outlast the dither.
+	// One gap in eight has a decoy, and over a quarter of those outlast the dither.
 	if stalls < 250 || stalls > 450 {
-		t.Errorf("%d of 10,000 first gaps are longer than the dither makes them, want about 350", stalls)
+		t.Errorf("%d of 10,000 fourth gaps are longer than the dither makes them, want about 350", stalls)
 	}
 }
 
