@@ -119,9 +119,15 @@ func (m *Machine) verify(ctx context.Context, r *record.Record, timeout time.Dur
 	}
 }
 
+// paired reports whether both ends know that they have paired, so that neither is still held at standby for it.
 func (m *Machine) paired(iface string) bool {
-	status, err := m.Status(iface)
-	return err == nil && len(status.Peers) > 0 && status.Peers[0].Paired
+	seen, err := m.Status(iface)
+	if err != nil || len(seen.Peers) == 0 {
+		return false
+	}
+	server := seen.Peers[0]
+	serverWaits := server.LimitIn != nil && server.LimitIn.Reason == status.ByUnpaired
+	return server.Paired && server.LimitedBy != status.ByUnpaired && !serverWaits
 }
 
 // blame names the end at fault. Each end changes its stream when the other's is missing, so both may look wrong.

@@ -223,8 +223,8 @@ func TestTheBacklogIsATenthOfASecond(t *testing.T) {
 func TestPinsAreCheckedAndBadIdentitiesRefused(t *testing.T) {
 	pin := Pin(NewIdentity())
 	for text, want := range map[string]bool{pin: true, pin + "\n": false, pin[4:]: false, Pin("nonsense"): false} {
-		if IsPin(text) != want {
-			t.Errorf("IsPin(%q) is not %v", text, want)
+		if isPin(text) != want {
+			t.Errorf("isPin(%q) is not %v", text, want)
 		}
 	}
 	if _, err := Listen(0, "nonsense", 1); err == nil {

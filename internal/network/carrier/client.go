@@ -46,7 +46,7 @@ type Client struct {
 // Dial returns at once, and keeps a connection to the server from then on. Unless mark is 0, the connection bears it,
 // and so must WireGuard's datagrams: that keeps other programs on this host out.
 func Dial(server netip.AddrPort, pin string, mark uint32) (*Client, error) {
-	if !IsPin(pin) {
+	if !isPin(pin) {
 		return nil, fmt.Errorf("%q is not the pin of a certificate", pin)
 	}
 	udp, err := listenForMark(mark)

@@ -33,8 +33,8 @@ func Pin(identity string) string {
 	return pinOf(public)
 }
 
-// IsPin reports whether text is spelt as Pin spells it.
-func IsPin(text string) bool {
+// isPin reports whether text is spelt as Pin spells it.
+func isPin(text string) bool {
 	sum, err := base64.StdEncoding.DecodeString(text)
 	return err == nil && len(sum) == sha256.Size && base64.StdEncoding.EncodeToString(sum) == text
 }
