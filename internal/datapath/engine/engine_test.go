@@ -134,6 +134,14 @@ func TestStandbyKeepsABurstForTheHold(t *testing.T) {
 }
 
 func TestTheRetimerHidesTheTimeOfEncryption(t *testing.T) {
+	var instant []sent // with the same dither, and encryption that takes no time
+	simulate(t, true, func(t *testing.T, k *kernel) {
+		p := k.run(tunnelRate, gateway(1), nil)
+		k.encryptIn(func() time.Duration { return 0 })
+		p.Ends[0].Lane.Enabled.Store(true)
+		time.Sleep(200 * time.Millisecond)
+		instant = k.listen(4 * time.Second)
+	})
 	simulate(t, true, func(t *testing.T, k *kernel) {
 		p := k.run(tunnelRate, gateway(1), nil)
 		random, lose := rand.New(rand.NewPCG(3, 4)), 0
@@ -148,10 +156,8 @@ func TestTheRetimerHidesTheTimeOfEncryption(t *testing.T) {
 		emptyBefore := p.Ends[0].Lane.Empty.Load()
 		frames := k.listen(4 * time.Second)
 		k.wantStream("with one frame lost in the tunnel", frames, 1420, 4000)
-		for i := 1; i < len(frames); i++ {
-			if gap := frames[i].at - frames[i-1].at; gap > 1.8e6 {
-				t.Fatalf("a gap of %d ns, which the dither does not explain", gap)
-			}
+		if !slices.EqualFunc(frames, instant, func(a, b sent) bool { return a.at == b.at }) {
+			t.Error("the frames leave at other instants than when encryption takes no time")
 		}
 		if empty := p.Ends[0].Lane.Empty.Load() - emptyBefore; empty != 0 {
 			t.Errorf("%d slots stayed empty", empty)
