@@ -7,6 +7,7 @@ import (
 	"reflect"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/text/encoding/unicode"
 	"golang.zx2c4.com/wireguard/wgctrl/wgtypes"
@@ -40,6 +41,23 @@ func TestEverySpellingReadsTheSame(t *testing.T) {
 		if v, err := Read(strings.NewReader(spelling)); err != nil || !reflect.DeepEqual(v, example()) {
 			t.Errorf("%q gave %+v, %v", spelling, v, err)
 		}
+	}
+}
+
+func TestVersion2OpensWhole(t *testing.T) {
+	want := example()
+	want.Lapses, want.Fallbacks = time.Date(2027, 1, 7, 10, 44, 0, 0, time.UTC), Fallbacks{UDP: true, TLSPin: wgtypes.Key{9}.String()}
+	stored, err := os.ReadFile("testdata/version2.txt") // which every later release must read
+	if err != nil {
+		t.Fatal(err, text(want))
+	}
+	for _, spelling := range []string{string(stored), strings.ReplaceAll(text(want), "\n", "\r\n")} {
+		if v, err := Read(strings.NewReader(spelling)); err != nil || !reflect.DeepEqual(v, want) {
+			t.Errorf("%q gave %+v, %v", spelling, v, err)
+		}
+	}
+	if _, err := Read(strings.NewReader(strings.Replace(string(stored), "2027", "2028", 1))); err == nil {
+		t.Error("a later date went unnoticed")
 	}
 }
 
