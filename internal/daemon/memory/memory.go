@@ -5,10 +5,8 @@ package memory
 import (
 	"crypto/sha256"
 	"encoding/hex"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"net/netip"
 	"os"
@@ -16,8 +14,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"pfshaper/internal/linux/atomicfile"
-	"pfshaper/internal/units"
+	"pfshaper/internal/daemon/statefile"
 )
 
 const (
@@ -59,13 +56,7 @@ func Read(path string) (Record, error) {
 }
 
 func decode(path string) (r Record, err error) {
-	// Without O_NONBLOCK, a pipe in the file's place would hang the daemon's start.
-	file, err := os.OpenFile(path, os.O_RDONLY|unix.O_NONBLOCK, 0)
-	if err != nil {
-		return r, err
-	}
-	defer file.Close()
-	if err := json.NewDecoder(io.LimitReader(units.DecodeText(file), mostSize)).Decode(&r); err != nil {
+	if err := statefile.ReadJSON(path, mostSize, &r); err != nil {
 		return r, err
 	}
 	if r.Version != version {
@@ -77,9 +68,5 @@ func decode(path string) (r Record, err error) {
 // Write replaces the file in one step.
 func Write(path string, r Record) error {
 	r.Version = version
-	text, err := json.Marshal(r)
-	if err != nil {
-		return err
-	}
-	return atomicfile.Write(path, append(text, '\n'))
+	return statefile.WriteJSON(path, r)
 }

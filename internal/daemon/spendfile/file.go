@@ -6,15 +6,14 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
-	"io"
 	"os"
 	"time"
 
 	"golang.org/x/sys/unix"
 
+	"pfshaper/internal/daemon/statefile"
 	"pfshaper/internal/linux/atomicfile"
 	"pfshaper/internal/rate/spend"
-	"pfshaper/internal/units"
 )
 
 // The file is two copies of one record, each a line of copySize bytes: a CRC-32, a space, JSON, and padding.
@@ -47,13 +46,7 @@ func checksum(text []byte) []byte { return fmt.Appendf(nil, "%08x", crc32.Checks
 
 // read returns the first whole copy, which is never older than the second.
 func read(path string) (record, error) {
-	// Without O_NONBLOCK, a pipe in the file's place would hang the daemon's start.
-	file, err := os.OpenFile(path, os.O_RDONLY|unix.O_NONBLOCK, 0)
-	if err != nil {
-		return record{}, err
-	}
-	defer file.Close()
-	content, err := io.ReadAll(io.LimitReader(units.DecodeText(file), 2*copies*copySize))
+	content, err := statefile.Read(path, 2*copies*copySize)
 	if err != nil {
 		return record{}, err
 	}

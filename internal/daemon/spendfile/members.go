@@ -2,10 +2,8 @@ package spendfile
 
 import (
 	"cmp"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"maps"
 	"math"
@@ -15,9 +13,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"pfshaper/internal/linux/atomicfile"
+	"pfshaper/internal/daemon/statefile"
 	"pfshaper/internal/rate/spend"
-	"pfshaper/internal/units"
 )
 
 // MembersSuffix follows the interface's name in that of the file with each member's spend.
@@ -87,12 +84,7 @@ func OpenMembers(path string) *Members {
 }
 
 func readSnapshot(path string) (s Snapshot, err error) {
-	file, err := os.OpenFile(path, os.O_RDONLY|unix.O_NONBLOCK, 0) // as in read
-	if err != nil {
-		return s, err
-	}
-	defer file.Close()
-	if err := json.NewDecoder(io.LimitReader(units.DecodeText(file), mostMembersSize)).Decode(&s); err != nil {
+	if err := statefile.ReadJSON(path, mostMembersSize, &s); err != nil {
 		return s, err
 	}
 	if s.Version != version {
@@ -103,11 +95,7 @@ func readSnapshot(path string) (s Snapshot, err error) {
 
 // Write replaces the file in one step.
 func (s Snapshot) Write(path string) error {
-	text, err := json.Marshal(s)
-	if err != nil {
-		return err
-	}
-	return atomicfile.Write(path, append(text, '\n'))
+	return statefile.WriteJSON(path, s)
 }
 
 // Count books what each peer has carried since its last reading, and returns their ledgers, which callers only read.
