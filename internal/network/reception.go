@@ -140,13 +140,7 @@ func (k *Keeper) serveMember(from netip.Addr, request desk.Request) (answer desk
 	granted, err := grant(r.Server, m, request)
 	if err == nil && (granted.PublicKey != m.PublicKey || granted.Box != m.Box) {
 		k.reception.calmUntil.Store(time.Now().Add(partingTime).UnixNano())
-		err = record.Store{}.Change(r.Iface, func(latest *record.Record) error {
-			if latest.Encode() != r.Encode() {
-				return record.ErrBusy
-			}
-			latest.Server.Members[i] = granted
-			return nil
-		})
+		err = record.Store{}.ChangeFrom(r, func(latest *record.Record) { latest.Server.Members[i] = granted })
 		time.AfterFunc(partingTime, k.poke)
 	}
 	if err != nil {

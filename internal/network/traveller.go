@@ -190,13 +190,7 @@ func (k *Keeper) settle() {
 
 // amend changes the record, unless a command is changing it or has just done so.
 func (k *Keeper) amend(edit func(*record.Record)) error {
-	err := record.Store{}.Change(k.Record.Iface, func(r *record.Record) error {
-		if r.Encode() != k.Record.Encode() {
-			return record.ErrBusy
-		}
-		edit(r)
-		return nil
-	})
+	err := record.Store{}.ChangeFrom(k.Record, edit)
 	if !errors.Is(err, record.ErrBusy) {
 		k.unwritten = err
 	}

@@ -52,3 +52,14 @@ func (s Store) Change(iface string, edit func(*Record) error) error {
 	}
 	return s.Write(r)
 }
+
+// ChangeFrom is Change for an edit that was decided on a known record. It returns ErrBusy if the stored one differs from that.
+func (s Store) ChangeFrom(known *Record, edit func(*Record)) error {
+	return s.Change(known.Iface, func(r *Record) error {
+		if r.Encode() != known.Encode() {
+			return ErrBusy
+		}
+		edit(r)
+		return nil
+	})
+}
